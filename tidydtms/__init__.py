@@ -1,0 +1,36 @@
+"""Discrete-time multistate models for pandas.
+
+Importing the package registers the `.dtms` accessor on DataFrames.
+
+>>> import tidydtms
+>>> df = tidydtms.datasets.cognition()
+>>> model = df.dtms.fit("age + I(age**2) + sex")
+>>> df.dtms.rewards("mdur", by="sex").shape
+(32, 12)
+"""
+
+from tidydtms import datasets
+from tidydtms._api import accessor as _accessor  # noqa: F401
+from tidydtms._api.chain import Chain, from_life_table, from_probabilities, from_rates
+from tidydtms._api.model import Model
+from tidydtms._core.errors import DtmsError, DtmsWarning
+from tidydtms._outcomes.values import time_value, transition_value, years_lost
+from tidydtms._panel.spells import from_spells
+from tidydtms._tables.concat import concat
+
+__version__ = "0.1.0"
+__all__ = [
+    "Chain",
+    "DtmsError",
+    "DtmsWarning",
+    "Model",
+    "concat",
+    "datasets",
+    "from_life_table",
+    "from_probabilities",
+    "from_rates",
+    "from_spells",
+    "time_value",
+    "transition_value",
+    "years_lost",
+]

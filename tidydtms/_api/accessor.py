@@ -1,0 +1,206 @@
+"""`DataFrame.dtms`. It only routes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, Unpack
+
+import pandas as pd
+
+from tidydtms._api import memory
+from tidydtms._api.analyses import Analyses
+from tidydtms._api.chain import Chain
+from tidydtms._api.fitting import Fitting
+from tidydtms._api.model import Model
+from tidydtms._chain.data import ChainData
+from tidydtms._chain.from_fit import ProfileOptions
+from tidydtms._core.errors import DtmsError, needs_extra, warn
+from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._panel.options import PanelOptions
+from tidydtms._panel.reshape import audit_table, transition_table
+from tidydtms._tables import contrast, derive, joint, wide
+from tidydtms._tables.result import resolve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@pd.api.extensions.register_dataframe_accessor("dtms")
+class Accessor(Fitting, Analyses):
+    """Discrete-time multistate models.
+
+    On a panel: `transitions`, `audit`, `fit`, and the verbs of the fitted `model`.
+    On a result table: `contrast`, `derive`, `wald`, `cov`, `wide` and `plot`.
+    """
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
+    def transitions(self, **panel: Unpack[PanelOptions]) -> pd.DataFrame:
+        """One row for each transition that a fit would use.
+
+        The columns are `id`, `age` (at its start), `age_end`, `origin`, `destination`, then the
+        others as they were at its start.
+
+        Parameters
+        ----------
+        id, age, state : names of columns or index levels, optional
+            By default these names, in any letter case.
+        states : list, optional
+            The order of the states; by default the categorical order, else sorted.
+        absorbing : label or list, optional
+            The final states, `[]` for none. By default those never left, and any labelled dead,
+            death, died or deceased.
+        step : float, optional
+            The length of a model interval; by default inferred from the gaps.
+        gaps : {"auto", "drop", "bridge"}
+            Keep only pairs one step apart, or keep all and sum over the unseen steps. "auto" drops
+            while that keeps 95% of pairs and of deaths.
+        deaths : {"exact", "wave"}, optional
+            Whether a death row has the age at death or that of a later wave; by default inferred.
+        death_age : column name, optional
+            The age at death, for panels without death rows. Deaths enter the state "dead".
+        unknown : label or list, optional
+            Labels that mean alive, state unknown.
+        origin, destination : column names, optional
+            For rows that are transitions already; by default these names, if there is no state
+            column. Their length comes from a column `age_end`, else from `step`.
+        counts : column name, optional
+            How many identical transitions a row stands for.
+
+        Examples
+        --------
+        >>> import pandas as pd, tidydtms
+        >>> df = pd.DataFrame({"id": 1, "age": [70, 71, 72], "state": ["well", "ill", "dead"]})
+        >>> df.dtms.transitions()
+           id  age  age_end origin destination
+        0   1   70       71   well         ill
+        1   1   71       72    ill        dead
+        """
+        return transition_table(self._frame, panel)
+
+    def audit(self, **panel: Unpack[PanelOptions]) -> pd.DataFrame:
+        """What becomes of every row, pair and death, and what is inferred: a table (`item`, `count`).
+
+        The options are those of `transitions`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.audit()["item"][0]
+        'rows supplied'
+        """
+        return audit_table(self._frame, panel)
+
+    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+        return memory.fit_and_remember(self._frame, options, scope)
+
+    @property
+    def model(self) -> Model:
+        """The model last fitted on this very frame; fitted again if its columns have changed."""
+        model = memory.recall(self._frame)
+        if model is None:
+            raise DtmsError(
+                "This frame has no fit. Call df.dtms.fit() first; a copy or a filtered frame does "
+                "not inherit one."
+            )
+        return model
+
+    def _chain(self, profile: ProfileOptions) -> ChainData:
+        model = memory.recall(self._frame)
+        if model is None:
+            model = self.fit()
+            warn(
+                f"This frame had no fit, so the default was fitted: {DEFAULT_FORMULA!r}, with no "
+                "covariates. Call df.dtms.fit() to choose the model."
+            )
+        return model._chain(profile)
+
+    def chain(self, **profile: Unpack[ProfileOptions]) -> Chain:
+        """The chain of this frame's model; see `Model.chain`."""
+        return Chain(self._chain(profile))
+
+    def contrast(
+        self,
+        column: str,
+        a: Any = None,
+        b: Any = None,
+        *,
+        how: Literal["difference", "ratio"] = "difference",
+        pairs: Literal["all", "sequential", "reference"] = "all",
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare the rows of a result that differ in one column and agree in the other keys.
+
+        Parameters
+        ----------
+        column : str
+            A key or a `by` variable. In the result it reads like "female - male".
+        a, b : levels, optional
+            `a` against `b`. With only one of them, it is compared with every other level.
+        how : {"difference", "ratio"}
+            `statistic` and `p_value` test against 0 or 1.
+        pairs : {"all", "sequential", "reference"}
+            Without `a` and `b`: each level against all earlier ones, the one before, or the first,
+            in model order. Totals are left out.
+        adjust : str, optional
+            A method of statsmodels' `multipletests`, such as "holm", for the p-values.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> life = tidydtms.datasets.cognition().dtms.fit("age + sex").rewards(by="sex")
+        >>> life.dtms.contrast("sex", "female", "male")["group"][0]
+        'sex=female - male'
+        """
+        return contrast.contrast(resolve(self._frame), column, a, b, how, pairs, adjust)
+
+    def derive(self, function: Callable[[pd.Series[float]], Any]) -> pd.DataFrame:
+        """Any smooth function of a result's estimates, with its errors.
+
+        `function` gets the estimates as a Series indexed by the keys, and returns a number or a
+        Series. Index levels named like keys stay those keys; other labels go into `reward`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> life = tidydtms.datasets.cognition().dtms.fit().rewards()
+        >>> years = life.query("initial_state == 'total' and outcome_state != 'total'")
+        >>> years.dtms.derive(lambda s: s / s.sum())["outcome_state"].tolist()
+        ['none', 'mild', 'severe']
+        """
+        return derive.derive(resolve(self._frame), function)
+
+    def wald(self, null: Any = 0) -> pd.DataFrame:
+        """Test jointly that all estimates equal `null`, a number or one for each row.
+
+        Returns one row: `statistic`, `df` (the rank of the covariance) and `p_value`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition().dtms.fit("age + sex")
+        >>> model.coefficients().query("term == 'sex[T.male]'").dtms.wald()["df"].tolist()
+        [3]
+        """
+        return joint.wald(resolve(self._frame), null)
+
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of a result's estimates, labelled by the table's index."""
+        return joint.covariance(resolve(self._frame), self._frame.index)
+
+    def wide(self) -> pd.DataFrame:
+        """A result's estimates for reading: outcome states down, initial states across."""
+        return wide.wide(resolve(self._frame))
+
+    def plot(
+        self, *, kind: Literal["points", "lines", "bars", "steps", "stacked"] | None = None
+    ) -> Figure:
+        """A matplotlib Figure of a result, sized for one journal column. Needs the extra `plot`.
+
+        By default, rewards and contrasts are points with intervals, results by age are lines with
+        bands, and distributions are bars or steps. "stacked" suits expectancies and occupancy.
+        """
+        with needs_extra("plot", "plot()"):
+            from tidydtms._plots.figure import plot
+        return plot(resolve(self._frame), kind)

@@ -1,0 +1,215 @@
+"""The verbs that the accessor, `Model` and `Chain` share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack
+
+import pandas as pd
+
+from tidydtms._chain.data import ChainData
+from tidydtms._chain.from_fit import ProfileOptions
+from tidydtms._core.arrays import Seed
+from tidydtms._outcomes.setting import MID, Options
+from tidydtms._tables.result import read_level
+from tidydtms._verbs import by_age, distribution, rewards
+
+
+class Analyses(ABC):
+    """Each verb reads only a chain."""
+
+    @abstractmethod
+    def _chain(self, profile: ProfileOptions) -> ChainData: ...
+
+    def rewards(
+        self,
+        names: Any = "lexp",
+        *,
+        timing: str | float | pd.DataFrame = MID,
+        age_ranges: Any = None,
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        avoid: Any = None,
+        discount: float = 0,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """Expectancies, counts, durations, mean ages, risks and values.
+
+        Parameters
+        ----------
+        names : str, reward, or list of them
+            `lexp` (time in state), `epis` (episodes), `mdur` (their mean length), `stab` (state at
+            absorption), `maan`, `maax`, `maab`, `mais` (mean age at entries, exits, absorption, and
+            in state), `lrsk` and `mafn` (risk of, and mean age at, first entry); any standard reward
+            `{n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]`; or the result of `time_value`,
+            `transition_value` or `years_lost`.
+        timing : str, float or DataFrame
+            When in an interval moves happen: "mid", "start" or "bop", "end" or "eop", a fraction,
+            or a frame with `origin`, `destination`, `fraction` and perhaps `age`, whose other moves
+            stay mid. Left out, a life table uses its `ax`.
+        age_ranges : list, optional
+            Breakpoints `[50, 60, 110]` or pairs `[(50, 60), (55, 70)]`, on the grid.
+        from_age : float or list, optional
+            What remains for those alive at that age, by their state then.
+        pool : mapping, optional
+            `{"impaired": ["mild", "severe"]}`: one outcome state in place of its members.
+        avoid : label or list, optional
+            For `lrsk` and `mafn`: paths through these states do not count.
+        discount : float
+            A rate per unit of age. An amount counts `(1 + discount) ** -t`, with `t` the time from
+            the start to the middle of its interval. For additive rewards only.
+        level : float
+            The confidence level.
+        **profile
+            For a model or a DataFrame, the options of `Model.chain`, such as `by` and `at`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each `reward`, `initial_state`, `outcome_state`, `group` and `age_range`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition().dtms.fit("age + I(age**2) + sex")
+        >>> table = model.rewards(["lexp", "mdur"], by="sex")
+        >>> list(table.columns[:6])
+        ['reward', 'initial_state', 'outcome_state', 'group', 'age_range', 'estimate']
+        """
+        options, level = Options(timing, age_ranges, from_age, pool, discount), read_level(level)
+        return rewards.rewards(self._chain(profile), names, options, avoid, level)
+
+    def moments(
+        self,
+        names: Any = "lexp",
+        *,
+        timing: str | float | pd.DataFrame = MID,
+        age_ranges: Any = None,
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        discount: float = 0,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """How an additive reward varies between individuals.
+
+        The options are those of `rewards`. The key `measure` is `mean`, `variance`, `sd`, `cv` or
+        `skewness`; for `initial_state == "total"`, also `variance_within` and `variance_between`
+        initial states. The variance of a total or a pool is that of the sum.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> table = tidydtms.datasets.cognition().dtms.fit().moments("lexp")
+        >>> table["measure"][:5].tolist()
+        ['mean', 'variance', 'sd', 'cv', 'skewness']
+        """
+        options, level = Options(timing, age_ranges, from_age, pool, discount), read_level(level)
+        return rewards.moments(self._chain(profile), names, options, level)
+
+    def distribution(
+        self,
+        kind: Literal["time_in_state", "episodes", "first_entry", "last_exit", "absorption"],
+        state: Any = None,
+        *,
+        summary: bool = False,
+        timing: str | float | pd.DataFrame = MID,
+        age_ranges: Any = None,
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """The probability of each possible `value` of a time, a count or an age.
+
+        Parameters
+        ----------
+        kind : str
+            "time_in_state", "episodes", or the age at "first_entry", "last_exit" (both given that
+            it happens) or "absorption" (not so: its probabilities sum to the chance of it).
+        state : label or list, optional
+            By default every state, and the total where there is one. For "absorption" the default
+            is the total; an absorbing state picks that cause, a living one the deaths from it.
+        summary : bool
+            Give `measure` (`mean`, `sd`, `q25`, `median`, `q75`) in place of `value`, given that
+            the event happens. Quantiles have errors only under the bootstrap.
+        timing, age_ranges, from_age, pool, level, **profile
+            As for `rewards`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> table = tidydtms.datasets.cognition().dtms.fit().distribution("episodes", "severe")
+        >>> table["value"][:3].tolist()
+        [0, 1, 2]
+        """
+        options, level = Options(timing, age_ranges, from_age, pool), read_level(level)
+        return distribution.distribution(self._chain(profile), kind, state, summary, options, level)
+
+    def probabilities(
+        self, *, level: float = 0.95, **profile: Unpack[ProfileOptions]
+    ) -> pd.DataFrame:
+        """The transition probabilities as used, by `group`, `age`, `origin` and `destination`.
+
+        `age` is the start of the interval. Intervals are computed on the logit scale. `level` and
+        `profile` are as for `rewards`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.fit().probabilities().shape
+        (720, 8)
+        """
+        return by_age.probabilities(self._chain(profile), read_level(level))
+
+    def occupancy(
+        self,
+        *,
+        among: Literal["all", "alive"] = "all",
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """The share in each state, by `group`, `age`, `initial_state` and `outcome_state`.
+
+        Parameters
+        ----------
+        among : {"all", "alive"}
+            Shares of the whole cohort, absorbing states included; or prevalence among the living,
+            at the ages at which anyone is.
+        from_age, pool, level, **profile
+            As for `rewards`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> table = tidydtms.datasets.cognition().dtms.fit().occupancy(among="alive")
+        >>> table["outcome_state"].unique().tolist()
+        ['none', 'mild', 'severe']
+        """
+        return by_age.occupancy(self._chain(profile), among, from_age, pool, read_level(level))
+
+    def simulate(
+        self, n: int, *, rng: Seed = None, **profile: Unpack[ProfileOptions]
+    ) -> pd.DataFrame:
+        """A simulated panel (`id`, `age`, `state`, the `by` variables), which `fit` accepts.
+
+        Parameters
+        ----------
+        n : int
+            The number of lives in each group. They follow the point estimates.
+        rng : int or numpy Generator, optional
+            The seed.
+        **profile
+            As for `rewards`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.fit().simulate(100, rng=1)["id"].nunique()
+        100
+        """
+        return by_age.simulate(self._chain(profile), n, rng)

@@ -1,0 +1,177 @@
+"""`Chain`, and the ways to supply one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import pandas as pd
+
+from tidydtms._api.analyses import Analyses
+from tidydtms._chain.data import ChainData
+from tidydtms._chain.from_fit import ProfileOptions
+from tidydtms._chain.life_table import chain_from_life_table
+from tidydtms._chain.supplied import ChainOptions, chain_from_table
+from tidydtms._core.errors import OptionError, listing
+from tidydtms._core.labels import range_text
+
+Close = Literal["exit", "stop", "open"]
+
+
+class Chain(Analyses):
+    """Transition probabilities and initial shares for some groups, with their joint uncertainty.
+
+    A chain holds no person's rows. It comes from `Model.chain`, `from_probabilities`, `from_rates`,
+    `from_life_table` or `load`, and has the verbs `rewards`, `moments`, `distribution`,
+    `probabilities`, `occupancy` and `simulate`.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> tidydtms.datasets.cognition().dtms.fit("age + sex").chain(by="sex")
+    Chain
+      states       'none', 'mild', 'severe'; absorbing: 'dead'
+      ages         50-110 in 60 intervals, close='exit'
+      groups       'sex=female', 'sex=male'
+      uncertainty  delta method
+    """
+
+    __module__ = "tidydtms"
+
+    def __init__(self, _data: ChainData, /) -> None:
+        self._data = _data
+
+    def _chain(self, profile: ProfileOptions) -> ChainData:
+        if profile:
+            raise OptionError(
+                f"A Chain's verbs take no option {listing(profile)}. Its groups, ages and initial "
+                "shares are fixed where it is made."
+            )
+        return self._data
+
+    def __repr__(self) -> str:
+        data = self._data
+        errors = "bootstrap" if data.replicated else "delta method" if data.blocks else "not known"
+        facts = {
+            "states": f"{listing(data.states.living, 50)}; absorbing: "
+            f"{listing(data.states.absorbing, 50) or 'none'}",
+            "ages": f"{range_text(data.edges[0], data.edges[-1])} in {len(data.edges) - 1} intervals, "
+            f"close={data.close!r}",
+            "groups": listing(group.label for group in data.groups),
+            "uncertainty": errors,
+        }
+        return "\n".join(["Chain", *(f"  {name:<11}  {fact}" for name, fact in facts.items())])
+
+
+def from_probabilities(
+    df: pd.DataFrame,
+    *,
+    cov: Any = None,
+    by: Any = None,
+    states: Any = None,
+    initial: Mapping[Any, float] | None = None,
+    absorbing: Any = None,
+    exit_age: float | None = None,
+    close: Close = "stop",
+) -> Chain:
+    """A chain from a table of transition probabilities, on any grid of ages.
+
+    Parameters
+    ----------
+    df : DataFrame
+        `age` (the start of the interval), `origin`, `destination`, and `probability` or `estimate`.
+        Rows that are left out are 0. Sums within 0.02 of one are rescaled.
+    cov : array or DataFrame, optional
+        The covariance of the probabilities, in the order of the rows.
+    by : column name or list, optional
+        The columns that tell groups apart. A result of `probabilities()` keeps its own groups.
+    states : list, optional
+        The order of the states; by default, that of their appearance.
+    initial : mapping, optional
+        The initial shares; by default, all start in the first state.
+    absorbing : label or list, optional
+        The final states. By default, those never left and those that mean death.
+    exit_age : float, optional
+        The end of the last interval, which is otherwise as long as the one before.
+    close : {"stop", "exit", "open"}
+        What happens at the end: see `Model.chain`.
+
+    Examples
+    --------
+    >>> import pandas as pd, tidydtms
+    >>> table = pd.DataFrame(
+    ...     {"age": 0, "origin": "alive", "destination": ["alive", "dead"], "probability": [0.8, 0.2]}
+    ... )
+    >>> chain = tidydtms.from_probabilities(table, exit_age=1, close="open")
+    >>> print(chain.rewards()["estimate"][0].round(6))
+    4.5
+    """
+    options = ChainOptions(by, states, initial, absorbing, exit_age, close)
+    return Chain(chain_from_table(df, "probability", cov, options))
+
+
+def from_rates(
+    df: pd.DataFrame,
+    *,
+    cov: Any = None,
+    by: Any = None,
+    states: Any = None,
+    initial: Mapping[Any, float] | None = None,
+    absorbing: Any = None,
+    exit_age: float | None = None,
+    close: Close = "stop",
+) -> Chain:
+    """A chain from transition rates that are constant within each interval.
+
+    As `from_probabilities`, with a column `rate` per unit of age; `cov` is that of the rates. Rows
+    for staying are not needed. The probabilities come from the matrix exponential.
+
+    Examples
+    --------
+    >>> import pandas as pd, tidydtms
+    >>> table = pd.DataFrame({"age": [60, 65], "origin": "alive", "destination": "dead", "rate": 0.02})
+    >>> print(tidydtms.from_rates(table).probabilities()["estimate"][0].round(4))
+    0.9048
+    """
+    options = ChainOptions(by, states, initial, absorbing, exit_age, close)
+    return Chain(chain_from_table(df, "rate", cov, options))
+
+
+def from_life_table(
+    df: pd.DataFrame,
+    *,
+    prevalence: Any = None,
+    by: Any = None,
+    states: Any = None,
+    initial: Mapping[Any, float] | None = None,
+    absorbing: Any = None,
+    exit_age: float | None = None,
+    close: Close = "stop",
+) -> Chain:
+    """A chain from a life table, with the states "alive" and "dead".
+
+    Parameters
+    ----------
+    df : DataFrame
+        `age`, `qx`, and `ax`, the time that those who die live in the interval. The last, open
+        interval has `qx` 1 and is `2 * ax` long.
+    prevalence : column name or list, optional
+        Shares of the living, which become states in place of "alive", so that `lexp` is that of
+        Sullivan's method. A single column "ill" gives the states "not ill" and "ill".
+    initial : mapping, optional
+        The initial shares; by default, the prevalence at the first age.
+    absorbing : label, optional
+        Another name for "dead".
+    by, states, exit_age, close
+        As for `from_probabilities`.
+
+    Examples
+    --------
+    >>> import pandas as pd, tidydtms
+    >>> table = pd.DataFrame({"age": [80, 90], "qx": [0.6, 1], "ax": [5, 4], "frail": [0.25, 0.5]})
+    >>> life = tidydtms.from_life_table(table, prevalence="frail").rewards()
+    >>> life.dtms.wide()["total"].round(2).to_dict()
+    {'not frail': 6.05, 'frail': 2.55, 'total': 8.6}
+    """
+    options = ChainOptions(by, states, initial, absorbing, exit_age, close)
+    return Chain(chain_from_life_table(df, prevalence, options))

@@ -1,0 +1,99 @@
+"""`fit`, which the pandas and the Dask accessor share."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections import ChainMap
+from collections.abc import Hashable, Iterator, Mapping, MappingView
+from typing import Any, Literal, Unpack
+
+import pandas as pd
+
+from tidydtms._api.model import Model
+from tidydtms._chain.grid import Grid, GridOptions
+from tidydtms._core.errors import caller, check_keywords
+from tidydtms._core.shards import Shards
+from tidydtms._estimation.estimate import Plan, estimate
+from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._panel.options import PanelOptions
+
+
+class PanelAndGrid(PanelOptions, GridOptions, total=False):
+    """The further options of `fit`."""
+
+
+class Fitting(ABC):
+    @abstractmethod
+    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+        """`scope` holds the names that the formula may use beside the columns."""
+
+    def fit(
+        self,
+        formula: str = DEFAULT_FORMULA,
+        *,
+        method: Literal["logit", "counts"] = "logit",
+        by: Any = None,
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
+        cov: Literal["cluster", "model"] = "cluster",
+        forbid: Any = None,
+        **options: Unpack[PanelAndGrid],
+    ) -> Model:
+        """Fit a discrete-time multistate model to a panel.
+
+        A pandas frame remembers the fit, so its own `.dtms` has the model's verbs afterwards.
+
+        Parameters
+        ----------
+        formula : str
+            A right-hand side in formulaic's syntax. `age` is the age at the start of an interval
+            and `origin` the state left, which is added if absent. A formula is code: do not take
+            one from a source that you do not trust.
+        method : {"logit", "counts"}
+            A multinomial logit, or the observed shares by age and origin, with no formula.
+        by : column name or list, optional
+            Fit each group apart. Results then come by those groups.
+        weights, cluster, strata : column names, optional
+            The survey design, read at each transition's start. The cluster defaults to the id.
+        cov : {"cluster", "model"}
+            The sandwich, or the inverse information for a simple random sample of transitions.
+        forbid : list of (origin, destination), optional
+            Moves that cannot happen in one step. Those never seen have probability 0 anyway.
+        **options
+            The panel options of `DataFrame.dtms.transitions`; and `base_age`, `exit_age`, `close`,
+            `initial` and `initial_ages`, as defaults for `Model.chain` and the verbs.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> df = tidydtms.datasets.cognition()
+        >>> model = df.dtms.fit("age + I(age**2) + sex * educ + drinks")
+        >>> df.dtms.model is model
+        True
+        """
+        check_keywords(options, PanelAndGrid.__annotations__)
+        given: dict[str, Any] = {name: _own(value) for name, value in options.items()}
+        grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
+        panel: Any = given
+        frame = caller()[0]
+        scope = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+        chosen = FitOptions(
+            formula, method, _own(by), weights, cluster, strata, cov, _own(forbid), panel, grid
+        )
+        return self._fit(chosen, scope)
+
+
+def _own(value: Any) -> Any:
+    """A copy that later changes to the caller's lists cannot reach."""
+    if isinstance(value, Iterator | MappingView):
+        value = list(value)
+    return copy.deepcopy(value)
+
+
+def fit_model(frames: Shards[pd.DataFrame], plan: Plan) -> Model:
+    fit = estimate(frames, plan)
+    if fit.options.grid:
+        Grid(fit, {})  # wrong defaults are reported now, not at the first verb
+    return Model(fit)

@@ -1,0 +1,155 @@
+"""`Model`."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Unpack
+
+import pandas as pd
+
+from tidydtms._api.analyses import Analyses
+from tidydtms._api.chain import Chain
+from tidydtms._chain.data import ChainData
+from tidydtms._chain.from_fit import ProfileOptions, chain_of
+from tidydtms._core.arrays import Seed
+from tidydtms._estimation.bootstrap import bootstrap
+from tidydtms._estimation.fit import Fit
+from tidydtms._tables.joint import covariance
+from tidydtms._tables.result import read_level, resolve
+from tidydtms._verbs.coefficients import coefficients
+from tidydtms._verbs.export import to_statsmodels
+from tidydtms._verbs.goodness import goodness
+from tidydtms._verbs.summary import summary
+
+
+class Model(Analyses):
+    """A fitted model, from `DataFrame.dtms.fit`. It does not refer to the frame.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> model = tidydtms.datasets.cognition().dtms.fit("age + sex")
+    >>> model.coefficients()["term"][:5].tolist()
+    ['Intercept', 'origin[T.mild]', 'origin[T.severe]', 'age', 'sex[T.male]']
+    """
+
+    __module__ = "tidydtms"
+
+    def __init__(self, _fit: Fit, /) -> None:
+        self._fit = _fit
+
+    def _chain(self, profile: ProfileOptions) -> ChainData:
+        return chain_of(self._fit, profile)
+
+    def chain(self, **profile: Unpack[ProfileOptions]) -> Chain:
+        """The transition probabilities and initial shares of one or more groups.
+
+        Every verb of a model takes the same options. Covariates in neither `by` nor `at` are held,
+        for all groups alike, at their weighted mean over the transitions: numbers at the mean,
+        categories at their shares, interactions at the product.
+
+        Parameters
+        ----------
+        by : str, list or mapping, optional
+            Covariates, or `{"drinks": [0, 10]}`: a group for each combination.
+        at : mapping, optional
+            Fixed values, `{"educ": "high"}`. A value may be a function of age.
+        base_age : float, optional
+            The first age of the grid; by default the youngest start age, rounded down if start ages
+            are ragged.
+        exit_age : float, optional
+            The last; by default the first grid age above the oldest observed one or, with
+            `close="stop"`, at or above it.
+        close : {"exit", "stop", "open"}, optional
+            All are absorbed in the last interval, causes in proportion; counting ends at
+            `exit_age`; or the last interval repeats for ever. By default "exit", or "stop" if no
+            state absorbs.
+        initial : mapping, optional
+            Fixed initial shares. By default they are observed, and their error is counted.
+        initial_ages : (float, float), optional
+            The window of start ages for observed shares, the second excluded. By default the first
+            interval, widened for each group until it holds 50 transitions.
+        """
+        return Chain(self._chain(profile))
+
+    def bootstrap(
+        self,
+        replicates: int = 500,
+        *,
+        method: Literal["block", "multinomial", "normal"] = "block",
+        rng: Seed = None,
+    ) -> Model:
+        """The same estimates, with errors, covariances and percentile intervals from refits.
+
+        Parameters
+        ----------
+        replicates : int
+            How many. Refits that fail are left out, counted and reported.
+        method : {"block", "multinomial", "normal"}
+            Redraw whole clusters within strata, rescaled after Rao and Wu; redraw transitions as if
+            independent; or draw the parameters from their asymptotic distribution. All three redraw
+            observed initial shares too.
+        rng : int or numpy Generator, optional
+            The seed.
+        """
+        return Model(bootstrap(self._fit, replicates, method, rng))
+
+    def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The logit coefficients by `destination` and `term`, against the first state.
+
+        Coefficients that impossible transitions leave without effect are fixed at 0 and not listed.
+        """
+        return coefficients(self._fit, read_level(level))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients, in their order and labelled by their keys."""
+        result = resolve(self.coefficients())
+        return covariance(result, pd.MultiIndex.from_frame(result.frame[list(result.schema.keys)]))
+
+    def summary(self) -> str:
+        """What was fitted, what was inferred, how much data was used, and the coefficients."""
+        return summary(self._fit)
+
+    def audit(self) -> pd.DataFrame:
+        """What became of every row, pair and death, those dropped for missing values included."""
+        return self._fit.audit.table()
+
+    def goodness(self, *, age_ranges: Any = None) -> pd.DataFrame:
+        """`observed` against `expected` transitions by age band, weighted, with a Pearson `residual`.
+
+        For bridged pairs, `observed` counts the single steps that both ends of a pair imply under
+        the model, which makes the check more lenient. `age_ranges` takes breakpoints for the bands.
+        """
+        return goodness(self._fit, age_ranges)
+
+    def to_statsmodels(self) -> Any:
+        """The model as a fitted statsmodels `MNLogit` result, where that can express it.
+
+        Its clustered covariance is larger than ours by statsmodels' factor (N - 1) / (N - K).
+        """
+        return to_statsmodels(self._fit)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, weighted if the fit is."""
+        return self._fit.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. With weights, it depends on their scale."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return self._fit.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of transitions used."""
+        return self._fit.nobs
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary(self._fit).html

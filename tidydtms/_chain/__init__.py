@@ -1,0 +1,1 @@
+"""Transition probabilities on an age grid, from a fit or from a table."""

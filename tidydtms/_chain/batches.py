@@ -1,0 +1,97 @@
+"""Any outcome's estimate and spread, from one function written over a batch of chains.
+
+Bootstrap replicates are such a batch. So are complex-step perturbations: for an analytic function,
+`f(x + ih).imag / h` is the derivative, exact to rounding, since nothing is subtracted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.arrays import Array, blocks, softmax
+
+_STEP = 2.0**-80
+_ENTRIES = 1 << 19
+
+
+class Course(NamedTuple):
+    """A batch of versions of one group's chain; real or complex."""
+
+    probabilities: Array
+    """[batch, interval, living origin, destination]"""
+    initial: Array
+    """[batch, living state]"""
+
+    @property
+    def surviving(self) -> Array:
+        """[batch, interval, origin, living destination]"""
+        return self.probabilities[..., : self.initial.shape[1]]
+
+
+def evaluate(
+    chain: ChainData, group: Group, outcome: Callable[[Course], Array], cost: int = 0
+) -> tuple[Array, Array]:
+    """The estimates [row] and their `Spread` values [row, column].
+
+    `outcome` gives [batch, row]; `cost` is the size of its arrays for one member of the batch.
+    """
+    estimate = outcome(Course(chain.closed(group.probabilities[None]), group.initial[None]))[0]
+    if group.variation is None:
+        return estimate, np.empty((len(estimate), 0))
+    at_once = max(4, _ENTRIES // max(cost, group.probabilities.size, len(estimate)))
+
+    def run(make: Callable[[Group, Array], Course], local: Array) -> Array:
+        courses = (make(group, local[some]) for some in blocks(len(local), at_once))
+        values = [outcome(Course(chain.closed(chances), initial)) for chances, initial in courses]
+        return np.concatenate([np.empty((0, len(estimate))), *values]).T
+
+    shifts = group.variation.shifts
+    if chain.replicated:
+        values = run(_shifted, shifts.T) - estimate[:, None]
+    else:
+        rows, columns = (np.flatnonzero(shifts.any(axis=axis)) for axis in (1, 0))
+        if len(rows) <= len(columns):  # perturb whichever are fewer
+            each = (rows[:, None] == np.arange(len(shifts))).astype(float)
+            values = run(_perturbed, each).imag / _STEP @ shifts[rows]
+        else:
+            values = np.zeros((len(estimate), shifts.shape[1]))
+            values[:, columns] = run(_perturbed, shifts[:, columns].T).imag / _STEP
+    values[np.isnan(estimate)] = np.nan
+    return estimate, values
+
+
+def _split(group: Group, local: Array) -> tuple[Array, Array, bool]:
+    """Local parameters [batch, local] as changes of the moves and of the initial shares.
+
+    The last value says whether the moves' changes are on the logit scale.
+    """
+    assert group.variation is not None
+    basis, shape, living = group.variation.basis, group.probabilities.shape, len(group.initial)
+    moves, initial = local[:, :-living], local[:, -living:]
+    if basis is not None:
+        moves = basis.reshape(shape[0] * living, -1) @ moves.reshape(len(local), -1, shape[-1])
+    return moves.reshape(len(local), *shape), initial, basis is not None
+
+
+def _shifted(group: Group, local: Array) -> Course:
+    moves, initial, logit = _split(group, local)
+    if not logit:
+        return Course((group.probabilities + moves).clip(0), (group.initial + initial).clip(0))
+    with np.errstate(divide="ignore"):
+        return Course(
+            softmax(np.log(group.probabilities) + moves), (group.initial + initial).clip(0)
+        )
+
+
+def _perturbed(group: Group, local: Array) -> Course:
+    moves, initial, logit = _split(group, local * _STEP)
+    if logit:
+        moves -= np.einsum("baft,aft->baf", moves, group.probabilities)[..., None]
+        moves *= group.probabilities
+    chances = np.empty(moves.shape, complex)
+    chances.real, chances.imag = group.probabilities, moves
+    return Course(chances, group.initial + 1j * initial)

@@ -1,0 +1,124 @@
+"""The narrow waist: probabilities and initial shares for some groups, with their uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array, normalise
+from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, warn
+from tidydtms._core.labels import States, age_text
+from tidydtms._core.spread import Block
+
+SUM_SLACK = 0.02 + 1e-12
+"""Shares that sum to within this of 1 are rescaled."""
+SUM_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How one group's numbers vary: the `Spread` values of its local parameters."""
+
+    basis: Array | None
+    """[interval, origin, rank]. With it, the local parameters [rank, destination] shift the logits
+    by `basis @ local`. Without it, they are added to the probabilities one by one."""
+    shifts: Array
+    """[local parameter, column]; the last rows are for the initial shares."""
+
+
+@dataclass(frozen=True)
+class Group:
+    label: str
+    values: dict[str, Any]
+    """The `by` variables."""
+    probabilities: Array
+    """[interval, living origin, destination], before closing."""
+    initial: Array
+    """[living state]"""
+    variation: Variation | None = None
+    timing: Array | None = None
+    """[interval, origin, destination]: when in the interval moves happen, if the source says."""
+    supplied: Array | None = None
+    """[interval, origin]: False where a table has no row, for a state that nobody is in then."""
+
+
+@dataclass(frozen=True)
+class ChainData:
+    states: States
+    edges: Array
+    """[interval + 1]: the grid of ages."""
+    close: str
+    groups: tuple[Group, ...]
+    blocks: tuple[Block, ...] = ()
+    replicated: bool = False
+
+    def closed(self, probabilities: Array) -> Array:
+        """The probabilities [..., interval, origin, destination] as they are used."""
+        if self.close != "exit":
+            return probabilities
+        living = len(self.states.living)
+        causes = probabilities[..., -1, :, living:]
+        # From a state in which nobody dies at that age, the causes are those of all states.
+        for fallback in (causes.sum(axis=-2, keepdims=True), np.ones(1)):
+            causes = np.where(causes.sum(axis=-1, keepdims=True).real > 0, causes, fallback)
+        closed = probabilities.copy()
+        closed[..., -1, :, :living] = 0
+        closed[..., -1, :, living:] = normalise(causes) if causes.shape[-1] > 1 else 1
+        return closed
+
+    def warn_of_survivors(self) -> None:
+        if self.close != "exit":
+            return
+        alive = np.stack([group.initial for group in self.groups])[:, None]
+        for interval in range(len(self.edges) - 1):
+            moves = np.stack([group.probabilities[interval] for group in self.groups])
+            alive = alive @ moves[..., : len(self.states.living)]
+        left = alive.sum(axis=(1, 2))
+        if left.max() > 0.05:
+            warn(
+                f"{left.max():.0%} of group {self.groups[int(left.argmax())].label!r} would still be "
+                f"alive at {age_text(self.edges[-1])}, but the last interval closes the chain and "
+                "makes them die. Raise `exit_age`, or pass close='stop' to count only up to that "
+                "age, or close='open'."
+            )
+
+
+def read_close(close: Any, states: States) -> str:
+    if close is None:
+        return "exit" if states.absorbing else "stop"
+    check_choice("close", close, ("exit", "stop", "open"))
+    if close == "exit" and not states.absorbing:
+        raise DtmsError(
+            "close='exit' absorbs everyone in the last interval, but there is no absorbing state. "
+            "Use close='stop', or name one in `absorbing`."
+        )
+    return str(close)
+
+
+def read_initial(initial: Any, states: States) -> Array:
+    if not isinstance(initial, Mapping | pd.Series):
+        raise DtmsError(
+            f"`initial` maps states to shares, such as {{{states.living[0]!r}: 1}}, but is {initial!r}."
+        )
+    shares = np.zeros(len(states.living))
+    for state, share in initial.items():
+        if finite_number("initial", share) or states.index(state, "initial") < len(shares):
+            shares[states.living_index(state, "initial")] += share
+    if shares.min() < 0 or abs(shares.sum() - 1) > SUM_SLACK:
+        raise DtmsError(
+            f"The `initial` shares must be at least 0 and sum to 1, but are {listing(shares, 50)}, "
+            f"with sum {shares.sum():g}."
+        )
+    if abs(shares.sum() - 1) > SUM_NOISE:
+        warn(f"The `initial` shares sum to {shares.sum():g}, and were rescaled to 1.")
+    return normalise(shares)
+
+
+def plain(value: Any) -> Any:
+    """A `by` value that every file format and plotting library takes."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else str(value)

@@ -1,0 +1,83 @@
+"""The chain of a fitted model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tidydtms._chain.data import ChainData, Group, Variation
+from tidydtms._chain.grid import Grid, GridOptions
+from tidydtms._chain.profiles import Profiles, read_profiles
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, check_keywords, listing, warn
+from tidydtms._core.labels import age_text
+from tidydtms._estimation.fit import Fit
+from tidydtms._estimation.parts import Request
+from tidydtms._estimation.starts import ENOUGH
+
+
+class ProfileOptions(GridOptions, total=False):
+    """Which chain of a model to use. `Model.chain` describes each option."""
+
+    by: Any
+    at: Mapping[str, Any] | None
+
+
+def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
+    check_keywords(options, ProfileOptions.__annotations__)
+    grid = Grid(fit, options)
+    ages = grid.edges[:-1].copy()
+    if grid.close == "exit" and len(fit.states.absorbing) == 1 and ages[-1] >= fit.ages.oldest:
+        # Closing overwrites this interval, so the model need not reach beyond its data for it.
+        ages[-1] = ages[max(len(ages) - 2, 0)]
+    profiles = read_profiles(fit, options.get("by"), options.get("at"), ages)
+    grid.warn_of_extrapolation(fit)
+    windows = [] if grid.initial is not None else _windows(fit, profiles, grid)
+    spread, rows, living = fit.errors.spread(windows), fit.rows(), len(fit.states.living)
+    of_shares = spread.values[rows[-1].stop :].reshape(len(windows), living, spread.values.shape[1])
+
+    groups: list[Group] = []
+    for number, members in itertools.groupby(profiles.groups, lambda profile: profile.part):
+        own = list(members)
+        settings = {name: values[None] for name, values in profiles.fixed.items()}
+        settings |= {name: np.array([[p.stored[name]] for p in own]) for name in own[0].stored}
+        request = Request(ages, settings, [p.label for p in own], spread.values[rows[number]])
+        for profile, found in zip(own, fit.parts[number].predict(request), strict=True):
+            initial, shifts = grid.initial, np.zeros(of_shares.shape[1:])
+            if initial is None:
+                initial, shifts = fit.starts.shares(windows[len(groups)]), of_shares[len(groups)]
+            variation = Variation(found.basis, np.vstack([found.shifts, shifts]))
+            groups.append(
+                Group(profile.label, profile.values, found.probabilities, initial, variation)
+            )
+    chain = ChainData(
+        fit.states, grid.edges, grid.close, tuple(groups), spread.blocks, spread.replicated
+    )
+    chain.warn_of_survivors()
+    return chain
+
+
+def _windows(fit: Fit, profiles: Profiles, grid: Grid) -> list[Array]:
+    """[group]: the start cells behind its observed initial shares."""
+    windows, thin = [], []
+    for profile in profiles.groups:
+        windows.append(fit.starts.window(profiles.levels(profile, fit.covariates), *grid.window))
+        count = fit.starts.cells.count[windows[-1]].sum()
+        if not count:
+            low, high = grid.window
+            until = "on" if high is None else f"to {age_text(high)}"
+            raise DtmsError(
+                f"No transition of group {profile.label!r} starts from age {age_text(low)} {until}, "
+                "so it has no observed initial shares. Give `initial`, or other `initial_ages`."
+            )
+        if count < ENOUGH:
+            thin.append(profile.label)
+    if thin:
+        warn(
+            f"The initial shares of group {listing(thin)} rest on fewer than {ENOUGH} transitions. "
+            "Widen `initial_ages`, or fix the shares with `initial`."
+        )
+    return windows

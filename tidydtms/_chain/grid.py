@@ -1,0 +1,89 @@
+"""The grid of ages on which a model is turned into a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+
+from tidydtms._chain.data import read_close, read_initial
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
+from tidydtms._core.labels import age_text, as_list, range_text
+from tidydtms._estimation.fit import Fit
+
+_SLACK = 1e-3
+"""Rounding error in an age, in steps."""
+
+
+class GridOptions(TypedDict, total=False):
+    """The options of a chain that a fit can set defaults for. `Model.chain` describes each."""
+
+    base_age: float | None
+    exit_age: float | None
+    close: Literal["exit", "stop", "open"] | None
+    initial: Mapping[Any, float] | None
+    initial_ages: tuple[float, float] | None
+
+
+class Grid:
+    """The options, checked, with the fit's defaults filled in."""
+
+    def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
+        given = {name: value for name, value in options.items() if value is not None}
+        defaults = {name: value for name, value in fit.options.grid.items() if value is not None}
+        if given.keys() & {"initial", "initial_ages"}:
+            defaults = {name: v for name, v in defaults.items() if not name.startswith("initial")}
+        chosen = defaults | given
+        if chosen.keys() >= {"initial", "initial_ages"}:
+            raise DtmsError(
+                "Give fixed shares in `initial` or a window in `initial_ages`, not both."
+            )
+        self.close = read_close(chosen.get("close"), fit.states)
+        self.edges = _edges(fit, chosen.get("base_age"), chosen.get("exit_age"), self.close)
+        self.initial = read_initial(chosen["initial"], fit.states) if "initial" in chosen else None
+        self.window: tuple[float, float | None] = (float(self.edges[0]), None)
+        if "initial_ages" in chosen:
+            ages = [finite_number("initial_ages", age) for age in as_list(chosen["initial_ages"])]
+            if len(ages) != 2 or ages[0] >= ages[1]:
+                raise DtmsError(
+                    f"`initial_ages` is a window (from, to), `to` excluded, not {chosen['initial_ages']}."
+                )
+            self.window = (ages[0], ages[1])
+
+    def warn_of_extrapolation(self, fit: Fit) -> None:
+        ages, first, last = fit.ages, self.edges[0], self.edges[-1]
+        margin = max(2 * fit.audit.spacing.step, (ages.oldest - ages.youngest) / 10)
+        if max(ages.youngest - first, last - ages.oldest) > margin:
+            warn(
+                f"The grid {range_text(first, last)} reaches well beyond the observed ages, "
+                f"{range_text(round(ages.youngest, 2), round(ages.oldest, 2))}, so results rest on "
+                "extrapolation. Check `base_age` and `exit_age`, and look at probabilities()."
+            )
+
+
+def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
+    step = fit.audit.spacing.step
+    first = fit.ages.base if base_age is None else finite_number("base_age", base_age)
+    if exit_age is None:
+        steps = (fit.ages.oldest - first) / step
+        count = np.ceil(steps - _SLACK) if close == "stop" else np.floor(steps + _SLACK) + 1
+    else:
+        steps = (finite_number("exit_age", exit_age) - first) / step
+        count = round(steps)
+    check_limit(
+        "intervals", count, "Narrow `base_age` and `exit_age`, or fit with a longer `step`."
+    )
+    if count < 1:
+        last = fit.ages.oldest if exit_age is None else exit_age
+        raise DtmsError(
+            f"`exit_age` ({age_text(last)}) must be at least a step above `base_age` ({age_text(first)})."
+        )
+    if exit_age is not None and abs(steps - count) > _SLACK:
+        near = [age_text(first + step * k) for k in (np.floor(steps), np.ceil(steps))]
+        raise DtmsError(
+            f"`exit_age` {age_text(exit_age)} is not on the grid that starts at {age_text(first)} "
+            f"with a step of {step:g}. Use {near[0]} or {near[1]}."
+        )
+    return np.asarray((first + step * np.arange(int(count) + 1)).round(12))

@@ -1,0 +1,112 @@
+"""The groups that `by` and `at` ask for."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tidydtms._chain.data import plain
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, check_limit, listing, warn
+from tidydtms._core.labels import as_list, group_text, position
+from tidydtms._estimation.covariates import Covariate
+from tidydtms._estimation.fit import Fit
+
+
+@dataclass(frozen=True)
+class Profile:
+    part: int
+    values: dict[str, Any]
+    """The `by` variables, with the user's values."""
+    stored: dict[str, float]
+    """The same, as cells hold them."""
+
+    @property
+    def label(self) -> str:
+        return group_text(self.values)
+
+
+@dataclass(frozen=True)
+class Profiles:
+    groups: list[Profile]
+    fixed: dict[str, Array]
+    """`at`, as [interval or 1]."""
+
+    def levels(self, profile: Profile, covariates: Mapping[str, Covariate]) -> dict[str, float]:
+        """The values that narrow a group's initial shares."""
+        chosen = {name: float(values[0]) for name, values in self.fixed.items()} | profile.stored
+        return {
+            name: value
+            for name, value in chosen.items()
+            if covariates[name].narrows and value in covariates[name].stored
+        }
+
+
+def _covariate(fit: Fit, name: Any, option: str) -> Covariate:
+    hint = "It is not in the model: add it to the formula, or to `by` in fit()."
+    names = list(fit.covariates)
+    return fit.covariates[names[position(f"covariate in `{option}`:", name, names, hint)]]
+
+
+def _read_by(fit: Fit, by: Any) -> dict[str, list[float]]:
+    """Each variable's values, as cells hold them."""
+    chosen: dict[str, list[float]] = {}
+    for item in [by] if isinstance(by, Mapping) else as_list(by):
+        for name, values in item.items() if isinstance(item, Mapping) else [(item, None)]:
+            covariate = _covariate(fit, name, "by")
+            way_out = f"Choose values, as in by={{{covariate.name!r}: [0, 10]}}."
+            if values is None and not covariate.levels:
+                raise DtmsError(
+                    f"{covariate.name!r} has too many values for a group each. {way_out}"
+                )
+            listed = covariate.levels if values is None else as_list(values)
+            check_limit("groups", len(listed), way_out)
+            stored = covariate.stored.tolist() if values is None else map(covariate.store, listed)
+            chosen[covariate.name] = list(dict.fromkeys(stored))
+    return chosen
+
+
+def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
+    chosen, fixed = _read_by(fit, by), {}
+    if not isinstance(at, Mapping | None):
+        raise DtmsError(
+            f"`at` maps covariates to values, such as {{'educ': 'high'}}, but is {at!r}."
+        )
+    for name, value in (at or {}).items():
+        covariate = _covariate(fit, name, "at")
+        if covariate.name in chosen:
+            raise DtmsError(f"{covariate.name!r} is in both `by` and `at`. Keep it in one of them.")
+        if covariate.name in fit.by:
+            chosen[covariate.name] = [covariate.store(value)]
+        else:
+            values = [value(age) for age in ages] if callable(value) else [value]
+            fixed[covariate.name] = np.array([covariate.store(v) for v in values])
+    parts = [
+        (number, dict(zip(fit.by, key, strict=True)))
+        for number, key in enumerate(fit.keys.tolist())
+        if all(v in chosen.get(name, [v]) for name, v in zip(fit.by, key, strict=True))
+    ]
+    within = {name: values for name, values in chosen.items() if name not in fit.by}
+    count = len(parts) * math.prod(map(len, within.values()))
+    check_limit("groups", count, "Name fewer covariates in `by`, or choose their values.")
+    if not count:
+        raise DtmsError(
+            "`by` and `at` leave no group. Choose values that occur together in the data."
+        )
+    groups = []
+    for (number, key), values in itertools.product(parts, itertools.product(*within.values())):
+        stored = key | dict(zip(within, values, strict=True))
+        own = {name: plain(fit.covariates[name].level(value)) for name, value in stored.items()}
+        groups.append(Profile(number, own, stored))
+    held = [c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.by}]
+    if frozen := [c.name for c in held if c.follows_age]:
+        warn(
+            f"{listing(frozen)} is a function of age in the data, but is held at its mean at every "
+            f"age. Write it in the formula in terms of `age`, or pass at={{{frozen[0]!r}: function}}."
+        )
+    return Profiles(groups, fixed)

@@ -1,0 +1,94 @@
+"""What supplied tables share: their groups, their grid of ages, and their initial shares."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.data import plain
+from tidydtms._core.arrays import Array
+from tidydtms._core.codes import Coded, encode
+from tidydtms._core.columns import complete_numbers, find, get, look_for
+from tidydtms._core.errors import DtmsError, check_limit, finite_number, listing, warn
+from tidydtms._core.labels import age_text, as_list, group_text
+
+TABLE = "The table"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each row of a table belongs."""
+
+    group: Array
+    """[row]"""
+    interval: Array
+    """[row]"""
+    ages: Array
+    """[interval]: its start."""
+    labels: list[str]
+    """[group]"""
+    values: list[dict[str, Any]]
+    """[group]: the `by` variables."""
+
+    def place(self, group: int, interval: int) -> str:
+        where = "" if self.labels == ["all"] else f" in group {self.labels[group]!r}"
+        return f"at age {age_text(self.ages[interval])}{where}"
+
+    def row_place(self, row: int) -> str:
+        return self.place(self.group[row], self.interval[row])
+
+
+def complete_codes(df: pd.DataFrame, name: Hashable) -> Coded:
+    coded = encode(get(df, find(df, name, f"{TABLE} needs it.")).astype(object))
+    if (coded.codes < 0).any():
+        rows = listing(df.index[coded.codes < 0])
+        raise DtmsError(f"{TABLE} has no {name!r} in rows {rows}. Fill it in, or drop those rows.")
+    return coded
+
+
+def read_layout(df: pd.DataFrame, by: Any) -> Layout:
+    ages, interval = np.unique(complete_numbers(df, "age", TABLE).round(12), return_inverse=True)
+    if not len(df):
+        raise DtmsError(f"{TABLE} has no rows.")
+    check_limit("intervals", len(ages), "Use fewer ages.")
+    names = {str(name): find(df, name, "Check `by`.") for name in as_list(by)}
+    ours = (
+        list(names) in ([], ["group"]) and look_for(df, "conf_high") is not None and "group" in df
+    )
+    if ours:  # a result of probabilities(): its labels stand, and its `by` columns come last
+        after = df.columns[list(df.columns).index(find(df, "conf_high")) + 1 :]
+        labels = ", ".join(df["group"].astype(str).unique())
+        names = {own: n for n in after for own in (str(n).rstrip("_"), n) if f"{own}=" in labels}
+    columns = [complete_codes(df, name).codes for name in (["group"] if ours else names.values())]
+    keys = pd.MultiIndex.from_arrays([np.zeros(len(df), int), *columns])
+    group = pd.factorize(keys)[0]
+    first = np.unique(group, return_index=True)[1]
+    check_limit("groups", len(first), "Name fewer columns in `by`.")
+    values = [{name: plain(get(df, c).iloc[row]) for name, c in names.items()} for row in first]
+    own = df["group"].iloc[first].astype(str).tolist() if ours else list(map(group_text, values))
+    return Layout(group, interval, ages, own, values)
+
+
+def make_edges(ages: Array, exit_age: Any) -> Array:
+    """The grid. An `exit_age` among the ages cuts it short."""
+    if exit_age is None:
+        if len(ages) == 1:
+            warn(
+                "With a single age, the interval is taken to be 1 long. "
+                f"Pass exit_age={age_text(ages[0] + 1)} to confirm, or the age at which it ends."
+            )
+        return np.append(ages, round(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1), 12))
+    last = finite_number("exit_age", exit_age)
+    if last > ages[-1] + 1e-9:
+        return np.append(ages, last)
+    cut = np.flatnonzero(np.abs(ages[1:] - last) <= 1e-9)
+    if not len(cut):
+        raise DtmsError(
+            f"`exit_age` {age_text(last)} must be above the table's last age, {age_text(ages[-1])}, "
+            "or be one of its ages after the first."
+        )
+    return ages[: cut[0] + 2]

@@ -1,0 +1,63 @@
+"""Small numerical helpers. Those that outcomes use also hold for complex-step input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A numpy array or a scipy sparse array."""
+Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, NaN and silent where `bottom` is 0."""
+    undefined = (bottom.real == 0) | np.isnan(bottom)
+    return np.where(undefined, np.nan, top / np.where(undefined, 1, bottom))
+
+
+def softmax(logits: Array) -> Array:
+    """Shares along the last axis; a logit of minus infinity gives exactly 0."""
+    odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    return normalise(odds)
+
+
+def normalise(values: Array) -> Array:
+    shares: Array = values / values.sum(axis=-1, keepdims=True)
+    return shares
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    size = max(size, 1)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def weighted_quantile(values: Array, counts: Array, shares: Any) -> Array:
+    """What `np.quantile` gives for the values, each repeated `counts` times."""
+    order = np.argsort(values)
+    upto = np.cumsum(counts[order])
+    rank = np.asarray(shares) * (upto[-1] - 1)
+    below, above = (
+        values[order][np.searchsorted(upto, r, side="right")]
+        for r in (np.floor(rank), np.ceil(rank))
+    )
+    return np.asarray(below + (above - below) * (rank - np.floor(rank)))
+
+
+def whole_if_possible(values: Array) -> Array:
+    """Ages as integers where all of them are whole."""
+    whole = np.isfinite(values).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def square_root(values: Array) -> Array:
+    """The root of a variance. At 0, where it has no derivative, it is fixed."""
+    return np.sqrt(np.where(values.real <= 0, 0, values))

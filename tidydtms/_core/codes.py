@@ -1,0 +1,136 @@
+"""Columns as small integer codes, which keeps large panels fast and lean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array, blocks
+
+_BLOCK = 1 << 18
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column as positions in `values`, with -1 for missing. Some values may be unused."""
+
+    codes: Array
+    values: pd.Index[Any]
+    ranked: bool = False
+    """Whether the user chose the order of `values`."""
+
+    def take(self, index: Array | slice) -> Coded:
+        return Coded(self.codes[index], self.values, self.ranked)
+
+
+def index_type(size: int) -> type[np.signedinteger[Any]]:
+    """The narrowest integer type that holds `size`."""
+    return next(t for t in (np.int8, np.int16, np.int32, np.int64) if size <= np.iinfo(t).max)
+
+
+def recode(codes: Array, table: Sequence[int] | Array) -> Array:
+    """Send each code through `table`; -1 stays -1."""
+    lookup = np.append(np.asarray(table, dtype=np.int64), -1)
+    recoded: Array = lookup.astype(index_type(int(lookup.max()) + 1))[codes]
+    return recoded
+
+
+def tally(codes: Array, size: int, weights: Array | None = None) -> Array:
+    """`np.bincount`, without its wide copy of all the codes."""
+    total = np.zeros(size)
+    for part in blocks(len(codes), max(_BLOCK, size)):
+        total += np.bincount(codes[part], None if weights is None else weights[part], size)
+    return total
+
+
+def encode(column: pd.Series[Any]) -> Coded:
+    """Code a column of any dtype. Blank text counts as missing."""
+    coded = _encode(column)
+    blank = np.asarray(coded.values.isna())
+    if pd.api.types.is_string_dtype(coded.values):
+        blank = blank | np.asarray(coded.values.str.strip() == "", dtype=bool)
+    if not blank.any():
+        return coded
+    table = np.where(blank, -1, np.cumsum(~blank) - 1)
+    return Coded(recode(coded.codes, table), coded.values[~blank], coded.ranked)
+
+
+def _encode(column: pd.Series[Any]) -> Coded:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Coded(column.cat.codes.to_numpy(), dtype.categories, ranked=True)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        import pyarrow
+
+        coded = _encode(pyarrow.array(column).to_pandas())
+        return Coded(coded.codes, coded.values, dtype.pyarrow_dtype.ordered)
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low <= len(values):
+            codes = np.empty(len(values), index_type(high - low + 1))
+            np.subtract(values, low, out=codes, dtype=np.int64, casting="unsafe")
+            return Coded(codes, pd.RangeIndex(low, high + 1))
+    codes, uniques = pd.factorize(column)
+    return Coded(codes.astype(index_type(len(uniques))), uniques)
+
+
+def encode_runs(column: pd.Series[Any]) -> Coded:
+    """`encode` for identifiers: where equal values come in runs, each run is looked up once."""
+    probe = column.iloc[:1000]
+    if not pd.api.types.is_string_dtype(column.dtype) or _run_starts(probe).mean() > 0.5:
+        return encode(column)
+    starts = np.flatnonzero(_run_starts(column))
+    heads = encode(column.iloc[starts])
+    return Coded(np.repeat(heads.codes, np.diff(starts, append=len(column))), heads.values)
+
+
+def _run_starts(column: pd.Series[Any]) -> Array:
+    values = column.array
+    try:
+        changed = pd.Series(values[1:] != values[:-1]).to_numpy(dtype=bool, na_value=True)
+    except TypeError:  # pd.NA among Python objects has no truth value
+        return np.ones(len(column), dtype=bool)
+    return np.append(True, changed)
+
+
+def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
+    """Number the distinct combinations of some (codes, size) columns, in their sorted order.
+
+    Returns each row's number, and one example row for each number.
+    """
+    length = len(columns[0][0])
+    space = math.prod(size for _, size in columns)
+    key, size = np.zeros(length, np.int32 if space < 2**31 else np.int64), 1
+    for codes, width in columns:
+        if size * width >= 2**62:
+            number, example = _compact(key, size)
+            key, size = number.astype(np.int64), len(example)
+        key *= width
+        key += codes
+        size *= width
+    return _compact(key, size)
+
+
+def _compact(key: Array, size: int) -> tuple[Array, Array]:
+    if size > max(2 * len(key), 1 << 16):
+        key, uniques = pd.factorize(key, sort=True)
+        size = len(uniques)
+    slot = np.full(size, -1, index_type(max(len(key), 1 << 16)))
+    for part in blocks(len(key), _BLOCK):
+        slot[key[part]] = np.arange(part.start, part.stop, dtype=slot.dtype)
+    used = np.flatnonzero(slot >= 0)
+    number = np.zeros(size, index_type(len(used)))
+    number[used] = np.arange(len(used))
+    return number[key], slot[used]
+
+
+def distinct(columns: Sequence[Array | pd.Series[Any]]) -> tuple[Array, Array]:
+    """`combine` for columns of any values. Missing is a value like any other."""
+    coded = [_encode(pd.Series(column, copy=False)) for column in columns]
+    return combine([(column.codes + 1, len(column.values) + 1) for column in coded])

@@ -1,0 +1,113 @@
+"""Errors, warnings, limits, and the phrases that they share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import itertools
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+LIMITS = {"states": 50, "intervals": 2_400, "parameters": 10_000, "groups": 10_000}
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class DtmsError(ValueError):
+    """The root of every error that tidydtms raises about data or arguments."""
+
+    __module__ = "tidydtms"
+
+
+class DtmsWarning(UserWarning):
+    """The category of every warning that tidydtms gives."""
+
+    __module__ = "tidydtms"
+
+
+class OptionError(DtmsError, TypeError):
+    """An unknown keyword argument, which Python code expects to be a `TypeError`."""
+
+
+class MissingExtraError(DtmsError, ImportError):
+    """An optional dependency that is not installed."""
+
+
+def caller() -> tuple[FrameType | None, int]:
+    """The nearest stack frame outside this package, and its depth."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Give a `DtmsWarning` that points at the user's own line."""
+    warnings.warn(message, DtmsWarning, stacklevel=caller()[1])
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """The first few values, for a message."""
+    head = list(itertools.islice(values, most + 1))
+    shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in head[:most]]
+    return ", ".join(shown) + (", ..." if len(head) > most else "")
+
+
+def unknown(what: str, value: object, valid: Iterable[object], hint: str = "") -> DtmsError:
+    """The error for a name that is not among `valid`, with the nearest one suggested."""
+    names = [str(name) for name in valid]
+    lowered = {name.casefold(): name for name in names}
+    close = difflib.get_close_matches(str(value).casefold(), lowered, n=1)
+    parts = [
+        f"Unknown {what} {listing([value])}.",
+        f"Did you mean {lowered[close[0]]!r}?" if close else "",
+        f"Choose from {listing(names, 50)}." if names else "There are none to choose from.",
+        hint,
+    ]
+    return DtmsError(" ".join(filter(None, parts)))
+
+
+def check_choice(option: str, value: object, valid: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in valid:
+        raise unknown(f"`{option}` value", value, valid)
+
+
+def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise OptionError(str(unknown("option", name, valid)))
+
+
+def check_limit(what: str, size: float, way_out: str) -> None:
+    if size > LIMITS[what]:
+        raise DtmsError(f"{size:,.0f} {what} are over the limit of {LIMITS[what]:,}. {way_out}")
+
+
+def finite_number(option: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if abs(number) < float("inf"):
+            return number
+    raise DtmsError(f"`{option}` must be a finite number, not {value!r}.")
+
+
+def whole_number(option: str, value: object, least: int) -> int:
+    number = finite_number(option, value)
+    if number < least or not number.is_integer():
+        raise DtmsError(f"`{option}` must be a whole number of at least {least}, not {value!r}.")
+    return int(number)
+
+
+@contextmanager
+def needs_extra(extra: str, what: str) -> Iterator[None]:
+    """Explain a failed import of an optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{what} needs the extra `{extra}` ({error}). In a clone of tidydtms, run "
+            f'pip install ".[{extra}]".'
+        ) from error

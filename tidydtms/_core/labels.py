@@ -1,0 +1,116 @@
+"""Users' values as text: states, levels, groups and ages."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tidydtms._core.errors import listing, unknown, warn
+
+TOTAL = "total"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
+
+
+def text(value: object) -> str:
+    """A value as a label; whole floats lose their decimals."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value)
+
+
+def age_text(age: float) -> str:
+    return text(round(float(age), 6))
+
+
+def range_text(start: float, end: float) -> str:
+    return f"{age_text(start)}-{age_text(end)}" if np.isfinite(end) else f"{age_text(start)}+"
+
+
+def group_text(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{name}={text(value)}" for name, value in values.items()) or "all"
+
+
+def fold(value: object) -> str:
+    """A label without its letter case and spaces."""
+    return "".join(unicodedata.normalize("NFC", text(value)).casefold().split())
+
+
+def is_number(label: str) -> bool:
+    return _NUMBER.fullmatch(label.strip()) is not None
+
+
+def in_order(values: Iterable[Any]) -> list[Any]:
+    """Labels sorted: numbers by size, then text by character."""
+    return sorted(values, key=lambda v: (0, float(t), t) if is_number(t := text(v)) else (1, 0, t))
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value or several, as a list; None is none."""
+    if value is None:
+        return []
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return [value]
+    return list(value)
+
+
+def position(what: str, value: object, valid: Sequence[object], hint: str = "") -> int:
+    """Where `value` stands in `valid`: by its text, else by that without case and spaces."""
+    for spell in (text, fold):
+        wanted = spell(value)
+        found = [i for i, candidate in enumerate(valid) if spell(candidate) == wanted]
+        if len(found) == 1:
+            return found[0]
+    raise unknown(what, value, map(text, valid), hint)
+
+
+def free_name(name: str, taken: Collection[object]) -> str:
+    """`name`, with trailing underscores while it is taken."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def merge_spellings(counts: Mapping[Any, float], column: object) -> dict[str, Any]:
+    """The commonest spelling of each label, by its folded form. Warns where there are several."""
+    spellings: dict[str, list[Any]] = {}
+    for value in sorted(counts, key=lambda v: (-counts[v], text(v) != text(v).strip(), text(v))):
+        spellings.setdefault(fold(value), []).append(value)
+    merged = [
+        f"{listing(map(text, values[1:]))} into {text(values[0])!r}"
+        for values in spellings.values()
+        if len(set(map(text, values))) > 1
+    ]
+    if merged:
+        warn(
+            f"Labels in column {column!r} differ only in case or spaces, and were merged: "
+            f"{'; '.join(merged[:5])}. Rename them if they mean different things."
+        )
+    return {folded: values[0] for folded, values in spellings.items()}
+
+
+@dataclass(frozen=True)
+class States:
+    """The states of a model. Arrays hold the living ones first."""
+
+    living: tuple[str, ...]
+    absorbing: tuple[str, ...]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.living + self.absorbing
+
+    def index(self, state: object, option: str) -> int:
+        return position(f"state in `{option}`:", state, self.labels)
+
+    def living_index(self, state: object, option: str) -> int:
+        return position(f"living state in `{option}`:", state, self.living)
+
+    def move_text(self, origin: int, destination: int) -> str:
+        return f"{self.labels[origin]} -> {self.labels[destination]}"

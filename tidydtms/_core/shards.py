@@ -1,0 +1,31 @@
+"""Data in pieces. A pandas frame is one piece; a Dask frame is many, held by its workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+T = TypeVar("T", covariant=True)
+U = TypeVar("U")
+
+
+class Shards(Protocol[T]):
+    def map(self, function: Callable[..., U], *args: Any) -> Shards[U]:
+        """Apply a function to each piece, and leave the results where they are."""
+
+    def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
+        """Apply a function to each piece, and fetch the results, which must be small."""
+
+
+@dataclass(frozen=True)
+class Local(Generic[T]):
+    """One piece, in this process."""
+
+    piece: T
+
+    def map(self, function: Callable[..., U], *args: Any) -> Local[U]:
+        return Local(function(self.piece, *args))
+
+    def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
+        return [function(self.piece, *args)]

@@ -1,0 +1,1 @@
+"""From pairs to fitted parameters and their sampling error."""

@@ -1,0 +1,136 @@
+"""Which coefficients the data can determine, and well-scaled parameters for those."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tidydtms._core.arrays import Array
+
+_COLLINEAR = 1e-9
+
+
+def independent_columns(matrix: Array, tolerance: float, lengths: Array | None = None) -> Array:
+    """Which columns are not, within a tolerance of their length, sums of earlier ones."""
+    lengths = np.linalg.norm(matrix, axis=0) if lengths is None else lengths
+    basis, kept = np.empty((len(matrix), 0)), np.zeros(matrix.shape[1], dtype=bool)
+    for i, column in enumerate(matrix.T):
+        for _ in range(2):  # once more, to mend the rounding of the first projection
+            column = column - basis @ (column @ basis)
+        if (rest := np.linalg.norm(column)) > tolerance * lengths[i]:
+            basis, kept[i] = np.column_stack([basis, column / rest]), True
+    return kept
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A change of basis that makes the design's columns orthogonal, with mean square 1."""
+
+    matrix: Array
+    """[whitened column, column]"""
+    kept: Array
+    """[column]: False where a column is a sum of earlier ones."""
+    sums: Array
+    """[column, column not kept]: the sum that each of those equals."""
+    lengths: Array
+    """[column]: its root mean square."""
+
+    @classmethod
+    def of(cls, triangle: Array) -> Whitening:
+        """From R in the QR decomposition of the design, with weights that sum to 1."""
+        lengths = np.linalg.norm(triangle, axis=0)
+        kept = np.abs(np.diag(triangle)) > _COLLINEAR * lengths
+        if not kept.all():
+            kept = independent_columns(triangle, _COLLINEAR)
+        basis, own = np.linalg.qr(triangle[:, kept] / lengths[kept])
+        matrix = np.zeros((len(own), len(kept)))
+        matrix[:, kept] = np.linalg.inv(own).T / lengths[kept]
+        return cls(matrix, kept, matrix.T @ basis.T @ triangle[:, ~kept], lengths)
+
+    def partners(self, column: int) -> Array:
+        """The columns that a column not kept is a sum of."""
+        share = np.abs(self.sums[:, np.count_nonzero(~self.kept[:column])]) * self.lengths
+        return np.flatnonzero(share > 1e-6 * self.lengths[column] + 1e-300)
+
+    def covers(self, design: Array) -> bool:
+        """Whether rows of a new design obey the same sums, so that the data speaks for them."""
+        off = design[..., ~self.kept] - design @ self.sums
+        return bool((np.abs(off) <= 1e-6 * np.abs(design).max()).all())
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """The whitened coefficients that matter, given the moves that cannot happen.
+
+    A coefficient for a move that cannot happen changes nothing. Nor, where the reference
+    destination cannot be reached, does a shift common to all other destinations.
+    """
+
+    whitening: Whitening
+    allowed: Array
+    """[origin, destination]"""
+    free: Array | None
+    """[whitened coefficient, parameter]: orthonormal; None stands for the identity."""
+    idle: Array
+    """[whitened coefficient, direction]: the rest of that space."""
+
+    @classmethod
+    def of(cls, whitening: Whitening, allowed: Array, products: Array | None) -> Freedom:
+        """`products` is from `Likelihood.products`, and needed unless every move is allowed."""
+        if products is None:
+            size = (allowed.shape[1] - 1) * len(whitening.matrix)
+            return cls(whitening, allowed, None, np.empty((size, 0)))
+        information = sum(
+            np.kron((np.diag(row) - np.outer(row, row) / row.sum())[1:, 1:], product)
+            for row, product in zip(allowed.astype(float), products, strict=True)
+        )
+        curvature, direction = np.linalg.eigh(information)
+        idle = curvature <= 1e-11 * np.trace(products.sum(axis=0)) / len(whitening.matrix)
+        return cls(whitening, allowed, direction[:, ~idle], direction[:, idle])
+
+    @property
+    def size(self) -> int:
+        return int(self.idle.shape[0] - self.idle.shape[1])
+
+    def project(self, values: Array) -> Array:
+        """From whitened coefficients to parameters, along the last axis."""
+        return values if self.free is None else values @ self.free
+
+    def expand(self, theta: Array) -> Array:
+        """From parameters [parameter, ...] to whitened coefficients [destination, column, ...]."""
+        return self._by_destination(theta if self.free is None else self.free @ theta)
+
+    def _by_destination(self, values: Array) -> Array:
+        width = len(self.whitening.matrix)
+        padded = np.concatenate([np.zeros((width, *values.shape[1:])), values])
+        return padded.reshape(self.allowed.shape[1], width, *values.shape[1:])
+
+    def covers(self, design: Array) -> bool:
+        """Whether the data determines the probabilities for a design [age, origin, column]."""
+        z = design @ self.whitening.matrix.T
+        shifts = np.einsum("aoq,dqn->naod", z, self._by_destination(self.idle))
+        shifts = np.where(self.allowed, shifts, np.nan)
+        apart = np.nanmax(shifts, axis=-1) - np.nanmin(shifts, axis=-1)
+        return self.whitening.covers(design) and bool((apart <= 1e-5 * np.abs(z).max()).all())
+
+    def report(self) -> tuple[Array, Array]:
+        """The coefficients to show, as (destination, column); and their matrix on the parameters.
+
+        One coefficient for each idle direction is fixed at 0 and not shown.
+        """
+        whitening, shape = self.whitening, (self.allowed.shape[1], len(self.whitening.kept))
+
+        def raw(whitened: Array) -> Array:
+            return (whitening.matrix.T @ whitened).reshape(shape[0] * shape[1], whitened.shape[-1])
+
+        matrix = raw(self.expand(np.eye(self.size)))
+        shown = np.outer(np.arange(shape[0]) > 0, whitening.kept).ravel()
+        if self.idle.size:
+            idle = raw(self._by_destination(self.idle))
+            scaled = np.linalg.qr(idle * np.tile(whitening.lengths, shape[0])[:, None])[0]
+            order = np.arange(len(idle)).reshape(shape)[:, ::-1].ravel()
+            fixed = order[independent_columns(scaled[order].T, 1e-4, np.ones(len(order)))]
+            matrix = matrix - idle @ np.linalg.solve(idle[fixed], matrix[fixed])
+            shown[fixed] = False
+        return np.argwhere(shown.reshape(shape)), matrix[shown]

@@ -1,0 +1,96 @@
+"""Newton's method with step halving, for likelihoods whose maximum may lie at infinity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tidydtms._core.arrays import Array
+
+_ITERATIONS = 200
+_LONGEST_STEP = 6.0
+"""In parameters scaled to move the logits by 1, as a root mean square over the transitions."""
+
+
+class Point(NamedTuple):
+    loglik: float
+    gradient: Array
+    information: Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    loglik: float
+    converged: bool
+    bread: Array
+    """The inverse information, in the directions that the data determines."""
+    flat: Array
+    """[parameter, direction]: those that it does not, each one standard error long."""
+
+
+def total(points: list[Point]) -> Point:
+    loglik, gradient, information = (
+        sum(values[1:], values[0]) for values in zip(*points, strict=True)
+    )
+    return Point(loglik, gradient, information)
+
+
+def maximise(
+    objective: Callable[[Array], Point], theta: Array, size: float, tolerance: float = 1e-14
+) -> Solution:
+    """Maximise a log-likelihood of `size` transitions whose weights average 1.
+
+    The Newton decrement is the squared distance to the maximum, in standard errors. Near a finite
+    maximum it falls quadratically, to `tolerance`. Under separation it falls by a constant factor,
+    and the search ends when the expected count of the vanishing cells is negligible.
+    """
+    floor = 1e-13 * size
+    point, earlier = objective(theta), None
+    last = np.inf
+    for _ in range(_ITERATIONS if np.isfinite(point.loglik) else 0):
+        step = _newton_step(point, floor)
+        decrement = float(step @ point.gradient)
+        if decrement < tolerance or last / 5 < decrement < max(1e-9, floor):
+            return _conclude(theta, point, earlier, floor)
+        step *= min(1.0, _LONGEST_STEP / float(np.linalg.norm(step)))
+        for _ in range(40):
+            trial = objective(theta + step)
+            if trial.loglik >= point.loglik - 1e-13 * (abs(point.loglik) + size):
+                break
+            step /= 2
+        else:
+            break
+        theta, point, earlier, last = theta + step, trial, point, decrement
+    return Solution(theta, point.loglik, False, np.empty((0, 0)), np.empty((len(theta), 0)))
+
+
+def _newton_step(point: Point, floor: float) -> Array:
+    """The Newton step; where the surface is flat or not concave, a step that still goes uphill."""
+    try:
+        pivots = np.diag(np.linalg.cholesky(point.information))
+        if pivots.min(initial=np.inf) ** 2 > 1e5 * floor:
+            return np.asarray(np.linalg.solve(point.information, point.gradient))
+    except np.linalg.LinAlgError:
+        pass
+    curvature, direction = np.linalg.eigh(point.information)
+    return np.asarray(direction @ (point.gradient @ direction / np.abs(curvature).clip(floor)))
+
+
+def _conclude(theta: Array, point: Point, earlier: Point | None, floor: float) -> Solution:
+    """Tell the flat directions: they have no curvature, or lost much of it in the last step."""
+    curvature, direction = np.linalg.eigh(point.information)
+    flat = curvature < 100 * floor
+    if earlier is not None:
+        flat |= curvature < 0.7 * np.einsum("ij,ij->j", direction, earlier.information @ direction)
+    firm = direction[:, ~flat]
+    return Solution(
+        theta,
+        point.loglik,
+        converged=bool(curvature.min(initial=0) > -1e-6 - 100 * floor),
+        bread=firm / curvature[~flat] @ firm.T,
+        flat=direction[:, flat] / np.sqrt(curvature[flat].clip(floor)),
+    )

@@ -1,0 +1,1 @@
+"""Array recursions over age, each written once over a leading batch axis."""

@@ -1,0 +1,61 @@
+"""Users' small tables of values by state, move and age, spread over the grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.data import ChainData
+from tidydtms._core.arrays import Array
+from tidydtms._core.columns import complete_numbers, find, get, look_for
+from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.labels import age_text
+from tidydtms._outcomes.pooling import Pools
+
+
+def find_rows(
+    table: pd.DataFrame, keys: Sequence[str], chain: ChainData, pools: Pools, option: str
+) -> Array:
+    """[interval, state, ...]: the row of `table` for each place, or -1. One state axis for each key.
+
+    The first key is a living state. Without an `age` column, a row holds at every age.
+    """
+    ages, states = chain.edges[:-1], chain.states
+    found = np.full((len(ages), *[len(states.labels)] * len(keys)), -1)
+    columns = [get(table, find(table, key, f"`{option}` needs it.")).tolist() for key in keys]
+    members = {
+        label: np.flatnonzero(pools.members(label, option)) for c in columns for label in set(c)
+    }
+    for row, (when, *labels) in enumerate(
+        zip(_intervals(table, chain, option), *columns, strict=True)
+    ):
+        place = np.ix_(when, *(members[label] for label in labels))
+        if (found[place] >= 0).any():
+            age = "" if len(when) > 1 else f" at age {age_text(ages[when[0]])}"
+            raise DtmsError(f"`{option}` has duplicate rows for {listing(labels)}{age}. Keep one.")
+        found[place] = row
+    return found
+
+
+def _intervals(table: pd.DataFrame, chain: ChainData, option: str) -> list[Array]:
+    """[row]: the intervals at which it holds."""
+    edges = chain.edges
+    if look_for(table, "age") is None:
+        return [np.arange(len(edges) - 1)] * len(table)
+    ages = complete_numbers(table, "age", f"`{option}`")
+    slack = 1e-3 * np.diff(edges).min()
+    nearest = np.searchsorted(edges, ages - slack).clip(0, len(edges) - 1)
+    inside = (ages > edges[0] - slack) & (ages < edges[-1] - slack)
+    if (off := inside & (np.abs(edges[nearest] - ages) > slack)).any():
+        raise DtmsError(
+            f"Age {listing(map(age_text, np.unique(ages[off])))} in `{option}` is not on the grid. "
+            "Give each row the age at which an interval starts."
+        )
+    if chain.close == "open" and (ages >= edges[-1] - slack).any():
+        warn(
+            f"`{option}` has rows from age {age_text(edges[-1])} on, but an open chain repeats its "
+            "last interval there, values included. Raise `exit_age` to use them."
+        )
+    return [np.array([i][: int(used)], dtype=int) for i, used in zip(nearest, inside, strict=True)]

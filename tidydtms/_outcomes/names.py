@@ -1,0 +1,125 @@
+"""The names of rewards: their grammar, aliases and composites."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from tidydtms._core.errors import DtmsError, listing, unknown
+from tidydtms._core.labels import as_list, is_number
+from tidydtms._outcomes.credits import ALL_ABSORBING, EPISODES, TIME, Additive, Standard
+from tidydtms._outcomes.pooling import Pools
+from tidydtms._outcomes.values import Reward
+
+FIRST_ENTRY = ("lrsk", "mafn")
+_NAMED = ("lexp", "epis", "stab", "mdur", "maan", "maax", "maab", "mais", *FIRST_ENTRY)
+_STANDARD = [s + v for s in "nxutf" for v in ("cnt", "tbt", "atr", "amp", "att")]
+_NAME = re.compile(
+    rf"(?P<stem>{'|'.join([*_NAMED, *_STANDARD, 'tbt'])})"
+    r"(?:\[(?P<label>.+)\]|(?P<number>\d+)|(?P<all>A))?(?P<sign>[ipn]?)",
+    re.DOTALL,
+)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """One reward: a sum, a ratio of two sums, or, with neither, one of `FIRST_ENTRY`."""
+
+    name: str
+    top: Additive | None = None
+    bottom: Additive | None = None
+
+    @property
+    def additive(self) -> bool:
+        return self.top is not None and self.bottom is None
+
+
+def read_rewards(names: Any, pools: Pools) -> list[Wanted]:
+    wanted: dict[str, Wanted] = {}
+    for item in as_list(names):
+        one = Wanted(item.name, item) if isinstance(item, Reward) else _read_name(item, pools)
+        if wanted.setdefault(one.name, one) != one:
+            raise DtmsError(f"Two rewards are called {one.name!r}. Give each its own `name`.")
+    if not wanted:
+        raise DtmsError("No reward was named. Pass a name such as 'lexp', or a list of them.")
+    if any(one.top is not None for one in wanted.values()):
+        pools.check_unmixed()
+    return list(wanted.values())
+
+
+def _read_name(name: Any, pools: Pools) -> Wanted:
+    match = _NAME.fullmatch(name) if isinstance(name, str) else None
+    if match is None:
+        grammar = "Standard rewards are {n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]."
+        raise unknown("reward", name, [*_NAMED, "ncnt", "xcnt"], grammar)
+    stem, sign = "ttbt" if match["stem"] == "tbt" else match["stem"], match["sign"]
+    if sign and stem in _NAMED:
+        raise DtmsError(
+            f"Reward {name!r}: only standard rewards take a sign. Ask for {name[:-1]!r}."
+        )
+    detail = _read_detail(match, pools)
+    if detail is None and stem in ("stab", "maab"):
+        detail = ALL_ABSORBING
+    if detail is not None:
+        return _detailed(name, stem, detail, sign, pools)
+    special = {
+        "lexp": (TIME,),
+        "epis": (EPISODES,),
+        "mdur": (TIME, EPISODES),
+        "mais": (Standard("t", "att"), TIME),
+        "maan": _mean_age("n", None),
+        "maax": _mean_age("x", None),
+        **dict.fromkeys(FIRST_ENTRY, ()),
+    }
+    stem = "lexp" if stem + sign == "ttbt" else stem
+    if stem in special:
+        return Wanted(stem, *special[stem])
+    return Wanted(stem + sign, Standard(stem[0], stem[1:], sign=sign))
+
+
+def _mean_age(selection: str, detail: int | None) -> tuple[Standard, Standard]:
+    return Standard(selection, "atr", detail), Standard(selection, "cnt", detail, "p")
+
+
+def _read_detail(match: re.Match[str], pools: Pools) -> int | None:
+    if match["all"]:
+        return ALL_ABSORBING
+    label, labels = match["label"] or match["number"], pools.states.labels
+    if match["number"] and not any(map(is_number, labels)):
+        if not 1 <= int(label) <= len(labels):
+            raise DtmsError(
+                f"Reward {match[0]!r}: states are numbered 1 to {len(labels)}, for {listing(labels, 50)}."
+            )
+        label = labels[int(label) - 1]
+    return None if label is None else pools.index(label, match[0])
+
+
+def _detailed(name: str, stem: str, detail: int, sign: str, pools: Pools) -> Wanted:
+    selection = {"stab": "n", "maab": "n", "maan": "n", "maax": "x"}.get(stem, stem[0])
+    absorbing = detail == ALL_ABSORBING or detail >= pools.living
+    if selection not in "nx":
+        raise DtmsError(
+            f"Reward {name!r}: only entries and exits (n..., x..., maan, maax) take a state. "
+            f"Ask for {stem!r}, and keep the rows of that `outcome_state`."
+        )
+    if absorbing and not pools.states.absorbing:
+        raise DtmsError(
+            f"Reward {name!r} needs an absorbing state, and there is none. See `absorbing`."
+        )
+    if absorbing and selection == "x":
+        raise DtmsError(f"Reward {name!r}: an absorbing state has no exits. Ask for its entries.")
+    if not absorbing and stem in ("stab", "maab"):
+        raise DtmsError(
+            f"Reward {name!r} takes an absorbing state: {listing(pools.states.absorbing)}."
+        )
+    suffix = "A" if detail == ALL_ABSORBING else f"[{pools.labels[detail]}]"
+    canonical = stem + suffix + sign
+    canonical = {"stabA": "stab", "ncntAp": "stab", "maabA": "maab", "maanA": "maab"}.get(
+        canonical, canonical
+    )
+    if stem.startswith("maa"):
+        return Wanted(canonical, *_mean_age(selection, detail))
+    if stem == "stab":
+        return Wanted(canonical, Standard("n", "cnt", detail, "p"))
+    return Wanted(canonical, Standard(selection, stem[1:], detail, sign))

@@ -1,0 +1,84 @@
+"""Outcome states: the model's states, some of them pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import TOTAL, States, as_list, fold, position, text
+
+
+@dataclass(frozen=True)
+class Pools:
+    states: States
+    labels: tuple[str, ...]
+    """The outcomes, each pool in the place of its first member."""
+    outcome: Array
+    """[state]: its outcome."""
+
+    @property
+    def living(self) -> int:
+        """The number of outcomes with living members. They come first."""
+        return int(self.outcome[: len(self.states.living)].max()) + 1
+
+    @property
+    def member(self) -> Array:
+        """[state, outcome]"""
+        return np.asarray(self.outcome[:, None] == np.arange(len(self.labels)))
+
+    @property
+    def same(self) -> Array:
+        """[origin, destination]: whether the move stays within one outcome."""
+        return np.asarray(self.outcome[: len(self.states.living), None] == self.outcome)
+
+    def index(self, label: Any, option: str) -> int:
+        """The outcome with that label."""
+        for state, outcome in zip(self.states.labels, self.outcome, strict=True):
+            if text(label) == state and state not in self.labels:
+                raise DtmsError(
+                    f"State {state!r} in `{option}` is pooled into {self.labels[outcome]!r}. "
+                    "Name the pool, or ask without `pool`."
+                )
+        return position(f"state in `{option}`:", label, self.labels)
+
+    def members(self, label: Any, option: str) -> Array:
+        """[state]: the state with that label, or those in the pool with that label."""
+        names = [*self.states.labels, *(n for n in self.labels if n not in self.states.labels)]
+        found = position(f"state in `{option}`:", label, names)
+        if found < len(self.outcome):
+            return np.asarray(np.arange(len(self.outcome)) == found)
+        return self.member[:, self.labels.index(names[found])]
+
+    def check_unmixed(self) -> None:
+        mixed = self.outcome[len(self.states.living) :]
+        if (mixed < self.living).any():
+            raise DtmsError(
+                f"The pool {self.labels[mixed.min()]!r} mixes living and absorbing states, which has "
+                "a meaning only for lrsk, mafn and first entries. Ask for those in a call of their own."
+            )
+
+
+def read_pools(pool: Any, states: States) -> Pools:
+    if not isinstance(pool, Mapping | None):
+        raise DtmsError(
+            f"`pool` maps a new name to states, such as {{'impaired': ['mild', 'severe']}}, but is {pool!r}."
+        )
+    names: dict[int, str] = {}
+    for name, members in (pool or {}).items():
+        own = {states.index(member, "pool") for member in as_list(members)}
+        if not own or own & names.keys():
+            raise DtmsError(
+                f"The pool {text(name)!r} is empty or shares a state with another. Correct `pool`."
+            )
+        others = [names.get(i, label) for i, label in enumerate(states.labels) if i not in own]
+        if fold(name) in map(fold, [TOTAL, *others]):
+            raise DtmsError(f"The name of the pool {text(name)!r} is taken. Give it another.")
+        names |= dict.fromkeys(own, text(name))
+    renamed = [names.get(i, label) for i, label in enumerate(states.labels)]
+    labels = tuple(dict.fromkeys(renamed))
+    return Pools(states, labels, np.array([labels.index(label) for label in renamed]))

@@ -1,0 +1,122 @@
+"""Forward and backward passes over age. Both are linear in the number of ages."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from tidydtms._chain.batches import Course
+from tidydtms._core.arrays import Array, ratio
+from tidydtms._outcomes.credits import Credit
+from tidydtms._outcomes.span import TAIL, Span
+
+
+def forward(moves: Array) -> Array:
+    """[batch, first state, edge, state]: where a life is, under moves [batch, interval, from, to]."""
+    batch, count, living = moves.shape[:3]
+    where = np.empty((batch, living, count + 1, living), moves.dtype)
+    where[:, :, 0] = now = np.eye(living)
+    for interval in range(count):
+        where[:, :, interval + 1] = now = now @ moves[:, interval]
+    return where
+
+
+def cohort_shares(course: Course, span: Span) -> Array:
+    """[batch, window, state]: the states of those in the cohort who are alive at each start."""
+    starts = [window.start for window in span.windows]
+    alive = [course.initial]
+    for interval in range(max(starts)):
+        later = (alive[-1][:, None] @ course.surviving[:, interval])[:, 0]
+        alive.append(ratio(later, later.sum(axis=1, keepdims=True)))
+    return np.stack([alive[start] for start in starts], axis=1)
+
+
+def with_total(values: Array, shares: Array) -> Array:
+    """Append the mean over initial states to values [..., initial state, outcome]."""
+    return np.concatenate([values, shares[..., None, :] @ values], axis=-2)
+
+
+def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
+    """Solve x[k] = gains[k] + moves @ x[k + 1] for all k, where gains is a polynomial in k.
+
+    `gains` is [batch, TAIL, state, outcome]; the result has TAIL + 1 values of k.
+    """
+    visits = np.linalg.inv(np.eye(moves.shape[-1]) - moves)
+    differences = [np.diff(gains, order, axis=1)[:, 0] for order in range(degree + 1)]
+    sums = []
+    for _ in range(TAIL + 1):
+        total = visits @ differences[-1]
+        for difference in differences[-2::-1]:
+            total = visits @ (difference + moves @ total)
+        sums.append(total)
+        differences = [a + b for a, b in zip(differences, [*differences[1:], 0], strict=True)]
+    return np.stack(sums, axis=1)
+
+
+def gains(course: Course, credits: Sequence[Credit]) -> Array:
+    """[batch, interval, origin, outcome of each credit]: what one interval is expected to earn."""
+    chances = course.probabilities
+    edges = np.cumsum([0, *(credit.outcomes for credit in credits)])
+    out = np.zeros((*chances.shape[:3], edges[-1]), chances.dtype)
+    for credit, first, last in zip(credits, edges[:-1], edges[1:], strict=True):
+        for share in credit.shares:
+            earned = (chances * share.cumulants[0]).reshape(-1, chances.shape[-1])
+            if len(share.weights) == 1 and share.weights.shape[1] > 1:
+                out[..., first:last] += (earned @ share.weights[0]).reshape(*out.shape[:3], -1)
+            else:
+                summed = (earned @ np.ones(earned.shape[1])).reshape(*out.shape[:3], 1)
+                out[..., first:last] += summed * share.weights[:, 0]
+    return out
+
+
+def accumulate(moves: Array, earned: Array, span: Span) -> Array:
+    """[batch, window, initial state, outcome]: the expected sum of `earned` over each window.
+
+    The grid is cut at every window's limits. Each stretch is passed once, then windows are
+    put together from stretches.
+    """
+    batch, _, living, outcomes = earned.shape
+    cuts = sorted({min(edge, span.finite) for window in span.windows for edge in window})
+    carry, value = {}, {}
+    for first, last in itertools.pairwise(cuts):
+        where = forward(moves[:, first:last])
+        carry[first] = where[:, :, -1]
+        inside = where[:, :, :-1].reshape(batch, living, -1)
+        value[first] = inside @ earned[:, first:last].reshape(batch, -1, outcomes)
+    following = dict(itertools.pairwise(cuts))
+
+    # What remains from each cut until each window's end, and the way from each start to each cut.
+    remaining, reach = {}, {}
+    for high in {window.high for window in span.windows}:
+        rest = np.zeros((batch, living, outcomes), earned.dtype)
+        if high > span.finite:
+            rest = endless_sum(moves[:, -1], earned[:, span.finite :], 1)[:, 0]
+        remaining[min(high, span.finite), high] = rest
+        low = min(window.low for window in span.windows if window.high == high)
+        for cut in reversed([cut for cut in following if low <= cut < high]):
+            remaining[cut, high] = rest = value[cut] + carry[cut] @ rest
+    for start in {window.start for window in span.windows}:
+        reach[start, start] = way = np.eye(living)
+        low = max(window.low for window in span.windows if window.start == start)
+        for cut in [cut for cut in following if start <= cut < low]:
+            reach[start, following[cut]] = way = way @ carry[cut]
+    return np.stack([reach[s, low] @ remaining[low, high] for s, low, high in span.windows], axis=1)
+
+
+def expected(course: Course, credits: Sequence[Credit], span: Span, discount: Array) -> list[Array]:
+    """For each credit, [batch, window, initial state and total, outcome and total]."""
+    moves, earned = course.surviving, gains(course, credits)
+    if (discount != 1).any():
+        moves, earned = moves * discount[:, None, None], earned * np.sqrt(discount)[:, None, None]
+    edges = np.cumsum([credit.outcomes for credit in credits])
+    values = np.split(accumulate(moves, earned, span), edges[:-1], axis=-1)
+    shares = cohort_shares(course, span)
+    return [with_total(v + opening(c, span), shares) for v, c in zip(values, credits, strict=True)]
+
+
+def opening(credit: Credit, span: Span) -> Array:
+    """[window, initial state, outcome]: what is earned at the start."""
+    counted = np.array([window.low == window.start for window in span.windows])
+    return np.asarray(0.0 if credit.at_start is None else counted[:, None, None] * credit.at_start)

@@ -1,0 +1,98 @@
+"""The options that outcomes share, read and checked against a chain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.arrays import Array
+from tidydtms._core.columns import complete_numbers
+from tidydtms._core.errors import DtmsError, check_choice, finite_number
+from tidydtms._outcomes.lookup import find_rows
+from tidydtms._outcomes.pooling import Pools, read_pools
+from tidydtms._outcomes.span import Span, read_span
+
+_FRACTIONS = {"mid": 0.5, "start": 0.0, "end": 1.0, "bop": 0.0, "eop": 1.0}
+
+
+class _Default(str):
+    """A default that can be told from the same word typed by the user."""
+
+
+MID = _Default("mid")
+"""Mid-interval, unless the chain brings a timing of its own, as a life table does."""
+
+
+@dataclass(frozen=True)
+class Options:
+    timing: Any = MID
+    age_ranges: Any = None
+    from_age: Any = None
+    pool: Any = None
+    discount: float = 0
+
+
+@dataclass(frozen=True)
+class Setting:
+    chain: ChainData
+    span: Span
+    pools: Pools
+    timing: Array
+    """[interval, origin, destination]: the share of the interval that passes before the move."""
+    discount: Array
+    """[interval]: the factor for the whole of it."""
+
+    @property
+    def move_ages(self) -> Array:
+        """[interval, origin, destination]"""
+        span = self.span
+        return np.asarray(span.ages[:, None, None] + self.timing * span.lengths[:, None, None])
+
+    def check_absorption(self, rate_matters: bool = True) -> None:
+        """Sums over an endless tail need everyone to be absorbed, or the future discounted."""
+        if not self.span.endless:
+            return
+        living = len(self.chain.states.living)
+        for group in self.chain.groups:
+            lasting = np.abs(np.linalg.eigvals(group.probabilities[-1, :, :living])).max()
+            if lasting * (self.discount[-1] if rate_matters else 1) > 1 - 1e-9:
+                raise DtmsError(
+                    f"With close='open' the last interval repeats for ever, but in group {group.label!r} "
+                    "absorption is not certain there, so the sums are infinite. Use close='stop', or "
+                    "finite `age_ranges`."
+                )
+
+
+def read_setting(chain: ChainData, group: Group, options: Options) -> Setting:
+    span = read_span(chain, options.age_ranges, options.from_age)
+    pools = read_pools(options.pool, chain.states)
+    rate = finite_number("discount", options.discount)
+    if rate <= -1:
+        raise DtmsError(f"`discount` is a rate per unit of age, such as 0.03, not {rate:g}.")
+    timing = _read_timing(options.timing, chain, group, pools)
+    return Setting(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
+
+
+def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> Array:
+    shape = group.probabilities.shape
+    own = np.broadcast_to(0.5, shape) if group.timing is None else group.timing
+    if timing is MID:
+        return own
+    if isinstance(timing, str):
+        check_choice("timing", timing, _FRACTIONS)
+        return np.broadcast_to(_FRACTIONS[timing], shape)
+    framed = isinstance(timing, pd.DataFrame)
+    if framed:
+        fractions = complete_numbers(timing, "fraction", "`timing`")
+    else:
+        fractions = np.array([finite_number("timing", timing)])
+    if len(wrong := fractions[(fractions < 0) | (fractions > 1)]):
+        raise DtmsError(f"`timing` is a fraction of the interval, from 0 to 1, not {wrong[0]:g}.")
+    if not framed:
+        return np.broadcast_to(fractions[0], shape)
+    rows = find_rows(timing, ["origin", "destination"], chain, pools, "timing")[:, : shape[1]]
+    return np.where(rows >= 0, np.append(fractions, 0)[rows], own)

@@ -1,0 +1,268 @@
+"""Rewards that users define: values of time and of moves, and years of life lost."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.batches import Course
+from tidydtms._core.arrays import Array
+from tidydtms._core.columns import complete_numbers, find, look_for
+from tidydtms._core.errors import DtmsError, check_choice, listing, warn
+from tidydtms._core.labels import age_text, as_list, text
+from tidydtms._outcomes.credits import (
+    TIME,
+    Additive,
+    Credit,
+    LateCredit,
+    Share,
+    to_destination,
+    to_origin,
+)
+from tidydtms._outcomes.lookup import find_rows
+from tidydtms._outcomes.moments import remaining
+from tidydtms._outcomes.setting import Setting
+
+_MOVE = ["origin", "destination"]
+
+
+@dataclass(frozen=True, eq=False)
+class Reward(Additive):
+    """A reward for `rewards` and `moments`, which reads `name` in their tables."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Valued(Reward):
+    table: pd.DataFrame = field(repr=False)
+    cumulants: Array = field(repr=False)
+    """[order, row]"""
+
+    def _on_grid(self, setting: Setting, keys: list[str]) -> Array:
+        """[order, 1, interval, living state, ...]"""
+        chain = setting.chain
+        rows = find_rows(self.table, keys, chain, setting.pools, self.name)
+        values = np.pad(self.cumulants, [(0, 0), (0, 1)])[:, rows]
+        living = len(chain.states.living)
+        if values[0, :, living:].any():
+            raise DtmsError(
+                f"`{self.name}` gives a value to time in, or moves from, an absorbing state, where "
+                "nothing is counted. To value dying, use transition_value() on the moves into it."
+            )
+        if len(gaps := np.argwhere((rows < 0) & (rows >= 0).any(axis=0))) or (rows < 0).all():
+            where = "any age of the grid"
+            if len(gaps):
+                states = listing(chain.states.labels[i] for i in gaps[0, 1:])
+                where = f"{states} at age {age_text(chain.edges[gaps[0, 0]])}"
+            warn(
+                f"`{self.name}` has no row for {where}, and every age without a row counts as 0. "
+                "Give a row for each age of the grid; a value does not carry over to later ages."
+            )
+        return np.asarray(values[:, None, setting.span.source, :living])
+
+
+@dataclass(frozen=True, eq=False)
+class _TimeValue(_Valued):
+    partial: str
+
+    def _prepare(self, setting: Setting) -> Credit:
+        values = self._on_grid(setting, ["state"])
+        living, count = setting.timing.shape[1:]
+        before = np.where(np.eye(living, count), 1, setting.timing)
+        entered = np.pad(values, [(0, 0)] * 3 + [(0, count - living)])[:, :, :, None]
+        length = setting.span.lengths[:, None, None]
+        return Credit(
+            [
+                Share(self._part(values[..., None], before, length), to_origin(setting)),
+                Share(self._part(entered, 1 - before, length), to_destination(setting)),
+            ]
+        )
+
+    def _part(self, values: Array, share: Array, length: Array) -> tuple[Array, ...]:
+        """The cumulants for a share of an interval, from those for a unit of time."""
+        if self.partial == "fraction":
+            return tuple(value * (share * length) ** (k + 1) for k, value in enumerate(values))
+        if self.partial == "poisson":
+            return (values[0] * share * length,) * 3
+        mean, variance, third = (v * length ** (k + 1) for k, v in enumerate([*values, 0, 0][:3]))
+        missed = (1 - share) * mean
+        return (
+            share * mean,
+            share * (variance + missed * mean),
+            share * (third + missed * (3 * variance + (1 - 2 * share) * mean**2)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _TransitionValue(_Valued):
+    def _prepare(self, setting: Setting) -> Credit:
+        values = self._on_grid(setting, _MOVE)
+        death = np.arange(values.shape[-1]) >= values.shape[-2]
+        return Credit(
+            [
+                Share(tuple(values * death), to_origin(setting)),
+                Share(tuple(values), to_destination(setting)),
+            ]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _YearsLost(Reward):
+    causes: tuple[Any, ...]
+
+    def _prepare(self, setting: Setting) -> LateCredit:
+        states = setting.chain.states
+        chosen = np.any(
+            [setting.pools.members(cause, "years_lost") for cause in self.causes], axis=0
+        )
+        if chosen[: len(states.living)].any():
+            raise DtmsError(
+                f"The cause in {self.name} must be an absorbing state. "
+                f"Choose from {listing(states.absorbing, 50) or 'none: this chain has none'}."
+            )
+        if setting.chain.close == "open" and not setting.span.endless:
+            raise DtmsError(
+                f"On an open chain, {self.name} needs all of the remaining life. End `age_ranges` "
+                "with inf, and keep the ranges that you want."
+            )
+        setting.check_absorption(rate_matters=False)
+        return _LifeLost(setting, chosen)
+
+
+@dataclass(frozen=True)
+class _LifeLost(LateCredit):
+    setting: Setting
+    causes: Array
+    """[state]"""
+
+    def given(self, course: Course, order: int) -> Credit:
+        setting, span = self.setting, self.setting.span
+        life = Credit(
+            [Share(s.cumulants, s.weights[..., -1:]) for s in TIME._prepare(setting).shares]
+        )
+        always = range(span.finite + span.endless)
+        left = remaining(course, life, span, np.ones(len(span.lengths)), always, 0, order)
+        left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]
+        return Credit([Share(tuple(left * self.causes), to_origin(setting))])
+
+
+def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame, Array]:
+    """A copy of the user's table, and the cumulants [order, row] of its values."""
+    if not isinstance(name, str) or not name:
+        raise DtmsError(f"`name` must be some text, not {name!r}.")
+    if isinstance(values, Mapping | pd.Series):
+        rows = [
+            [*(as_list(key) if keys == _MOVE else [key]), value] for key, value in values.items()
+        ]
+        if all(len(row) == len(keys) + 1 for row in rows):
+            values = pd.DataFrame(rows, columns=[*keys, "value"], dtype=object)
+    if not isinstance(values, pd.DataFrame) or not len(values):
+        raise DtmsError(
+            f"`{name}` needs values: a mapping from ({', '.join(keys)}) to a number, or a frame with "
+            f"columns {listing([*keys, 'value'])} and perhaps 'age'."
+        )
+    for key in keys:
+        find(values, key, f"`{name}` needs it.")
+    mean = complete_numbers(values, "value", f"`{name}`")
+    if look_for(values, "m2") is None and look_for(values, "m3") is None:
+        return values.copy(), mean[None]
+    variance = complete_numbers(values, "m2", f"`{name}`") - mean**2
+    if (wrong := variance < -1e-9 * mean**2).any():
+        raise DtmsError(
+            f"In rows {listing(values.index[wrong])} of `{name}`, 'm2' is below the square of 'value'. "
+            "It is the raw second moment: the variance plus the squared mean."
+        )
+    variance = np.where(variance > 1e-14 * mean**2, variance, 0)
+    third = np.full(len(mean), np.nan)
+    if look_for(values, "m3") is not None:
+        third = complete_numbers(values, "m3", f"`{name}`") - 3 * mean * variance - mean**3
+    return values.copy(), np.stack([mean, variance, np.where(variance > 0, third, 0)])
+
+
+def time_value(values: Any, *, name: str = "time_value", partial: str = "fraction") -> Reward:
+    """A reward that values each unit of time by its state, such as quality-adjusted years.
+
+    Parameters
+    ----------
+    values : mapping or DataFrame
+        `{state: value}`, or a frame with `state`, `value` and perhaps `age`, the start of an
+        interval. What is left out is worth 0. For random values add the raw moments `m2` and `m3`;
+        they are independent between intervals, and between the two parts of a move.
+    name : str
+        What the `reward` column reads.
+    partial : {"fraction", "chance", "poisson"}
+        What part of an interval earns: that fraction of the whole interval's value; all of it with
+        that chance; or, for any time at all, a Poisson count with the value as its rate. This
+        matters to `moments` only.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> qaly = tidydtms.time_value({"none": 1, "mild": 0.7, "severe": 0.4}, name="qaly")
+    >>> model = tidydtms.datasets.cognition().dtms.fit()
+    >>> model.rewards(["lexp", qaly], discount=0.03)["reward"].unique().tolist()
+    ['lexp', 'qaly']
+    """
+    check_choice("partial", partial, ("fraction", "chance", "poisson"))
+    table, cumulants = _read_values(values, ["state"], name)
+    if partial == "poisson" and cumulants[0].min() < 0:
+        raise DtmsError(
+            f"With partial='poisson' the values of `{name}` are rates, so none can be negative."
+        )
+    if partial == "poisson" and not np.allclose(cumulants[:2], cumulants[0]):
+        warn(
+            f"With partial='poisson' the mean of `{name}` fixes its variance, so 'm2' and 'm3' are not used."
+        )
+    return _TimeValue(name, table, cumulants, partial)
+
+
+def transition_value(values: Any, *, name: str = "transition_value") -> Reward:
+    """A reward that values each move, such as the cost of an admission.
+
+    The value is credited to the state entered or, for a death, to the state left.
+
+    Parameters
+    ----------
+    values : mapping or DataFrame
+        `{(origin, destination): value}`, or a frame with `origin`, `destination`, `value` and
+        perhaps `age`, the start of an interval. What is left out is worth 0. For random values add
+        the raw moments `m2` and `m3`.
+    name : str
+        What the `reward` column reads.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> cost = tidydtms.transition_value({("mild", "severe"): 12_000}, name="cost")
+    >>> tidydtms.datasets.cognition().dtms.fit().rewards(cost).shape
+    (16, 11)
+    """
+    return _TransitionValue(name, *_read_values(values, _MOVE, name))
+
+
+def years_lost(cause: Any) -> Reward:
+    """A reward for the life that deaths from one cause cut short.
+
+    Each such death earns the remaining life of someone in the same state at the start of that
+    interval, credited to the state left. The `reward` column reads `years_lost[cause]`.
+
+    Parameters
+    ----------
+    cause : label or list of labels
+        One or more absorbing states.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> model = tidydtms.datasets.cognition().dtms.fit()
+    >>> model.rewards(tidydtms.years_lost("dead"))["reward"][0]
+    'years_lost[dead]'
+    """
+    if not (causes := tuple(as_list(cause))):
+        raise DtmsError("years_lost() needs a cause: the label of an absorbing state.")
+    return _YearsLost(f"years_lost[{', '.join(map(text, causes))}]", causes)

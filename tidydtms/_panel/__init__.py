@@ -1,0 +1,1 @@
+"""From a panel of observations to pairs of them."""

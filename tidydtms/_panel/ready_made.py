@@ -1,0 +1,134 @@
+"""Input whose rows are transitions already."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array
+from tidydtms._core.codes import Coded, encode_runs, recode
+from tidydtms._core.columns import encode_ages, get
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import States, fold
+from tidydtms._panel.options import Columns
+from tidydtms._panel.pairs import (
+    Census,
+    Pairs,
+    count_labels,
+    encode_states,
+    list_moves,
+    place,
+    read_copies,
+    state_codes,
+    with_copies,
+)
+
+
+@dataclass(frozen=True)
+class ReadyMade:
+    """One entry of each array for each complete row; `state` and `age` are [end, row]."""
+
+    frame: pd.DataFrame
+    columns: Columns
+    ledger: Counter[str]
+    row: Array
+    subject: Array | None
+    age: Coded
+    state: Coded
+
+    def census(self, unknown: Collection[str]) -> Census:
+        labels, codes = self.state.values, self.state.codes
+        moves = {
+            (origin, destination)
+            for origin, destination in list_moves(labels, codes[0], codes[1])
+            if fold(origin) not in unknown and fold(destination) not in unknown
+        }
+        counts = count_labels(Coded(codes.ravel(), labels))
+        ranking = list(labels) if self.state.ranked else None
+        return Census(counts, moves, set(), ranking, paired=len(self.row) > 0)
+
+    def pairs(self, states: States, compared: Sequence[Hashable]) -> Pairs:
+        """Repeated rows are separate transitions here, so nothing is `compared`."""
+        origin, destination = recode(self.state.codes, state_codes(self.state.values, states))
+        start, end = self.age.codes
+        vague = origin == len(states.labels)
+        absorbed = (origin >= len(states.living)) & ~vague
+        if (wrong := absorbed & (destination != origin)).any():
+            raise DtmsError(
+                f"There is life after absorption: {states.labels[origin[wrong][0]]!r} is left "
+                f"({place(self.frame, self.columns, self.row[wrong])}). Correct column "
+                f"{self.columns.origin!r}, or say in `absorbing` which states really are final."
+            )
+        if (wrong := end < start).any():
+            raise DtmsError(
+                f"Column {self.columns.age_end!r} is below {self.columns.age!r} "
+                f"({place(self.frame, self.columns, self.row[wrong])}). Correct the ages."
+            )
+        ledger = self.ledger.copy()
+        ledger["rows unknown"] = int(vague.sum())
+        ledger["rows after absorption"] = int(absorbed.sum())
+        pairs = Pairs(
+            self.frame,
+            self.columns,
+            states,
+            self.age.values.to_numpy(),
+            ledger,
+            self.row,
+            self.subject,
+            start,
+            end,
+            origin,
+            destination,
+        )
+        return with_copies(pairs.take(~(vague | absorbed)))
+
+
+def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -> ReadyMade:
+    """`step` gives the length of the transitions where the frame has no `age_end`."""
+    ends = [encode_states(get(frame, n), n) for n in (columns.origin, columns.destination)]
+    ranked = [end for end in ends if end.ranked]
+    by_size = sorted(ranked, key=lambda end: -len(end.values))
+    labels = pd.Index(
+        [*dict.fromkeys(v for e in [*by_size, *ends] for v in e.values)], dtype=object
+    )
+    state = np.stack([recode(end.codes, labels.get_indexer(end.values)) for end in ends])
+
+    start = encode_ages(get(frame, columns.age), columns.age)
+    if columns.age_end is None:
+        end = Coded(start.codes, start.values + step)
+    else:
+        end = encode_ages(get(frame, columns.age_end), columns.age_end)
+    ages = np.union1d(start.values, end.values)
+    age = np.stack([recode(a.codes, np.searchsorted(ages, a.values)) for a in (start, end)])
+
+    subject = None if columns.id is None else encode_runs(get(frame, columns.id)).codes
+    stated = (state >= 0).all(axis=0)
+    placed = stated & (age >= 0).all(axis=0) & (True if subject is None else subject >= 0)
+    row = np.flatnonzero(placed)
+    ledger = Counter(rows=len(frame))
+    ledger["rows without state"] = int((~stated).sum())
+    ledger["rows without place"] = int(stated.sum()) - len(row)
+    if (copies := read_copies(frame, columns, row)) is not None:
+        ledger["rows of count 0"] = int((copies == 0).sum())
+        row = row[copies > 0]
+    if subject is not None:
+        row = row[np.lexsort((age[0, row], subject[row]))]
+    return ReadyMade(
+        frame,
+        columns,
+        ledger,
+        row,
+        None if subject is None else subject[row],
+        Coded(age[:, row], pd.Index(ages)),
+        Coded(state[:, row], labels, bool(ranked)),
+    )
+
+
+def start_ages(frame: pd.DataFrame, columns: Columns) -> Array:
+    coded = encode_ages(get(frame, columns.age), columns.age)
+    ages: Array = coded.values.to_numpy()[np.unique(coded.codes[coded.codes >= 0])]
+    return ages

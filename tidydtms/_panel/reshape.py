@@ -1,0 +1,173 @@
+"""The way from a frame to its transitions, with each decision taken on all pieces together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from operator import methodcaller
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.columns import column_names, get
+from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.labels import States, as_list, fold, free_name, in_order, merge_spellings, text
+from tidydtms._core.shards import Local, Shards
+from tidydtms._core.states import check_state_count, is_death, settle_states
+from tidydtms._panel.audit import Audit
+from tidydtms._panel.histories import Histories, read_histories
+from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
+from tidydtms._panel.pairs import Census, Pairs
+from tidydtms._panel.ready_made import ReadyMade, read_ready_made, start_ages
+from tidydtms._panel.spacing import Gaps, apply_spacing, settle_spacing, tidy_step, warn_of_bias
+
+
+@dataclass(frozen=True)
+class Reshaped:
+    pairs: Shards[Pairs]
+    audit: Audit
+
+
+def reshape(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    options: PanelOptions,
+    compared: Sequence[Hashable] = (),
+    may_bridge: bool = True,
+) -> Reshaped:
+    """Pair the observations. Each subject must lie within one piece."""
+    given = frozenset(name for name, value in options.items() if value is not None)
+    if options.get("gaps") == "auto":
+        given -= {"gaps"}
+    rows: Shards[Histories | ReadyMade]
+    if columns.state is not None:
+        rows = frames.map(read_histories, columns)
+    else:
+        if columns.age_end is None and "step" not in given:
+            options = {**options, "step": _step_between_starts(frames, columns)}
+        rows = frames.map(read_ready_made, columns, options.get("step"))
+    unknown = {fold(label) for label in as_list(options.get("unknown"))}
+    states = _settle_states(rows.collect(methodcaller("census", unknown)), columns, options)
+    pairs = rows.map(methodcaller("pairs", states, compared))
+    del rows
+    gaps = Gaps.merge(pairs.collect(Gaps.of))
+    if not gaps.count.sum():
+        raise _no_pairs(columns)
+    spacing = settle_spacing(gaps, options, may_bridge)
+    pairs = pairs.map(apply_spacing, spacing)
+    audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)))
+    audit.warn_of_losses()
+    all_used = audit.used("pairs") == audit.ledger["pairs"]
+    warn_of_bias(gaps if all_used else Gaps.merge(pairs.collect(Gaps.of)), spacing)
+    return Reshaped(pairs, audit)
+
+
+def closed_ledger(pairs: Pairs) -> Counter[str]:
+    ledger = pairs.ledger.copy()
+    ledger["bridged"] = pairs.count(pairs.steps > 1)
+    return ledger
+
+
+def sum_ledgers(ledgers: Iterable[Counter[str]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for ledger in ledgers:
+        total.update(ledger)
+    return total
+
+
+def _no_pairs(columns: Columns) -> DtmsError:
+    return DtmsError(
+        "There is nothing to fit: no subject has two observations with an age and a state, the "
+        f"first of them alive. Check columns {listing(columns.names)}; a panel needs one row for "
+        "each subject and age (melt a wide table first)."
+    )
+
+
+def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> float:
+    ages = np.unique(np.concatenate(frames.collect(start_ages, columns)))
+    lengths, counts = np.unique(np.diff(ages).round(9), return_counts=True)
+    if not len(lengths) or counts.max() <= counts.sum() / 2:
+        raise DtmsError(
+            "The length of the transitions is not known. Give `step`, or a column 'age_end'."
+        )
+    step = tidy_step(float(lengths[counts.argmax()]))
+    warn(
+        f"With no column 'age_end', each transition is taken to last {step:g}, the spacing of the "
+        f"start ages. Pass step={step:g} to confirm, or the right length."
+    )
+    return step
+
+
+def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions) -> States:
+    column = columns.origin if columns.state is None else columns.state
+    counts = sum_ledgers(piece.counts for piece in pieces)
+    spelling: dict[str, str] = merge_spellings(counts, column)
+    vague = {fold(label) for label in as_list(options.get("unknown"))}
+    labels = in_order(label for folded, label in spelling.items() if folded not in vague)
+    if not labels or not any(piece.paired for piece in pieces):
+        raise _no_pairs(columns)
+    check_state_count(len(labels), column)
+    if absent := [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]:
+        warn(
+            f"No row has the `unknown` label {listing(absent)}. The labels are {listing(labels, 50)}."
+        )
+    rankings = [piece.ranking for piece in pieces if piece.counts]
+    if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):
+        labels.sort(key=rankings[0].index)
+    moves = [move for piece in pieces for move in piece.moves]
+    for piece in pieces:
+        moves += [m for tie in piece.ties for m in (tie, tie[::-1]) if is_death(m[1])]
+    left = {spelling[fold(a)] for a, b in moves if fold(a) != fold(b)}
+    listed, absorbing = options.get("states"), options.get("absorbing")
+    if listed is not None:
+        listed = [label for label in as_list(listed) if fold(label) not in vague]
+    if columns.death_age is not None and absorbing is not None and "dead" in spelling:
+        absorbing = [*as_list(absorbing), spelling["dead"]]
+    return settle_states(labels, left, listed, absorbing)
+
+
+def audit_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
+    check_options(options)
+    return reshape(Local(frame), find_columns(frame, options), options).audit.table()
+
+
+def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
+    check_options(options)
+    columns = find_columns(frame, options)
+    roles = (
+        columns.id,
+        columns.age,
+        columns.age_end,
+        columns.state,
+        columns.origin,
+        columns.destination,
+    )
+    others = [name for name in dict.fromkeys(column_names(frame)) if name not in roles]
+    if frame.columns.has_duplicates:
+        twice = listing(frame.columns[frame.columns.duplicated()])
+        raise DtmsError(f"Several columns are called {twice}. Rename or drop all but one.")
+    reshaped = reshape(Local(frame), columns, options, others)
+    [pairs] = reshaped.pairs.collect(lambda piece: piece)
+
+    def at_start(name: Hashable) -> pd.Series:
+        return get(frame, name).iloc[pairs.row].reset_index(drop=True)
+
+    ages = pairs.ages
+    if get(frame, columns.age).dtype.kind in "iu" and (ages == ages.round()).all():
+        ages = ages.astype(np.int64)
+    vague = [text(label) for label in as_list(options.get("unknown"))[:1]]
+    labels = pd.Index([*pairs.states.labels, *vague])
+    table: dict[Hashable, object] = {} if columns.id is None else {"id": at_start(columns.id)}
+    table["age"], table["age_end"] = ages[pairs.start], ages[pairs.end]
+    table["origin"], table["destination"] = labels[pairs.origin], labels[pairs.destination]
+    for name in others:
+        own = (
+            free_name(name, [*table, *others]) if isinstance(name, str) and name in table else name
+        )
+        table[own] = at_start(name)
+    result = pd.DataFrame(table)
+    if columns.id is None:
+        return result
+    order = np.argsort(pd.factorize(result["id"], sort=True)[0], kind="stable")
+    return result.iloc[order].reset_index(drop=True)

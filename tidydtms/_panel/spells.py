@@ -1,0 +1,188 @@
+"""Episodes, one a row, as a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array, whole_if_possible
+from tidydtms._core.columns import column_names, find, get, to_numbers
+from tidydtms._core.errors import DtmsError, check_limit, listing
+from tidydtms._core.labels import fold, free_name, text
+from tidydtms._core.states import check_state_count, find_absorbing
+from tidydtms._panel.options import check_step
+
+_SLACK = 1e-9
+"""Rounding error in an age, in steps."""
+
+
+def from_spells(
+    df: pd.DataFrame,
+    *,
+    id: Hashable = "id",
+    start: Hashable = "start",
+    end: Hashable = "end",
+    state: Hashable = "state",
+    step: float,
+    destination: Hashable = None,
+    absorbing: Any = None,
+) -> pd.DataFrame:
+    """Turn episodes, one a row, into a panel.
+
+    The state is read every `step` from each subject's first start. Where one spell ends and the
+    next begins at such an age, the later spell wins. An absorbing state gets a row at its exact
+    age. A censored remainder under one step is left out, and ages that no spell covers have no row.
+
+    Parameters
+    ----------
+    df : DataFrame
+        One row for each spell. Spells of one subject must not overlap.
+    id, start, end, state : column names
+        The subject, the ages at which the spell starts and ends, and the state during it.
+    step : float
+        The time between two readings, in the unit of `start` and `end`.
+    destination : column name, optional
+        The state entered when the spell ends; missing where it is censored.
+    absorbing : label or list of labels, optional
+        The final states. By default, those never left and those that mean death.
+
+    Returns
+    -------
+    DataFrame
+        `id`, `age`, `state`, and the other columns as they were during the spell.
+
+    Examples
+    --------
+    >>> import pandas as pd, tidydtms
+    >>> spells = pd.DataFrame(
+    ...     {"id": 1, "start": [60, 61.5], "end": [61.5, 62.25], "state": ["well", "ill"],
+    ...      "next": ["ill", "dead"]}
+    ... )
+    >>> tidydtms.from_spells(spells, step=1, destination="next")
+       id    age state
+    0   1  60.00  well
+    1   1  61.00  well
+    2   1  62.00   ill
+    3   1  62.25  dead
+    """
+    step = check_step(step)
+    roles = {"id": id, "start": start, "end": end, "state": state, "destination": destination}
+    names = {
+        role: find(df, name, f"Name the {role} column with `{role}=`.")
+        for role, name in roles.items()
+        if name is not None
+    }
+    spells = _read(df, names)
+    final = _final_states(spells, names, absorbing)
+    spells = _close(spells, final, names, step)
+    index, age = _readings(spells, step)
+    rows = spells["row"].to_numpy()[index]
+
+    def during(name: Hashable) -> pd.Series[Any]:
+        return get(df, name).iloc[rows].reset_index(drop=True)
+
+    states = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
+    if isinstance(dtype := get(df, names["state"]).dtype, pd.CategoricalDtype):
+        order = dict.fromkeys([*dtype.categories, *states.unique()])
+        states = states.astype(pd.CategoricalDtype(list(order)))
+    panel: dict[Hashable, object] = {
+        "id": during(names["id"]),
+        "age": whole_if_possible(age),
+        "state": states,
+    }
+    others = [name for name in column_names(df) if name not in names.values()]
+    for name in others:
+        panel[free_name(str(name), [*panel, *others]) if name in panel else name] = during(name)
+    return pd.DataFrame(panel)
+
+
+def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> None:
+    if wrong.any():
+        raise DtmsError(f"{problem} (id {listing(spells['id'][wrong].unique())}). {way_out}")
+
+
+def _read(df: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
+    """The spells in order of subject and age, under our own column names."""
+    spells = pd.DataFrame({"row": np.arange(len(df)), "destination": None})
+    if spells.empty:
+        raise DtmsError("The frame has no spells. Pass one row for each episode.")
+    for role, name in names.items():
+        column = get(df, name)
+        dated = role in ("start", "end")
+        spells[role] = to_numbers(column, name) if dated else column.to_numpy(dtype=object)
+    for role in ("id", "start", "state"):
+        problem = f"Column {names[role]!r} has missing values"
+        _refuse(spells, spells[role].isna(), problem, "Fill them in, or drop those spells.")
+    problem = f"Column {names['end']!r} is below {names['start']!r}"
+    _refuse(spells, spells["end"] < spells["start"], problem, "Correct the ages.")
+    spells["subject"] = pd.factorize(spells["id"], sort=True)[0]
+    return spells.sort_values(["subject", "start", "end"], kind="stable", ignore_index=True)
+
+
+def _final_states(spells: pd.DataFrame, names: dict[str, Hashable], absorbing: Any) -> set[str]:
+    """The absorbing states, folded."""
+    following = spells.groupby("subject")["state"].shift(-1)
+    seen = pd.concat([spells["state"], spells["destination"].dropna()]).unique()
+    spelling = {fold(value): text(value) for value in seen}
+    check_state_count(len(spelling), names["state"])
+    left = {
+        spelling[fold(a)]
+        for after in (following, spells["destination"])
+        for a, b in set(zip(spells["state"], after, strict=True))
+        if not pd.isna(b) and fold(a) != fold(b)
+    }
+    if absorbing is None and left >= set(spelling.values()):
+        return set()
+    return {fold(label) for label in find_absorbing(list(spelling.values()), left, absorbing)}
+
+
+def _close(
+    spells: pd.DataFrame, final: set[str], names: dict[str, Hashable], step: float
+) -> pd.DataFrame:
+    """Add each destination as a spell of no length, and end each history at its absorption."""
+    entered = spells[spells["destination"].notna() & spells["end"].notna()]
+    entered = entered.assign(state=entered["destination"], start=entered["end"], real=False)
+    spells = (
+        pd.concat([spells.assign(real=True), entered]) if len(entered) else spells.assign(real=True)
+    )
+    folded = {value: fold(value) for value in spells["state"].unique()}
+    spells["label"] = spells["state"].map(folded)
+    spells["final"] = spells["label"].isin(final)
+    spells["end"] = spells["end"].mask(spells["final"], spells["start"])
+    problem = f"Column {names['end']!r} has missing values"
+    _refuse(spells, spells["end"].isna(), problem, "Give the age at which observation ended.")
+    spells = spells.rename_axis("order").sort_values(
+        ["subject", "start", "final", "end", "order", "real"],
+        ascending=[True, True, True, True, True, False],
+        ignore_index=True,
+    )
+    subject = spells["subject"]
+    reached = spells["end"].groupby(subject).cummax().groupby(subject).shift()
+    inside = spells["start"] < reached - _SLACK * step
+    lasting = spells["end"] > spells["start"]
+    way_out = "Keep one row for each spell, and end each before the next one starts."
+    _refuse(spells, inside & lasting, "Spells overlap", way_out)
+    ended = spells["label"].where(spells["final"]).groupby(subject).shift().groupby(subject).ffill()
+    alive = (ended.notna() & (spells["label"] != ended)) | (inside & spells["final"])
+    way_out = "Correct the spells, or say in `absorbing` which states really are final."
+    _refuse(spells, alive, "There is life after absorption", way_out)
+    return spells[~inside & ended.isna()]
+
+
+def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
+    """For each row of the panel, the spell that it is read from and its age."""
+    subject, final = spells["subject"].to_numpy(), spells["final"].to_numpy()
+    start, end = spells["start"].to_numpy(), spells["end"].to_numpy()
+    entry = spells.groupby("subject")["start"].transform("first").to_numpy()
+    first = np.ceil((start - entry) / step - _SLACK)
+    beyond = np.floor((end - entry) / step + _SLACK) + 1
+    check_limit("intervals", beyond.max() - 1, "That is the longest history. Use a longer `step`.")
+    followed = np.append(subject[1:] == subject[:-1], False)
+    beyond = np.where(followed, np.minimum(beyond, np.roll(first, -1)), beyond)
+    count = np.where(final, 1, beyond - first).clip(0).astype(np.int64)
+    index = np.repeat(np.arange(len(spells)), count)
+    number = first[index] + np.arange(len(index)) - (np.cumsum(count) - count)[index]
+    return index, np.where(final[index], start[index], (entry[index] + number * step).round(12))

@@ -1,0 +1,1 @@
+"""Result tables and the verbs that work on them."""

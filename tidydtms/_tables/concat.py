@@ -1,0 +1,101 @@
+"""Joining results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.labels import text
+from tidydtms._core.spread import stack
+from tidydtms._tables.result import AGE_PARTS, STATISTICS, TESTS, Result, Schema, resolve
+
+
+def concat(
+    tables: Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame],
+    *,
+    independent: bool = False,
+    name: str = "scenario",
+) -> pd.DataFrame:
+    """Join result tables, keeping the joint covariance of all their rows.
+
+    Parameters
+    ----------
+    tables : list or mapping of DataFrames
+        Results. A mapping's keys become a further key column, which can then be contrasted.
+    independent : bool
+        Whether results of different fits may be joined, as having no covariance. That is right
+        only if the fits rest on separate samples. Results of one fit always keep theirs.
+    name : str
+        The column for a mapping's keys.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> model = tidydtms.datasets.cognition().dtms.fit("age + drinks")
+    >>> both = tidydtms.concat(
+    ...     {"dry": model.rewards(at={"drinks": 0}), "wet": model.rewards(at={"drinks": 14})}
+    ... )
+    >>> both.dtms.contrast("scenario", "dry", "wet")["scenario"][0]
+    'dry - wet'
+    """
+    if isinstance(tables, pd.DataFrame):
+        raise DtmsError("concat() takes a list or a mapping of result tables, not one table.")
+    named = isinstance(tables, Mapping)
+    results = [
+        resolve(table) for table in (tables.values() if isinstance(tables, Mapping) else tables)
+    ]
+    if not results:
+        raise DtmsError("concat() needs at least one result table.")
+    spread = stack([result.spread for result in results], independent)
+    if named and (
+        not isinstance(name, str) or any(name in r.frame or name in TESTS for r in results)
+    ):
+        raise DtmsError(f"`name` must be text that no column has taken, not {name!r}.")
+    schema = _common_schema([result.schema for result in results], (name,) * named)
+    frames = [
+        result.frame.rename(
+            columns={c: schema.by_columns[v] for v, c in result.schema.by_columns.items()}
+        )
+        for result in results
+    ]
+    if named:
+        frames = [
+            frame.assign(**{name: text(key)}) for frame, key in zip(frames, tables, strict=True)
+        ]
+    frame = pd.concat(frames, ignore_index=True)
+    order = [*schema.keys, *STATISTICS, *TESTS, *AGE_PARTS, *schema.by_columns.values()]
+    frame = frame[[column for column in dict.fromkeys(order) if column in frame]]
+    for column in frame:  # numbers beside the labels of contrasts could go into no file
+        if pd.api.types.infer_dtype(frame[column]).startswith("mixed"):
+            frame[column] = frame[column].map(text, na_action="ignore")
+    if (twice := frame.duplicated(list(schema.keys))).any():
+        example = ", ".join(f"{key}={text(frame[key][twice].iloc[0])}" for key in schema.keys)
+        raise DtmsError(
+            f"Rows have equal keys, such as {example}. Pass a mapping, as in "
+            "concat({'base': a, 'policy': b}), to tell them apart."
+        )
+    return Result(frame, spread, schema).linked()
+
+
+def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
+    levels = sorted({schema.level for schema in schemas})
+    if len(levels) > 1:
+        raise DtmsError(
+            f"These results have intervals at levels {listing(levels)}. Use one `level`."
+        )
+
+    def union(field: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(item for schema in schemas for item in getattr(schema, field)))
+
+    first = schemas[0]
+    return Schema(
+        kind=first.kind if all(schema.kind == first.kind for schema in schemas) else "mixed",
+        keys=(*union("keys"), *added),
+        by=union("by"),
+        level=levels[0],
+        states=union("states"),
+        contrasts=first.contrasts if all(s.contrasts == first.contrasts for s in schemas) else (),
+    )

@@ -1,0 +1,137 @@
+"""Differences and ratios between the rows of a result."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array, ratio
+from tidydtms._core.codes import distinct
+from tidydtms._core.errors import DtmsError, check_choice, listing, warn
+from tidydtms._core.labels import TOTAL, group_text, position, text
+from tidydtms._core.spread import Spread
+from tidydtms._tables.result import NOISE, Result, make_table
+
+_SIGNS = {"difference": "-", "ratio": "/"}
+
+
+def contrast(
+    result: Result, column: str, a: Any, b: Any, how: str, pairs: str, adjust: str | None
+) -> pd.DataFrame:
+    check_choice("how", how, _SIGNS)
+    check_choice("pairs", pairs, ("all", "sequential", "reference"))
+    result, schema = result.in_model_order(), result.schema
+    columns = [*schema.keys, *schema.by_columns.values()]
+    column = columns[position("column to contrast:", column, columns)]
+    first, second = _match(result, column, _level_pairs(result.levels(column), column, a, b, pairs))
+    estimate, spread = _compare(result.take(first), result.take(second), how)
+    labels = _labels(result, column, first, second, _SIGNS[how])
+    schema = replace(schema, contrasts=(*schema.contrasts, (column, how)))
+    return make_table(labels, estimate, spread, schema, adjust=adjust)
+
+
+def _level_pairs(
+    levels: list[Any], column: str, a: Any, b: Any, pairs: str
+) -> list[tuple[Any, Any]]:
+    a, b = (
+        v if v is None else levels[position(f"level of {column!r}:", v, levels)] for v in (a, b)
+    )
+    others = [level for level in levels if level not in (TOTAL, a, b)]
+    if a is not None and b is not None:
+        chosen = [(a, b)] if a != b else []
+    elif a is not None or b is not None:
+        chosen = [(level if a is None else a, level if b is None else b) for level in others]
+    elif pairs == "all":
+        chosen = [(later, earlier) for earlier, later in itertools.combinations(others, 2)]
+    elif pairs == "sequential":
+        chosen = [(later, earlier) for earlier, later in itertools.pairwise(others)]
+    else:
+        chosen = [(level, others[0]) for level in others[1:]]
+    if not chosen:
+        raise DtmsError(
+            f"A contrast needs two different levels of {column!r}; this table has "
+            f"{listing(map(text, levels))}. Totals count only where `a` or `b` names them."
+        )
+    return chosen
+
+
+def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[Array, Array]:
+    """The rows on each side of each contrast, which agree in all other keys."""
+    frame, schema = result.frame, result.schema
+    others = {key: frame[key] for key in schema.keys if key != column}
+    if column in schema.by_columns.values():
+        del others["group"]
+        others |= {name: frame[name] for name in schema.by_columns.values() if name != column}
+    if column == "from_age" and "age_range" in others:  # ranges that begin at from_age are alike
+        open_ended = frame["age_range"].str.replace(r"^-?[^-+]+", "", regex=True)
+        others["age_range"] = open_ended.where(
+            frame["age_start"] == frame[column], frame["age_range"]
+        )
+    cell = distinct([np.zeros(len(frame), int), *others.values()])[0]
+    rows = frame.groupby(column, sort=False).indices
+    first, second, unmatched = [], [], set()
+    for pair in pairs:
+        one, other = (np.asarray(rows[level]) for level in pair)
+        _, i, j = np.intersect1d(cell[one], cell[other], return_indices=True)
+        first.append(one[i])
+        second.append(other[j])
+        unmatched |= {*np.delete(one, i), *np.delete(other, j)}
+    a, b = np.concatenate(first), np.concatenate(second)
+    if unmatched:
+        example = ", ".join(f"{key}={text(frame[key].iloc[min(unmatched)])}" for key in schema.keys)
+        problem = f"{len(unmatched):,} rows have no partner in the contrast of {column!r}"
+        if not len(a):
+            raise DtmsError(f"All {problem}, such as {example}. The other keys must be equal.")
+        warn(f"{problem}, and are left out of it. One is {example}.")
+    pair = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
+    order = np.lexsort((pair, a))
+    return a[order], b[order]
+
+
+def _compare(one: Result, other: Result, how: str) -> tuple[Array, Spread]:
+    a, b = one.estimates[:, None], other.estimates[:, None]
+    da, db = one.spread.values, other.spread.values
+    size = one.spread.errors()
+    if how == "difference":
+        estimate, values = a - b, da - db
+    else:
+        estimate, size = ratio(a, b), ratio(size, np.abs(b[:, 0]))
+        values = ratio(da - estimate * db, b + db if one.spread.replicated else b)
+    return estimate[:, 0], one.spread.with_values(values).without_noise(10 * NOISE * size)
+
+
+def _labels(result: Result, column: str, first: Array, second: Array, sign: str) -> dict[str, Any]:
+    schema = result.schema
+    one, other = (result.frame.iloc[rows].reset_index(drop=True) for rows in (first, second))
+    contrasted = {name for name, _ in schema.contrasts}
+
+    def joined(name: str) -> Any:
+        if one[name].equals(other[name]):
+            return one[name]
+        form = f"({{}}) {sign} ({{}})" if name in contrasted else f"{{}} {sign} {{}}"
+        return [
+            text(x)
+            if x == y
+            else None
+            if pd.isna(x) and pd.isna(y)
+            else form.format(text(x), text(y))
+            for x, y in zip(one[name], other[name], strict=True)
+        ]
+
+    labels = {name: joined(name) for name in schema.keys}
+    if "age_range" in schema.keys:
+        labels["age_start"] = np.minimum(one["age_start"], other["age_start"])
+        labels["age_end"] = np.maximum(one["age_end"], other["age_end"])
+    labels |= {name: joined(name) for name in schema.by_columns.values()}
+    if column in schema.by_columns.values():
+        labels["group"] = [
+            group_text(
+                {name: v for name, v in zip(schema.by, values, strict=True) if not pd.isna(v)}
+            )
+            for values in zip(*(labels[name] for name in schema.by_columns.values()), strict=True)
+        ]
+    return labels

@@ -1,0 +1,1 @@
+"""The verbs that turn a chain into a result table."""

@@ -1,0 +1,113 @@
+"""`probabilities`, `occupancy` and `simulate`: the chain itself, age by age."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.batches import Course
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.arrays import Array, Seed, ratio, whole_if_possible
+from tidydtms._core.errors import check_choice, whole_number
+from tidydtms._core.labels import free_name
+from tidydtms._outcomes.recursions import cohort_shares, forward, with_total
+from tidydtms._outcomes.setting import Options, read_setting
+from tidydtms._outcomes.simulation import simulate_lives
+from tidydtms._verbs.tabulate import (
+    Outcome,
+    axis,
+    cross,
+    initial_axis,
+    make_schema,
+    stack_rows,
+    tabulate,
+)
+
+
+def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
+    states, setting = chain.states, read_setting(chain, chain.groups[0], Options())
+    rows = cross(
+        axis("age", chain.edges[:-1]),
+        axis("origin", states.living),
+        axis("destination", states.labels),
+    )
+    outcome = Outcome(
+        rows, lambda course: course.probabilities.reshape(len(course.initial), -1).copy()
+    )
+
+    def outcome_of(group: Group) -> Outcome:
+        if group.supplied is None:
+            return outcome
+        supplied = np.repeat(group.supplied.ravel(), len(states.labels))
+        return replace(outcome, keep=lambda _: supplied)
+
+    schema = make_schema("probabilities", ("group", "age", "origin", "destination"), setting, level)
+    return tabulate(chain, outcome_of, schema, bounded=True)
+
+
+def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: float) -> pd.DataFrame:
+    check_choice("among", among, ("all", "alive"))
+    setting = read_setting(chain, chain.groups[0], Options(from_age=from_age, pool=pool))
+    span, pools, living = setting.span, setting.pools, len(chain.states.living)
+    pools.check_unmixed()
+    count = len(pools.labels) if among == "all" else pools.living
+    parts = []
+    for window in span.windows:
+        ages = span.edges[window.start :]
+        start = {"from_age": np.full(len(ages), ages[0])} if span.from_ages else {}
+        outcomes = axis("outcome_state", pools.labels[:count])
+        parts.append(cross(axis("age", ages) | start, initial_axis(chain), outcomes))
+    rows = stack_rows(parts)
+
+    def function(course: Course) -> Array:
+        course = span.extend(course)
+        shares, results = cohort_shares(course, span), []
+        for number, window in enumerate(span.windows):
+            own = slice(window.start, span.finite)
+            alive = forward(course.surviving[:, own]).swapaxes(1, 2)
+            absorbed = np.cumsum(alive[:, :-1] @ course.probabilities[:, own, :, living:], axis=1)
+            absorbed = np.pad(absorbed, [(0, 0), (1, 0), (0, 0), (0, 0)])
+            where = np.concatenate([alive, absorbed], axis=-1) @ pools.member[:, :count]
+            where = with_total(where, shares[:, number, None])
+            where = where if among == "all" else ratio(where, where.sum(axis=-1, keepdims=True))
+            results.append(where.reshape(len(where), -1))
+        return np.concatenate(results, axis=1)
+
+    def anyone_alive(estimate: Array) -> Array:
+        return np.isin(rows["age"], rows["age"][~np.isnan(estimate)])
+
+    outcome = Outcome(rows, function, keep=anyone_alive)
+    keys = ("group", "age", "initial_state", "outcome_state", "from_age")
+    kind = "occupancy" if among == "all" else "prevalence"
+    return tabulate(
+        chain, lambda group: outcome, make_schema(kind, keys, setting, level), bounded=True
+    )
+
+
+def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
+    n, generator = whole_number("n", n, 1), np.random.default_rng(rng)
+    read_setting(chain, chain.groups[0], Options()).check_absorption()
+    lives = [
+        simulate_lives(
+            chain.closed(group.probabilities), group.initial, n, chain.close == "open", generator
+        )
+        for group in chain.groups
+    ]
+    person, edge, state = (np.concatenate(column) for column in zip(*lives, strict=True))
+    number = np.repeat(np.arange(len(lives)), [len(life[0]) for life in lives])
+    edges = chain.edges
+    beyond = edges[-1] + (edges[-1] - edges[-2]) * np.arange(1, edge.max() - len(edges) + 2)
+    panel: dict[str, Any] = {
+        "id": number * n + person + 1,
+        "age": whole_if_possible(np.append(edges, beyond.round(12)))[edge],
+        "state": pd.Categorical.from_codes(state, categories=pd.Index(chain.states.labels)),
+    }
+    for name in chain.groups[0].values:
+        values = pd.Index([group.values[name] for group in chain.groups])
+        panel[free_name(name, panel)] = values.take(number)
+    if len(panel) == 3 and len(chain.groups) > 1:
+        panel["group"] = pd.Index([group.label for group in chain.groups]).take(number)
+    return pd.DataFrame(panel)

@@ -1,0 +1,135 @@
+"""From an outcome of one group's chain to a table of all groups."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.batches import Course, evaluate
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.arrays import Array, whole_if_possible
+from tidydtms._core.labels import TOTAL, range_text
+from tidydtms._core.spread import Spread
+from tidydtms._outcomes.setting import Setting
+from tidydtms._outcomes.span import Span, Window
+from tidydtms._tables.result import AGE_PARTS, Schema, make_table
+
+Rows = dict[str, Array]
+"""Columns of equal length."""
+REWARD_KEYS = ("reward", "initial_state", "outcome_state", "group", "age_range")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: Rows
+    function: Callable[[Course], Array]
+    """Gives [batch, row]."""
+    cost: int = 0
+    """The size of its largest array for one member of the batch, if that is above the chain's own."""
+    keep: Callable[[Array], Array] | None = None
+    """Chooses rows by their estimates."""
+
+
+def axis(name: str, values: Sequence[Any] | Array) -> Rows:
+    return {name: values if isinstance(values, np.ndarray) else np.array(values, dtype=object)}
+
+
+def cross(*axes: Rows) -> Rows:
+    """Every combination, the last axis running fastest."""
+    sizes = [len(next(iter(own.values()))) for own in axes]
+    return {
+        name: np.tile(np.repeat(values, math.prod(sizes[i + 1 :])), math.prod(sizes[:i]))
+        for i, own in enumerate(axes)
+        for name, values in own.items()
+    }
+
+
+def select(rows: Rows, chosen: Array | slice) -> Rows:
+    return {name: values[chosen] for name, values in rows.items()}
+
+
+def stack_rows(parts: Sequence[Rows]) -> Rows:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def window_axis(span: Span, windows: Sequence[Window]) -> Rows:
+    start, low, high = np.array([[span.age(edge) for edge in window] for window in windows]).T
+    rows = axis("age_range", [range_text(a, b) for a, b in zip(low, high, strict=True)])
+    rows |= {"from_age": start} if span.from_ages else {}
+    return rows | {"age_start": low, "age_end": np.where(np.isinf(high), np.nan, high)}
+
+
+def initial_axis(chain: ChainData) -> Rows:
+    return axis("initial_state", [*chain.states.living, TOTAL])
+
+
+def additive_axes(name: str, setting: Setting) -> list[Rows]:
+    """The axes of a reward's values: [window, initial state and total, outcome and total]."""
+    outcomes = axis("outcome_state", [*setting.pools.labels[: setting.pools.living], TOTAL])
+    windows = window_axis(setting.span, setting.span.windows)
+    return [axis("reward", [name]), windows, initial_axis(setting.chain), outcomes]
+
+
+def make_schema(kind: str, keys: Sequence[str], setting: Setting, level: float) -> Schema:
+    """`from_age` among `keys` is kept only if the user gave it."""
+    chain, pools = setting.chain, setting.pools
+    states = [
+        n
+        for s, o in zip(chain.states.labels, pools.outcome, strict=True)
+        for n in (pools.labels[o], s)
+    ]
+    kept = tuple(key for key in keys if key != "from_age" or setting.span.from_ages)
+    return Schema(kind, kept, tuple(chain.groups[0].values), level, tuple(dict.fromkeys(states)))
+
+
+def tabulate(
+    chain: ChainData, outcome_of: Callable[[Group], Outcome], schema: Schema, bounded: bool = False
+) -> pd.DataFrame:
+    parts, estimates, spreads = [], [], []
+    for number, group in enumerate(chain.groups):
+        outcome = outcome_of(group)
+        estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
+        if group.supplied is not None and "initial_state" in outcome.rows:
+            unknown = _needs_missing_rows(chain, group, outcome.rows)
+            estimate[unknown], values[unknown] = np.nan, np.nan
+        kept = slice(None) if outcome.keep is None else outcome.keep(estimate)
+        parts.append(select(outcome.rows | {"group": np.full(len(estimate), number)}, kept))
+        estimates.append(estimate[kept])
+        spreads.append(values[kept])
+    rows, estimate, values = stack_rows(parts), np.concatenate(estimates), np.concatenate(spreads)
+    del spreads
+    if len(chain.groups) > 1 and "reward" in rows:
+        order = np.argsort(pd.factorize(rows["reward"])[0], kind="stable")
+        rows, estimate, values = select(rows, order), estimate[order], values[order]
+    for name in rows.keys() & {"age", "from_age", "value", *AGE_PARTS}:
+        rows[name] = whole_if_possible(rows[name].round(10))
+    labels = rows | group_columns(
+        [(g.label, g.values) for g in chain.groups], rows["group"], schema
+    )
+    spread = Spread(values, chain.blocks, chain.replicated)
+    return make_table(labels, estimate, spread, schema, bounded)
+
+
+def group_columns(
+    groups: Sequence[tuple[str, Mapping[str, Any]]], number: Array, schema: Schema
+) -> dict[str, Any]:
+    """`group` and the `by` columns, for rows that belong to the groups with these numbers."""
+    columns = {"group": [label for label, _ in groups]}
+    columns |= {c: [values[name] for _, values in groups] for name, c in schema.by_columns.items()}
+    return {name: pd.Index(values).take(number) for name, values in columns.items()}
+
+
+def _needs_missing_rows(chain: ChainData, group: Group, rows: Rows) -> Array:
+    """Which results start in a state from which a row that was not supplied can be reached."""
+    assert group.supplied is not None
+    needs, living = ~group.supplied, len(group.initial)
+    for interval in reversed(range(len(needs) - 1)):
+        needs[interval] |= (group.probabilities[interval, :, :living] > 0) @ needs[interval + 1]
+    start = np.searchsorted(chain.edges[:-1], rows.get("from_age", chain.edges[0]) + 1e-9) - 1
+    state = pd.Index(chain.states.living).get_indexer(pd.Index(rows["initial_state"]))
+    return np.asarray((state >= 0) & needs[start, state])
