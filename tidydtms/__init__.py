@@ -12,8 +12,10 @@ Importing the package registers the `.dtms` accessor on DataFrames.
 from tidydtms import datasets
 from tidydtms._api import accessor as _accessor  # noqa: F401
 from tidydtms._api.chain import Chain, from_life_table, from_probabilities, from_rates
+from tidydtms._api.files import load, save
 from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, DtmsWarning
+from tidydtms._files.read_panel import read_panel
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
 from tidydtms._panel.spells import from_spells
 from tidydtms._tables.concat import concat
@@ -30,6 +32,9 @@ __all__ = [
     "from_probabilities",
     "from_rates",
     "from_spells",
+    "load",
+    "read_panel",
+    "save",
     "time_value",
     "transition_value",
     "years_lost",

@@ -14,6 +14,9 @@ class Shards(Protocol[T]):
     def map(self, function: Callable[..., U], *args: Any) -> Shards[U]:
         """Apply a function to each piece, and leave the results where they are."""
 
+    def keep(self) -> Shards[T]:
+        """Hold on to the pieces, which will be used many times."""
+
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
         """Apply a function to each piece, and fetch the results, which must be small."""
 
@@ -26,6 +29,9 @@ class Local(Generic[T]):
 
     def map(self, function: Callable[..., U], *args: Any) -> Local[U]:
         return Local(function(self.piece, *args))
+
+    def keep(self) -> Local[T]:
+        return self
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
         return [function(self.piece, *args)]

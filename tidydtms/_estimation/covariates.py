@@ -11,8 +11,8 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.codes import recode
-from tidydtms._core.errors import LIMITS, DtmsError, finite_number
-from tidydtms._core.labels import fold, in_order, merge_spellings, position
+from tidydtms._core.errors import LIMITS, DtmsError, finite_number, warn
+from tidydtms._core.labels import fold, in_order, is_number, merge_spellings, position, text
 from tidydtms._core.shards import Shards
 from tidydtms._estimation.cells import Cells, merge
 from tidydtms._estimation.sample import Sample
@@ -92,6 +92,12 @@ def describe(
     follows_age = all(piece.follows_age for piece in pieces)
     if kinds == {"category"}:
         levels, shares = _categories(pieces, column)
+        numbers = sum(is_number(text(level)) for level in levels)
+        if not (categorical or pieces[0].ranked) and numbers > max(2, 0.8 * len(levels)):
+            warn(
+                f"Column {column!r} holds numbers as text, so each of its {len(levels):,} values is a "
+                f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm."
+            )
         stored = np.arange(len(levels))
         return Covariate(name, "category", True, levels, stored, shares, np.nan, follows_age)
     if "category" in kinds:

@@ -122,7 +122,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: Plan) -> Fit:
 def _collect_sample(frames: Shards[pd.DataFrame], plan: Plan) -> tuple[Shards[Sample], Audit]:
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
     reshaped = reshape(frames, plan.columns, plan.options.panel, compared, plan.formula is not None)
-    samples = reshaped.pairs.map(collapse, plan.roles)
+    samples = reshaped.pairs.map(collapse, plan.roles).keep()
     ledgers = samples.collect(attrgetter("ledger", "missing"))
     audit = replace(reshaped.audit, ledger=sum_ledgers(ledger for ledger, _ in ledgers))
     audit.check_not_empty()

@@ -1,0 +1,187 @@
+"""From a grid of cells, as typed, to a frame: the header, missing values and numbers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.labels import text
+
+HEAD = 300
+"""The rows that are searched for the header."""
+_MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "<NA>"}
+_MISSING_NUMBER = re.compile(
+    r"na|n\.a\.?|nan|null|none|-+|\u2013|\u2014|\.\.+|\.[a-z]", re.IGNORECASE
+)
+"""Words that cannot be numbers. Among labels they are labels: "None" may be a state."""
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def clean(cell: Any) -> Any:
+    """Text without outer or odd spaces; None for what is missing."""
+    if not isinstance(cell, str):
+        return None if pd.isna(cell) else cell
+    cell = re.sub("[\u00a0\u202f\u2009]", " ", re.sub("[\u200b\ufeff]", "", cell))
+    cell = unicodedata.normalize("NFC", cell).strip()
+    return None if cell in _MISSING else cell
+
+
+def _numeric(cell: Any, marks: str = ".,") -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float) and not isinstance(cell, bool)
+    return any(_NUMBER[mark].fullmatch(cell.replace("\u2212", "-")) for mark in marks)
+
+
+def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
+    """The row of column names: about as wide as the data, and the last such row of pure text."""
+    filled = [[cell for cell in map(clean, row) if cell is not None] for row in rows]
+    width = max(map(len, filled), default=0)
+    if width < 2:
+        raise DtmsError(f"{name} is empty, or has one column only.")
+    first = next(i for i, row in enumerate(filled) if len(row) >= max(2, 0.6 * width))
+    data = next((i for i in range(first, len(rows)) if any(map(_numeric, filled[i]))), first)
+    if data == first and sum(map(_numeric, filled[first])) and not _has_names(filled[first:]):
+        raise DtmsError(
+            f"{name} has no header: its first row is {listing(filled[first])}. Add column names."
+        )
+    return max(range(first, max(data, first + 1)), key=lambda i: (len(filled[i]), i))
+
+
+def _has_names(rows: list[list[Any]]) -> bool:
+    """Whether a first row with numbers in it, such as years, is still unlike the rows below."""
+    kinds = [list(map(_numeric, row)) for row in rows if row]
+    return len(kinds) < 2 or kinds[0] != kinds[1]
+
+
+@dataclass
+class _Column:
+    name: str
+    codes: Array
+    values: list[Any]
+    """The distinct cells, cleaned."""
+
+    def __post_init__(self) -> None:
+        present = [v for v in self.values if v is not None]
+        words = [v for v in present if not _numeric(v)]
+        plausible = len(words) < len(present) and all(
+            _MISSING_NUMBER.fullmatch(str(w)) for w in words
+        )
+        # "none" beside a few codes may well be a label; beside many numbers it is not.
+        if plausible and (len(present) > 10 or not any(str(w).lower() == "none" for w in words)):
+            self.values = [None if v in words else v for v in self.values]
+        elif 0 < len(words) <= 3 and len(present) > 20:
+            warn(
+                f"Column {self.name!r} holds numbers but also {listing(words)}, so it was read as "
+                "text. Correct those cells, or set them to missing."
+            )
+
+    @property
+    def marks(self) -> str:
+        """The decimal marks under which every cell is a number; none for codes such as 007."""
+        present = [v for v in self.values if v is not None]
+        if any(isinstance(v, str) and re.fullmatch(r"0\d+|\d{19,}", v) for v in present):
+            return ""
+        return "".join(m for m in ".," if all(_numeric(v, m) for v in present))
+
+    def numbers(self, mark: str) -> list[Any]:
+        def parse(cell: str) -> int | float:
+            plain = re.sub(rf"[^\deE+\-{mark}]", "", cell.replace("\u2212", "-")).replace(mark, ".")
+            return int(plain) if plain.lstrip("+-").isdigit() else float(plain)
+
+        return [parse(v) if isinstance(v, str) else v for v in self.values]
+
+    def series(self, values: list[Any]) -> pd.Series[Any]:
+        present = [v for v in values if v is not None]
+        gaps = len(present) < len(values)
+        dtype: Any = None
+        if present and all(str(v).lower() in ("true", "false") for v in present):
+            values, dtype = (
+                [v if v is None else str(v).lower() == "true" for v in values],
+                "boolean",
+            )
+            dtype = dtype if gaps else bool
+        elif any(isinstance(v, str) for v in present):
+            values = [v if v is None else text(v) for v in values]
+        elif gaps and all(map(_numeric, present)):
+            dtype = (
+                "Int64" if any(abs(v) > 2**53 and isinstance(v, int) for v in present) else float
+            )
+        return pd.Series(values, dtype=dtype).iloc[self.codes].reset_index(drop=True)
+
+
+def to_frame(
+    cells: pd.DataFrame, decimal: str | None, usual: str | None, name: str
+) -> pd.DataFrame:
+    """`cells` begins with the header. `usual` is the decimal mark that the file's form suggests."""
+    header = [clean(cell) for cell in cells.iloc[0]]
+    coded = [pd.factorize(cells[place], use_na_sentinel=False) for place in cells]
+    values = [np.array([clean(v) for v in uniques], dtype=object) for _, uniques in coded]
+    filled = sum(
+        pd.notna(own)[codes].astype(int) for own, (codes, _) in zip(values, coded, strict=True)
+    )
+    heading = np.all([codes == codes[0] for codes, _ in coded], axis=0)
+    kept = np.flatnonzero(np.asarray(filled > 0) & ~heading)
+    while len(kept) and len(header) > 2 and np.asarray(filled)[kept[-1]] == 1:
+        [note] = [
+            c
+            for own, (codes, _) in zip(values, coded, strict=True)
+            if (c := own[codes[kept[-1]]]) is not None
+        ]
+        if _numeric(note):
+            break
+        warn(f"The line {note!r} below the table in {name} was left out as a note.")
+        kept = kept[:-1]
+    if not len(kept):
+        raise DtmsError(f"{name} has a header but no rows.")
+    columns = []
+    for place, (label, own, (codes, _)) in enumerate(zip(header, values, coded, strict=True)):
+        used, codes = np.unique(codes[kept], return_inverse=True)
+        if label is not None or pd.notna(own[used]).any():
+            label = f"Unnamed: {place}" if label is None else " ".join(text(label).split())
+            columns.append(_Column(label, codes, own[used].tolist()))
+    names = [column.name for column in columns]
+    if twice := sorted({n for n in names if names.count(n) > 1}):
+        raise DtmsError(f"{name} has several columns called {listing(twice)}. Rename all but one.")
+    marks = [column.marks for column in columns]
+    shown = {own for own in marks if len(own) == 1}
+    decimal = decimal or (shown.pop() if len(shown) == 1 else None)
+    return pd.DataFrame(
+        {
+            c.name: c.series(_values(c, own, decimal, usual, name))
+            for c, own in zip(columns, marks, strict=True)
+        }
+    )
+
+
+def _values(
+    column: _Column, marks: str, decimal: str | None, usual: str | None, name: str
+) -> list[Any]:
+    if not marks:
+        return column.values
+    readings = {mark: column.numbers(mark) for mark in marks}
+    if len(marks) == 2 and readings["."] != readings[","]:
+        cell = next(v for v, a, b in zip(column.values, *readings.values(), strict=True) if a != b)
+        if decimal is None and (usual is None or usual not in cell):
+            raise DtmsError(
+                f"In column {column.name!r} of {name}, {cell!r} is ambiguous: its mark may stand for "
+                "decimals or for thousands. Pass decimal='.' or decimal=','."
+            )
+        marks = decimal or str(usual)
+    numbers = readings[marks[0]]
+    merges = len(set(numbers)) < len(set(column.values))  # the ids 1.1 and 1.10 are two people
+    identifier = re.search(r"(^|[\W_p])id$", column.name, re.IGNORECASE)
+    return column.values if merges and identifier and marks != ".," else numbers

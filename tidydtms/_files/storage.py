@@ -1,0 +1,155 @@
+"""The file format of saved chains and tables; docs/files.md describes it."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tidydtms._chain.data import ChainData, Group, Variation
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import States, free_name
+from tidydtms._core.spread import Block, Spread
+from tidydtms._tables.result import Result, Schema
+
+FORMAT = 1
+_KEY = b"tidydtms"
+_ARRAYS = ("probabilities", "initial", "timing", "supplied", "basis", "shifts")
+
+
+def write(content: ChainData | Result, path: Path) -> None:
+    """Write beside the target, then rename, so that no reader ever sees half a file."""
+    table, header = _pack_result(content) if isinstance(content, Result) else _pack_chain(content)
+    described = json.dumps({"format": FORMAT, **header})
+    table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            pq.write_table(table, file, write_page_checksum=True)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise DtmsError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read(path: Path) -> ChainData | Result:
+    try:
+        with path.open("rb") as file:
+            table = pq.ParquetFile(file, page_checksum_verification=True).read()
+    except (OSError, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or "it is truncated, damaged, or no Parquet file"
+        raise DtmsError(
+            f"Cannot load {path}: {cause}. Pass a file from tidydtms.save()."
+        ) from error
+    if _KEY not in (table.schema.metadata or {}):
+        raise DtmsError(
+            f"{path} is a Parquet file, but not one from tidydtms.save(), so it holds no covariance. "
+            "Read it with pandas.read_parquet() or tidydtms.read_panel()."
+        )
+    try:
+        header = json.loads(table.schema.metadata[_KEY])
+        if header["format"] <= FORMAT:
+            return {"table": _unpack_result, "chain": _unpack_chain}[header["content"]](
+                table, header
+            )
+    except (KeyError, TypeError, ValueError) as error:
+        raise DtmsError(
+            f"Cannot load {path}: it was changed after it was saved. Save it again."
+        ) from error
+    raise DtmsError(
+        f"{path} has format version {header['format']}, newer than the {FORMAT} that this tidydtms "
+        "reads. Upgrade tidydtms."
+    )
+
+
+def _lists(arrays: list[Array | None]) -> Any:
+    flat = [None if array is None else array.astype(float).ravel() for array in arrays]
+    return pa.array(flat, pa.large_list(pa.float64()))
+
+
+def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
+    return tuple(Block(*block) for block in header["blocks"])
+
+
+def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
+    frame, spread = result.frame.copy(), result.spread
+    rank, values = (free_name(name, frame.columns) for name in ("_rank", "_spread"))
+    frame[rank] = result.rank
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    return table.append_column(values, _lists(list(spread.values))), {
+        "content": "table",
+        "schema": asdict(result.schema),
+        "blocks": spread.blocks,
+        "replicated": spread.replicated,
+    }
+
+
+def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
+    fields, blocks = header["schema"], _blocks(header)
+    schema = Schema(
+        fields["kind"],
+        tuple(fields["keys"]),
+        tuple(fields["by"]),
+        fields["level"],
+        tuple(fields["states"]),
+        tuple((column, how) for column, how in fields["contrasts"]),
+    )
+    values = np.array(table.columns[-1].combine_chunks().flatten(), dtype=float)
+    values = values.reshape(len(table), sum(block.width for block in blocks))
+    frame: pd.DataFrame = table.remove_column(table.num_columns - 1).to_pandas()
+    rank = frame.pop(frame.columns[-1]).to_numpy()
+    return Result(frame, Spread(values, blocks, header["replicated"]), schema, rank)
+
+
+def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
+    columns = {"group": pa.array([group.label for group in chain.groups])}
+    for name in _ARRAYS:
+        holders = [g.variation if name in ("basis", "shifts") else g for g in chain.groups]
+        columns[name] = _lists([getattr(holder, name, None) for holder in holders])
+    return pa.table(columns), {
+        "content": "chain",
+        "living": chain.states.living,
+        "absorbing": chain.states.absorbing,
+        "ages": chain.edges.tolist(),
+        "close": chain.close,
+        "by": [group.values for group in chain.groups],
+        "blocks": chain.blocks,
+        "replicated": chain.replicated,
+    }
+
+
+def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
+    states = States(tuple(header["living"]), tuple(header["absorbing"]))
+    edges, blocks = np.array(header["ages"], dtype=float), _blocks(header)
+    moves = (len(edges) - 1, len(states.living), len(states.labels))
+    width = sum(block.width for block in blocks)
+    shapes = (moves, moves[1:2], moves, moves[:2], (*moves[:2], -1), (-1, width))
+    groups = []
+    for row, (label, values) in enumerate(
+        zip(table["group"].to_pylist(), header["by"], strict=True)
+    ):
+        chances, initial, timing, supplied, basis, shifts = (
+            np.array(cell.values).reshape(shape) if (cell := table[name][row]).is_valid else None
+            for name, shape in zip(_ARRAYS, shapes, strict=True)
+        )
+        if chances is None or initial is None:
+            raise ValueError("a group has no probabilities")
+        variation = None if shifts is None else Variation(basis, shifts)
+        known = None if supplied is None else supplied > 0
+        groups.append(Group(label, values, chances, initial, variation, timing, known))
+    return ChainData(states, edges, header["close"], tuple(groups), blocks, header["replicated"])

@@ -1,0 +1,53 @@
+"""Fitting panels beyond memory. Importing this module gives Dask DataFrames `.dtms.fit`.
+
+>>> import dask.dataframe as dd
+>>> import tidydtms.dask
+>>> ddf = dd.from_pandas(tidydtms.datasets.cognition(n=1000), npartitions=2)
+>>> isinstance(ddf.dtms.fit("age + sex"), tidydtms.Model)
+True
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+from tidydtms._api.accessor import Accessor
+from tidydtms._api.fitting import Fitting, fit_model
+from tidydtms._api.model import Model
+from tidydtms._core.errors import DtmsError, needs_extra
+from tidydtms._estimation.estimate import Plan
+from tidydtms._estimation.fit import FitOptions
+
+with needs_extra("dask", "tidydtms.dask"):
+    import dask.dataframe.extensions as _extensions
+
+    from tidydtms._estimation.partitions import partition_by_cluster
+
+__all__: list[str] = []
+
+
+class _UnsupportedError(DtmsError, AttributeError):
+    """A verb that only pandas frames have."""
+
+
+class _DaskAccessor(Fitting):
+    """`fit` for a Dask DataFrame. Every other verb is the returned model's."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+        plan = Plan(self._frame._meta, options, scope)
+        return fit_model(partition_by_cluster(self._frame, plan), plan)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(Accessor, name):
+            raise AttributeError(name)
+        raise _UnsupportedError(
+            f"`{name}` is not supported on a Dask DataFrame. Call ddf.dtms.fit(), and use the model "
+            "that it returns."
+        )
+
+
+_extensions.register_dataframe_accessor("dtms")(_DaskAccessor)  # type: ignore[no-untyped-call]
