@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ from tidydtms._estimation.fit import FitOptions
 class _Memory:
     model: Model
     plan: Plan
-    fingerprint: bytes
+    fingerprint: list[Any]
 
 
 _FITS: dict[int, _Memory] = {}
@@ -53,30 +53,34 @@ def recall(frame: pd.DataFrame) -> Model | None:
     return fit_and_remember(frame, plan.options, plan.formula.context() if plan.formula else {})
 
 
-def _fingerprint(frame: pd.DataFrame, names: list[Hashable]) -> bytes:
-    digest, present = hashlib.sha1(usedforsecurity=False), column_names(frame)
-    for name in names:
-        if present.count(name) != 1:
-            return b""
-        column = get(frame, name)
-        digest.update(f"{column.dtype} {len(column)}".encode())
-        for buffer in _buffers(column):
-            digest.update(buffer)
-    return digest.digest()
+def _fingerprint(frame: pd.DataFrame, names: list[Hashable]) -> list[Any]:
+    present = column_names(frame)
+    return [_mark(get(frame, name)) if present.count(name) == 1 else None for name in names]
 
 
-def _buffers(column: pd.Series[Any]) -> Iterator[Any]:
-    """Bytes that change whenever the column's values do."""
+class _Arrow:
+    """Arrow arrays never change, so the same object needs no second look."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Arrow) and (
+            self.array is other.array or self.array == other.array
+        )
+
+
+def _mark(column: pd.Series[Any]) -> object:
+    """Something that changes whenever the column's values do."""
     values: Any = column.array
+    meaning: object
+    if isinstance(values, pd.arrays.ArrowExtensionArray):
+        return _Arrow(values.__arrow_array__())
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        yield np.ascontiguousarray(values)
-    elif isinstance(values, pd.arrays.ArrowExtensionArray):
-        for chunk in values.__arrow_array__().chunks:
-            for part in (chunk, *([chunk.dictionary] if hasattr(chunk, "dictionary") else [])):
-                yield f"{part.offset} {len(part)}".encode()
-                yield from filter(None, part.buffers())
+        codes, meaning = column.to_numpy(), column.dtype.str
+    elif isinstance(values, pd.Categorical):
+        codes, meaning = values.codes, values.categories.tolist()
     else:
-        categorical = isinstance(values, pd.Categorical)
-        codes, uniques = (values.codes, values.categories) if categorical else pd.factorize(column)
-        yield np.ascontiguousarray(codes)
-        yield pd.util.hash_array(np.asarray(uniques), categorize=False)
+        codes, uniques = pd.factorize(column)
+        meaning = pd.util.hash_array(np.asarray(uniques), categorize=False).tobytes()
+    return hashlib.sha1(np.ascontiguousarray(codes), usedforsecurity=False).digest(), meaning

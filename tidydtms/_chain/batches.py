@@ -15,7 +15,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, blocks, softmax
 
 _STEP = 2.0**-80
-_ENTRIES = 1 << 19
+_ENTRIES = 1 << 21
 
 
 class Course(NamedTuple):

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
-from tqdm import tqdm
 
 from tidydtms._core.arrays import Array, Matrix, Seed, blocks, ratio
 from tidydtms._core.codes import tally
@@ -160,6 +158,8 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
 
 
 def _refit(evidence: Evidence, resampler: Resampler) -> tuple[Array, Array]:
+    from tqdm import tqdm
+
     shifts, separated = [], []
     at_once = max(1, 100_000 // len(evidence.start))
     with tqdm(total=resampler.replicates, desc="bootstrap", unit="refit", delay=2) as progress:

@@ -11,7 +11,6 @@ import pandas as pd
 import scipy
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.codes import tally
 from tidydtms._core.errors import LIMITS
 from tidydtms._core.labels import as_list
 from tidydtms._core.shards import Local, Shards

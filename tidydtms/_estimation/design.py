@@ -1,17 +1,14 @@
-"""The design matrix, on the data and on a grid of ages. It shields the rest from formulaic."""
+"""The design matrix, on the data and on a grid of ages."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.errors import DtmsError, check_limit
@@ -20,7 +17,6 @@ from tidydtms._core.shards import Local, Shards
 from tidydtms._estimation.cells import Cells, merge
 from tidydtms._estimation.covariates import Covariate
 from tidydtms._estimation.formula import Formula
-from tidydtms._estimation.transforms import COUNTED_TRANSFORMS, COUNTS
 
 _BLOCK_ENTRIES = 1 << 22
 _MOST_GATHERED = 2_000_000
@@ -70,19 +66,10 @@ class Design:
         return pd.DataFrame(frame, copy=False)
 
     def _evaluate(self, columns: Mapping[str, Array], counts: Array | None = None) -> Any:
-        context = {**COUNTED_TRANSFORMS, **self.formula.context(), COUNTS: counts}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                return self.spec.get_model_matrix(self.frame(columns), context=context)
-        except DataMismatchWarning as error:
-            raise DtmsError(
-                f"The formula {self.formula.text!r} makes a category of values that no transition "
-                f"starts with, so nothing is known of them ({str(error).split('!')[0]}). Keep "
-                "`base_age`, `exit_age` and `at` within the data, or use wider categories."
-            ) from None
-        except Exception as error:  # a formula is the user's code, and can raise anything
-            raise DtmsError(f"The formula {self.formula.text!r} failed: {error}") from error
+        from tidydtms._estimation.engine import evaluate
+
+        formula = self.formula
+        return evaluate(self.spec, formula.text, self.frame(columns), formula.context(), counts)
 
     def _checked(self, matrix: Any, columns: Mapping[str, Array]) -> Array:
         try:
@@ -177,6 +164,8 @@ def learn_design(
     formula: Formula, covariates: Mapping[str, Covariate], states: States, cells: Shards[Cells]
 ) -> Design:
     """Fix knots, centres, scales and categories on the transitions."""
+    from tidydtms._estimation import engine
+
     learned = sorted(formula.learned)
     if not isinstance(cells, Local) and learned:
         if sum(cells.collect(lambda piece: len(piece.margin(learned)))) > _MOST_GATHERED:
@@ -187,14 +176,14 @@ def learn_design(
     taught = merge(cells.collect(Cells.margin, learned, True), learned)
     own = {name: covariates[name] for name in formula.columns}
     example = {name: taught[name][0] for name in ("age", "origin", *own)}
-    spec = formulaic.ModelSpec.from_spec(formula.text, output="numpy", na_action="ignore")
-    design = Design(formula, own, states, example, spec)
+    fresh = formula.spec.update(transform_state={}, encoder_state={})
+    design = Design(formula, own, states, example, fresh)
     matrix = design._evaluate(taught.columns, taught.count)
     spec = matrix.model_spec
     terms = []
     for term, columns in spec.term_indices.items():
-        factors = [factor.expr for factor in term.factors if factor.expr in formula.uses]
-        coded = [f for f in factors if spec.encoder_state[f][0].value == "categorical"]
+        factors = list(engine.factors(term))
+        coded = [factor for factor in factors if engine.is_categorical(spec, factor)]
         terms.append(Term(columns, formula.variables(factors), set(formula.variables(coded))))
     design = replace(design, spec=spec, names=tuple(spec.column_names), terms=tuple(terms))
     if not design.names:

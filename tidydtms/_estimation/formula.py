@@ -12,12 +12,8 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import TRANSFORMS
 
 from tidydtms._core.columns import column_names, look_for
 from tidydtms._core.errors import DtmsError, unknown, warn
@@ -37,6 +33,8 @@ class _Module:
 @dataclass
 class Formula:
     text: str
+    spec: Any
+    """formulaic's, before it has seen data."""
     columns: dict[str, Hashable] = field(default_factory=dict)
     """Each covariate, and the frame's column for it."""
     aliases: dict[str, str] = field(default_factory=dict)
@@ -69,9 +67,10 @@ def read_formula(
     if not isinstance(text, str) or not text.strip().lstrip("~"):
         raise DtmsError(f"`formula` must be text such as 'age + sex', not {text!r}.")
     text = text.strip().removeprefix("~").strip()
-    formula = _Reader(text, frame, columns, scope).read()
-    if not any(formula.variables(term) == ["origin"] for term in formula.terms):
-        formula = _Reader(f"origin + {text}", frame, columns, scope).read()
+    read = _Reader(frame, columns, scope).read
+    formula = read(text) if "origin" in text else None
+    if formula is None or not any(formula.variables(term) == ["origin"] for term in formula.terms):
+        formula = read(f"origin + {text}")
     used = {name for names in formula.uses.values() for name in names}
     for word, role in (("age", [columns.age]), ("origin", [columns.origin, columns.state])):
         if word in used and word in column_names(frame) and word not in role:
@@ -90,8 +89,7 @@ def _power_error(base: str, power: str) -> DtmsError:
     )
 
 
-def _check_powers(text: str) -> None:
-    tokens = [token.token for token in tokenize(text)]
+def _check_powers(tokens: list[str]) -> None:
     for i, token in enumerate(tokens):
         if token in ("**", "^") and 0 < i < len(tokens) - 1:
             first, depth = i - 1, int(tokens[i - 1] == ")")
@@ -104,34 +102,24 @@ def _check_powers(text: str) -> None:
 
 
 class _Reader:
-    def __init__(
-        self, text: str, frame: pd.DataFrame, columns: Columns, scope: Mapping[str, Any]
-    ) -> None:
-        self.formula, self.frame, self.columns, self.scope = Formula(text), frame, columns, scope
+    formula: Formula
 
-    def read(self) -> Formula:
-        formula = self.formula
-        try:
-            _check_powers(formula.text)
-            parsed = formulaic.Formula(formula.text)
-            if not isinstance(parsed, formulaic.SimpleFormula):
-                raise DtmsError(
-                    f"The formula {formula.text!r} must be one right-hand side, without `~` or "
-                    "`|`: the outcome is always the next state."
-                )
-            for term in parsed:
-                factors = [f for f in term.factors if f.eval_method.value != "literal"]
-                formula.terms.append([factor.expr for factor in factors])
-                for factor in factors:
-                    bare = factor.eval_method.value == "lookup"
-                    names = {self.variable(factor.expr)} if bare else self.code(factor.expr)
-                    formula.uses[factor.expr] = frozenset(names)
-        except (FormulaicError, SyntaxError) as error:
-            cause = str(error).splitlines()[0]
-            raise DtmsError(
-                f"The formula {formula.text!r} cannot be read: {cause} "
-                "Put column names with spaces or signs in `backticks`."
-            ) from error
+    def __init__(self, frame: pd.DataFrame, columns: Columns, scope: Mapping[str, Any]) -> None:
+        self.frame, self.columns, self.scope = frame, columns, scope
+
+    def read(self, text: str) -> Formula:
+        from tidydtms._estimation import engine
+
+        spec, tokens = engine.parse(text)
+        _check_powers(tokens)
+        formula = self.formula = Formula(text, spec)
+        self.built_in = engine.BUILT_IN
+        for term in spec.formula:
+            factors = engine.factors(term)
+            formula.terms.append(list(factors))
+            for factor, bare in factors.items():
+                names = {self.variable(factor)} if bare else self.code(factor)
+                formula.uses[factor] = frozenset(names)
         return formula
 
     def variable(self, name: str) -> str:
@@ -181,7 +169,7 @@ class _Reader:
     def is_constant(self, name: str, called: bool) -> bool:
         if not called and (name in OWN_WORDS or name in column_names(self.frame)):
             return False
-        if name in TRANSFORMS:
+        if name in self.built_in:
             return True
         if not called and look_for(self.frame, name) is not None:
             return False
@@ -191,7 +179,7 @@ class _Reader:
         elif value is not None and not isinstance(value, pd.Series | pd.DataFrame):
             self.formula.constants[name] = value if callable(value) else copy.deepcopy(value)
         elif called and not hasattr(builtins, name):
-            raise unknown("function in the formula:", name, TRANSFORMS)
+            raise unknown("function in the formula:", name, self.built_in)
         return name in self.formula.constants or hasattr(builtins, name)
 
 

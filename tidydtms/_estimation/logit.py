@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from tidydtms._estimation.identification import Freedom, Whitening
 from tidydtms._estimation.likelihood import Likelihood
 from tidydtms._estimation.one_step import Logits
 from tidydtms._estimation.parts import Prediction, Refits, Request
-from tidydtms._estimation.solver import Point, Solution, maximise, total
+from tidydtms._estimation.solver import Point, maximise, total
 from tidydtms._panel.spacing import Spacing
 
 _RIDGE = 0.01
@@ -43,20 +43,20 @@ class Problem:
     def logits(self, theta: Array) -> Logits:
         return Logits(self.freedom.expand(theta), self.freedom.whitening.matrix, self.ban)
 
-    def solve(
-        self, evaluate: Callable[[Logits], Point], start: Array, rough: bool = False
-    ) -> Solution:
-        project, ridge = self.freedom.project, _RIDGE * rough
+    def objective(
+        self, evaluate: Callable[[Logits], Point], ridge: float = 0
+    ) -> Callable[[Array], Point]:
+        project, penalty = self.freedom.project, ridge * np.eye(self.freedom.size) if ridge else 0
 
-        def objective(theta: Array) -> Point:
+        def scaled(theta: Array) -> Point:
             loglik, gradient, information = evaluate(self.logits(theta))
             return Point(
                 loglik / self.unit - ridge * float(theta @ theta) / 2,
                 project(gradient) / self.unit - ridge * theta,
-                project(project(information).T) / self.unit + ridge * np.eye(len(theta)),
+                project(project(information).T) / self.unit + penalty,
             )
 
-        return maximise(objective, start, self.size, 1.0 if rough else 1e-14)
+        return scaled
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,8 @@ class BoundLogit:
         shifts = np.full((len(part.theta), weights.shape[1]), np.nan)
         separated = np.zeros(weights.shape[1], dtype=bool)
         for i, weight in enumerate(np.ascontiguousarray(weights.T)):
-            found = part.problem.solve(lambda at, w=weight: likelihood.evaluate(at, w), part.theta)  # type: ignore[misc]
+            objective = part.problem.objective(partial(likelihood.evaluate, weight=weight))
+            found = maximise(objective, part.theta, part.problem.size, with_bread=False)
             separated[i] = found.flat.shape[1] > part.flat.shape[1]
             if found.converged and not (separated[i] and self._lost_a_cell(weight)):
                 shifts[:, i] = found.theta - part.theta
@@ -183,8 +184,9 @@ def fit_logit(
     theta = np.zeros(problem.freedom.size)
     strides = [11**power for power in (4, 3, 2, 1) if rows / 11**power > _LEAST_SUBSAMPLE]
     for stride in strides or [1] * bool(bridged):
-        theta = problem.solve(_summed(pieces, Likelihood.approximate, stride), theta, True).theta
-    found = problem.solve(_summed(pieces, Likelihood.evaluate), theta)
+        rough = problem.objective(_summed(pieces, Likelihood.approximate, stride), _RIDGE)
+        theta = maximise(rough, theta, size, tolerance=1, with_bread=False).theta
+    found = maximise(problem.objective(_summed(pieces, Likelihood.evaluate)), theta, size)
     if not found.converged:
         pairs = [
             p for ps in pieces.collect(Likelihood.impossible, problem.logits(theta)) for p in ps

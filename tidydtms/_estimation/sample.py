@@ -122,8 +122,8 @@ def _read_covariate(pairs: Pairs, name: Hashable) -> tuple[str, Coded | Array]:
     """The kind of a column and its values at the start of each pair."""
     column = get(pairs.frame, name)
     if column.dtype.kind in "fiu" and len(pairs) > _PROBE:
-        probe = column.iloc[pairs.row[:: len(pairs) // _PROBE]]
-        if probe.nunique() > len(probe) / 4:  # little would collapse, so coding would not pay
+        probe = column.array[pairs.row[:: len(pairs) // _PROBE]]
+        if len(probe.unique()) > len(probe) / 4:  # little would collapse, so coding would not pay
             return "continuous", to_numbers(column, name)[pairs.row]
     coded = encode(column).take(pairs.row)
     if is_dates(coded.values):

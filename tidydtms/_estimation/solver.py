@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from tidydtms._core.arrays import Array
 
@@ -33,6 +34,8 @@ class Solution:
 
 
 def total(points: list[Point]) -> Point:
+    if len(points) == 1:
+        return points[0]
     loglik, gradient, information = (
         sum(values[1:], values[0]) for values in zip(*points, strict=True)
     )
@@ -40,7 +43,11 @@ def total(points: list[Point]) -> Point:
 
 
 def maximise(
-    objective: Callable[[Array], Point], theta: Array, size: float, tolerance: float = 1e-14
+    objective: Callable[[Array], Point],
+    theta: Array,
+    size: float,
+    tolerance: float = 1e-14,
+    with_bread: bool = True,
 ) -> Solution:
     """Maximise a log-likelihood of `size` transitions whose weights average 1.
 
@@ -50,13 +57,19 @@ def maximise(
     """
     floor = 1e-13 * size
     point, earlier = objective(theta), None
-    last = np.inf
+    last, converged = np.inf, False
     for _ in range(_ITERATIONS if np.isfinite(point.loglik) else 0):
-        step = _newton_step(point, floor)
+        step, firm = _newton_step(point, floor)
         decrement = float(step @ point.gradient)
+        if not with_bread and firm and decrement < min(tolerance**0.5, last / 100):
+            theta, converged = (
+                theta + step,
+                True,
+            )  # this step reaches the tolerance; no need to look
+            break
         if decrement < tolerance or last / 5 < decrement < max(1e-9, floor):
             return _conclude(theta, point, earlier, floor)
-        step *= min(1.0, _LONGEST_STEP / float(np.linalg.norm(step)))
+        step *= min(1.0, _LONGEST_STEP / float(np.sqrt(step @ step)))
         for _ in range(40):
             trial = objective(theta + step)
             if trial.loglik >= point.loglik - 1e-13 * (abs(point.loglik) + size):
@@ -65,19 +78,17 @@ def maximise(
         else:
             break
         theta, point, earlier, last = theta + step, trial, point, decrement
-    return Solution(theta, point.loglik, False, np.empty((0, 0)), np.empty((len(theta), 0)))
+    return Solution(theta, point.loglik, converged, np.empty((0, 0)), np.empty((len(theta), 0)))
 
 
-def _newton_step(point: Point, floor: float) -> Array:
-    """The Newton step; where the surface is flat or not concave, a step that still goes uphill."""
-    try:
-        pivots = np.diag(np.linalg.cholesky(point.information))
-        if pivots.min(initial=np.inf) ** 2 > 1e5 * floor:
-            return np.asarray(np.linalg.solve(point.information, point.gradient))
-    except np.linalg.LinAlgError:
-        pass
+def _newton_step(point: Point, floor: float) -> tuple[Array, bool]:
+    """The Newton step, and whether the surface is firmly concave. If not, a step that goes uphill."""
+    if len(point.gradient):
+        factor, step, failed = scipy.linalg.lapack.dposv(point.information, point.gradient)
+        if not failed and factor.diagonal().min() ** 2 > 1e5 * floor:
+            return step, True
     curvature, direction = np.linalg.eigh(point.information)
-    return np.asarray(direction @ (point.gradient @ direction / np.abs(curvature).clip(floor)))
+    return direction @ (point.gradient @ direction / np.abs(curvature).clip(floor)), False
 
 
 def _conclude(theta: Array, point: Point, earlier: Point | None, floor: float) -> Solution:

@@ -8,9 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from tidydtms._chain.batches import Course
-from tidydtms._core.arrays import Array, ratio
+from tidydtms._core.arrays import Array, blocks, ratio
 from tidydtms._outcomes.credits import Credit
 from tidydtms._outcomes.span import TAIL, Span
+
+_ENTRIES = 1 << 16
 
 
 def forward(moves: Array) -> Array:
@@ -58,16 +60,20 @@ def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
 def gains(course: Course, credits: Sequence[Credit]) -> Array:
     """[batch, interval, origin, outcome of each credit]: what one interval is expected to earn."""
     chances = course.probabilities
-    edges = np.cumsum([0, *(credit.outcomes for credit in credits)])
-    out = np.zeros((*chances.shape[:3], edges[-1]), chances.dtype)
-    for credit, first, last in zip(credits, edges[:-1], edges[1:], strict=True):
-        for share in credit.shares:
-            earned = (chances * share.cumulants[0]).reshape(-1, chances.shape[-1])
-            if len(share.weights) == 1 and share.weights.shape[1] > 1:
-                out[..., first:last] += (earned @ share.weights[0]).reshape(*out.shape[:3], -1)
-            else:
-                summed = (earned @ np.ones(earned.shape[1])).reshape(*out.shape[:3], 1)
-                out[..., first:last] += summed * share.weights[:, 0]
+    batch, intervals, living, count = chances.shape
+    outcomes = sum(credit.outcomes for credit in credits)
+    out = np.empty((batch, intervals, living, outcomes), chances.dtype)
+    for some in blocks(intervals, _ENTRIES // (living * count * outcomes)):
+        amounts = [credit.cumulant(1, some) for credit in credits]
+        deep = max(map(len, amounts))
+        amount = np.concatenate([a.repeat(deep, 0) if len(a) < deep else a for a in amounts], -1)
+        if deep == 1:  # the whole batch then goes into one product
+            order = (1, 2, 0, 3)
+            np.matmul(
+                chances[:, some].transpose(order), amount[0], out=out[:, some].transpose(order)
+            )
+        else:
+            out[:, some] = (chances[:, some, :, None] @ amount)[..., 0, :]
     return out
 
 

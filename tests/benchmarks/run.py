@@ -1,0 +1,25 @@
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [scale] [register] [coverage]`.
+
+With no names, it runs peers and scale, which take a few minutes.
+"""
+
+import importlib
+import sys
+import warnings
+
+import tidydtms
+
+MODULES = {
+    "peers": "peers",
+    "scale": "scale",
+    "register": "register",
+    "coverage": "interval_coverage",
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tidydtms.DtmsWarning)
+    names = sys.argv[1:] or ["peers", "scale"]
+    if not MODULES.keys() >= set(names):
+        sys.exit(__doc__)
+    for name in names:
+        importlib.import_module(MODULES[name]).run()
