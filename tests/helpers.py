@@ -1,0 +1,51 @@
+"""Small conveniences for tests."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tidydtms import datasets
+
+KEYS = ["reward", "initial_state", "outcome_state", "group", "age_range"]
+NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
+quiet = pytest.mark.filterwarnings("ignore::tidydtms.DtmsWarning")
+
+
+def panel(*histories):
+    """One subject for each history, written like "50:a 51:b 52:dead"."""
+    rows = [
+        (number, float(age), state)
+        for number, history in enumerate(histories, 1)
+        for age, state in (item.split(":") for item in history.split())
+    ]
+    return pd.DataFrame(rows, columns=["id", "age", "state"])
+
+
+def pick(table, column="estimate", **keys):
+    """The number in the one row with these keys."""
+    for key, value in keys.items():
+        table = table[table[key] == value]
+    return table[column].item()
+
+
+def totals(table):
+    return table[table["initial_state"] == "total"]
+
+
+def assert_same(one, other, rtol=1e-8, atol=1e-10):
+    np.testing.assert_allclose(one[NUMBERS], other[NUMBERS], rtol=rtol, atol=atol)
+
+
+def long_table(chances, ages, states, name="probability"):
+    """An array [age, living origin, destination] as a tidy frame."""
+    index = pd.MultiIndex.from_product(
+        [ages, states[: chances.shape[1]], states], names=["age", "origin", "destination"]
+    )
+    return pd.Series(chances.ravel(), index, name=name).reset_index()
+
+
+def true_table(male=0, educ=1, drinks=3, first=50, last=110):
+    """The probabilities behind the simulated cognition data."""
+    ages = np.arange(first, last)
+    chances = datasets._true_probabilities(ages[:, None], np.arange(3), male, educ, drinks)
+    return long_table(chances, ages, datasets._STATES)

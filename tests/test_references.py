@@ -1,0 +1,156 @@
+"""Real data, and values computed by R dtms, mcwr, nnet and separate code."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tidydtms
+from tests.helpers import KEYS, pick, quiet, totals
+
+pytestmark = quiet
+WORK = {"formula": "age + I(age**2) + Gender", "states": ["Working", "Non-working", "Retired"]}
+
+
+def agree(table, reference, atol, rtol=None, keys=KEYS):
+    both = reference.astype({k: str for k in keys if k in KEYS}).merge(
+        table, "left", keys, suffixes=("_ref", "")
+    )
+    assert len(both) == len(reference) > 0
+    np.testing.assert_allclose(both["estimate"], both["estimate_ref"], rtol=0, atol=atol)
+    if rtol is not None:  # where an error is 0 by definition, numeric derivatives left up to 1e-7
+        fixed = both["std_error"] == 0
+        assert (both["std_error_ref"][fixed] < 1e-7).all()
+        np.testing.assert_allclose(
+            both["std_error"][~fixed], both["std_error_ref"][~fixed], rtol=rtol
+        )
+
+
+@pytest.fixture(scope="module")
+def work(shared):
+    return shared("data/work.csv.gz").dtms.fit(**WORK)
+
+
+def test_work_rewards(work, shared):
+    reference = shared("reference/work_rewards.csv")
+    table = work.rewards(
+        reference["reward"].unique(), by="Gender", age_ranges=[(50, 100), (60, 70)]
+    )
+    agree(table, reference, 1e-6, 1e-4)
+    assert work.loglik == pytest.approx(-42038.754109, abs=1e-6)
+
+
+def test_work_probabilities(shared):
+    table = shared("data/work.csv.gz").dtms.fit(**WORK, cov="model").probabilities(by="Gender")
+    keys = ["Gender", "age", "origin", "destination"]
+    agree(table, shared("reference/work_r_probabilities.csv"), 1e-6, 1e-5, keys)
+
+
+def test_work_against_r_dtms(work, shared):
+    def measure(table, name, reward):
+        return table[table["measure"] == name].assign(reward=reward, age_range="50-100")
+
+    chain = work.chain(by="Gender")
+    # R dtms does not count an exit in the closing interval, from 99 to 100, as a last exit.
+    exits = chain.distribution("last_exit", "Working", summary=True, age_ranges=[50, 99])
+    tables = [
+        chain.rewards(["lexp", "lrsk", "mafn"]),
+        measure(chain.moments(), "variance", "variance of lexp"),
+        measure(chain.distribution("time_in_state", summary=True), "median", "median of lexp"),
+        measure(exits, "mean", "mean age at last exit"),
+    ]
+    agree(pd.concat(tables), shared("reference/work_r_dtms.csv"), 1e-6)
+
+
+def test_mvad(shared):
+    wide = shared("data/mvad.csv")
+    months = {name: age for age, name in enumerate(wide.columns[14:])}
+    df = wide.rename(columns=months).melt(
+        ["id", "weight", "male"], list(months.values()), "age", "state"
+    )
+    model = df.dtms.fit("age + male", weights="weight")
+    agree(
+        model.rewards(["lexp", "epis", "mdur"], by="male"),
+        shared("reference/mvad_rewards.csv"),
+        1e-6,
+        1e-4,
+    )
+    assert model.loglik == pytest.approx(-9348.873221, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "rule", "pairs", "deaths", "loglik"),
+    [("drop", "drop", 1118, 140, -974.951966), ("auto", "bridge", 2211, 251, -1963.408514)],
+)
+def test_cav(shared, gaps, rule, pairs, deaths, loglik):
+    model = shared("data/cav.csv").dtms.fit("age", id="PTNUM", step=1, gaps=gaps)
+    reference = shared("reference/cav_lexp.csv")
+    table = model.rewards(base_age=40, exit_age=75, initial={1: 1})
+    agree(table, reference[reference["gaps"] == rule], 1e-4, 1e-3)
+    assert (model.nobs, pick(model.audit(), "count", item="deaths used")) == (pairs, deaths)
+    assert model.loglik == pytest.approx(loglik, abs=1e-6)
+
+
+def test_paquid(shared):
+    table = shared("data/paquid.csv").dtms.fit("age + male", state="HIER").rewards(["lexp", "mdur"])
+    assert np.isfinite(table[["estimate", "std_error"]]).all(axis=None)
+    assert table["outcome_state"].unique().tolist() == ["0", "1", "2", "3", "total"]
+    span = table["age_end"][0] - table["age_start"][0]
+    assert pick(totals(table), reward="lexp", outcome_state="total") == pytest.approx(span)
+
+
+def test_prothr_against_kaplan_meier(shared):
+    rows = shared("data/prothr.csv").sort_values("status")
+    spells = rows.drop_duplicates(["id", "Tstart", "Tstop", "from"], keep="last").sort_index()
+    spells = spells.assign(to=spells["to"].where(spells["status"] == 1))
+    df = tidydtms.from_spells(
+        spells, start="Tstart", end="Tstop", state="from", destination="to", step=30
+    )
+    table = df.dtms.fit("age + treat").rewards(["lexp", "mdur"], exit_age=3000, close="stop")
+    last = spells.assign(died=spells["to"] == 3).groupby("id")[["Tstop", "died"]].max()
+    days = np.arange(3000)[:, None]
+    hazard = ((last["Tstop"].to_numpy() == days) @ last["died"].to_numpy(float)) / (
+        last["Tstop"].to_numpy() >= days
+    ).sum(1)
+    row = {"reward": "lexp", "outcome_state": "total"}
+    off = pick(totals(table), **row) - np.cumprod(1 - hazard).sum()
+    assert abs(off) < pick(totals(table), "std_error", **row)
+    assert np.isfinite(table["std_error"]).all()
+
+
+def test_retirement_timings(shared):
+    initial = {"working": 0.95, "unemployed": 0.04, "retired": 0.01}
+    chain = tidydtms.from_probabilities(
+        shared("data/retirement_probabilities.csv"), initial=initial
+    )
+    early = pd.DataFrame(
+        {"origin": ["working", "unemployed"], "destination": "retired", "fraction": 0.25}
+    )
+    special = {"0.25": 0.25, "retirement at 0.25, others mid": early}
+    references = shared("reference/retirement_r_mcwr.csv").groupby("timing")
+    assert len(references) == 5
+    for timing, reference in references:
+        agree(chain.rewards(timing=special.get(timing, timing)), reference, 1e-5)
+
+
+@pytest.mark.parametrize(("name", "expected"), [("1y", 80.16096), ("5y", 80.15888)])
+def test_life_tables(shared, name, expected):
+    table = tidydtms.from_life_table(shared(f"data/life_table_{name}.csv")).rewards()
+    assert table["estimate"].tolist() == pytest.approx([expected] * 4, abs=1e-5)
+
+
+def test_cancer_moments(shared):
+    chain = tidydtms.from_probabilities(shared("data/cancer_probabilities.csv"))
+    pool = {
+        "cancer-free": ["normal", "small adenoma", "large adenoma"],
+        "clinical": ["early clinical", "late clinical"],
+    }
+    ages = [50, 65, 75]
+    lost = chain.moments(tidydtms.years_lost("cancer death"), from_age=ages, timing="end")
+    tables = [
+        chain.moments("lexp", from_age=ages).query("outcome_state == 'normal'"),
+        chain.moments(["lexp", "ncnt"], from_age=ages, pool=pool),
+        lost.assign(reward="years lost to cancer death, end timing"),
+    ]
+    reference = shared("reference/cancer_moments.csv").rename(columns={"quantity": "reward"})
+    both = reference.merge(pd.concat(tables), "left", list(reference.columns[:5]))
+    np.testing.assert_allclose(both["estimate_y"], both["estimate_x"], rtol=1e-6)
