@@ -77,9 +77,7 @@ def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:
 
     # [year since 50, sex, educ, drinks, origin, destination]
     ages = np.arange(_FIRST_AGE, _LAST_AGE)
-    age, sex, level, amount, origin = np.ix_(
-        ages, [0, 1], [0, 1, 2], range(_MOST_DRINKS + 1), [0, 1, 2]
-    )
+    age, sex, level, amount, origin = np.ix_(ages, *map(np.arange, (2, 3, _MOST_DRINKS + 1, 3)))
     chances = _true_probabilities(age, origin, sex, level, amount)
     alive = [np.broadcast_to(_SHARES_AT_50, chances.shape[1:-1])]
     for year in chances:

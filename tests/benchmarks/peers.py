@@ -16,7 +16,22 @@ from tools import SHARED, best_times, report, work_panel
 import tidydtms
 
 FORMULA = "age + I(age**2) + gender"
-REWARDS = ["lexp", "epis", "ncnt", "xcnt", "stab", "mdur", "maan", "maax", "maab", "mais", "ncnt1", "xcnt1", "maan1", "maax1"]
+REWARDS = [
+    "lexp",
+    "epis",
+    "ncnt",
+    "xcnt",
+    "stab",
+    "mdur",
+    "maan",
+    "maax",
+    "maab",
+    "mais",
+    "ncnt1",
+    "xcnt1",
+    "maan1",
+    "maax1",
+]
 NNET = """
 d <- read.csv(commandArgs(TRUE)[1])
 d$age <- (d$age - 75) / 10

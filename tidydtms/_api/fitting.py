@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections import ChainMap
-from collections.abc import Hashable, Iterator, Mapping, MappingView
+from collections.abc import Hashable, Iterator, KeysView, Mapping, ValuesView
 from typing import Any, Literal, Unpack
 
 import pandas as pd
@@ -87,7 +87,7 @@ class Fitting(ABC):
 
 def _own(value: Any) -> Any:
     """A copy that later changes to the caller's lists cannot reach."""
-    if isinstance(value, Iterator | MappingView):
+    if isinstance(value, Iterator | KeysView | ValuesView):
         value = list(value)
     return copy.deepcopy(value)
 

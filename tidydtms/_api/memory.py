@@ -83,4 +83,4 @@ def _mark(column: pd.Series[Any]) -> object:
     else:
         codes, uniques = pd.factorize(column)
         meaning = pd.util.hash_array(np.asarray(uniques), categorize=False).tobytes()
-    return hashlib.sha1(np.ascontiguousarray(codes), usedforsecurity=False).digest(), meaning
+    return hashlib.sha1(np.ascontiguousarray(codes).data, usedforsecurity=False).digest(), meaning

@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
-from tidydtms._core.columns import complete_numbers, find, get, look_for
+from tidydtms._core.columns import complete_numbers, find, get
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, listing, warn
 from tidydtms._core.labels import age_text, as_list, group_text
 
@@ -56,11 +56,9 @@ def read_layout(df: pd.DataFrame, by: Any) -> Layout:
         raise DtmsError(f"{TABLE} has no rows.")
     check_limit("intervals", len(ages), "Use fewer ages.")
     names = {str(name): find(df, name, "Check `by`.") for name in as_list(by)}
-    ours = (
-        list(names) in ([], ["group"]) and look_for(df, "conf_high") is not None and "group" in df
-    )
+    ours = list(names) in ([], ["group"]) and "conf_high" in df and "group" in df
     if ours:  # a result of probabilities(): its labels stand, and its `by` columns come last
-        after = df.columns[list(df.columns).index(find(df, "conf_high")) + 1 :]
+        after = df.columns[list(df.columns).index("conf_high") + 1 :]
         labels = ", ".join(df["group"].astype(str).unique())
         names = {own: n for n in after for own in (str(n).rstrip("_"), n) if f"{own}=" in labels}
     columns = [complete_codes(df, name).codes for name in (["group"] if ours else names.values())]

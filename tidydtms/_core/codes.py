@@ -106,7 +106,8 @@ def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
     """
     length = len(columns[0][0])
     space = math.prod(size for _, size in columns)
-    key, size = np.zeros(length, np.int32 if space < 2**31 else np.int64), 1
+    key: Array = np.zeros(length, np.int32 if space < 2**31 else np.int64)
+    size = 1
     for codes, width in columns:
         if size * width >= 2**62:
             number, example = _compact(key, size)

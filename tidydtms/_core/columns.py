@@ -55,6 +55,10 @@ def get(frame: pd.DataFrame, name: Any) -> pd.Series[Any]:
     return column
 
 
+def get_rows(frame: pd.DataFrame, name: Hashable, rows: Array) -> pd.Series[Any]:
+    return get(frame, name).iloc[rows].reset_index(drop=True)
+
+
 def is_dates(values: pd.Series[Any] | pd.Index[Any]) -> bool:
     return values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) in _DATES
 

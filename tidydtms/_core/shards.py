@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")
@@ -22,15 +22,15 @@ class Shards(Protocol[T]):
 
 
 @dataclass(frozen=True)
-class Local(Generic[T]):
+class Local(Shards[T]):
     """One piece, in this process."""
 
     piece: T
 
-    def map(self, function: Callable[..., U], *args: Any) -> Local[U]:
+    def map(self, function: Callable[..., U], *args: Any) -> Shards[U]:
         return Local(function(self.piece, *args))
 
-    def keep(self) -> Local[T]:
+    def keep(self) -> Shards[T]:
         return self
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:

@@ -139,7 +139,7 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
         )
     resampler = _resampler(fit.evidence, method, seed, replicates)
     shifts, separated = _refit(fit.evidence, resampler)
-    succeeded = ~np.isnan(shifts).any(axis=0)
+    succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
     failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
     way_out = "The data is thin for this model: merge rare levels or states, or use fewer terms."
     if succeeded.sum() < 2:

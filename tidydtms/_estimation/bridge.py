@@ -5,6 +5,7 @@ The path between two observations is summed out. Gradient and observed informati
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class Bridge:
     def _rounds(self) -> list[slice]:
         """The first steps of all cells, then the second steps, and so on."""
         edges = np.searchsorted(self.number, np.arange(self.number[-1] + 2))
-        return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        return [slice(a, b) for a, b in itertools.pairwise(edges)]
 
     def passes(self, logits: Logits) -> _Passes:
         steps, living, width = self.x.shape
@@ -105,7 +106,7 @@ class Bridge:
         present = before[..., None] * z
         slope = -(chances[..., 1:, None] * present[:, :, None]).reshape(steps, living, size)
         rounds, entered = self._rounds(), np.arange(1, living)
-        for now, then in zip(rounds[:-1], rounds[1:], strict=True):
+        for now, then in itertools.pairwise(rounds):
             now = slice(now.start, now.start + then.stop - then.start)
             onward = chances[now, :, :living].swapaxes(1, 2)
             slope[then] += onward @ slope[now]

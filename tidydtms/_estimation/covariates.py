@@ -98,7 +98,7 @@ def describe(
                 f"Column {column!r} holds numbers as text, so each of its {len(levels):,} values is a "
                 f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm."
             )
-        stored = np.arange(len(levels))
+        stored: Array = np.arange(len(levels))
         return Covariate(name, "category", True, levels, stored, shares, np.nan, follows_age)
     if "category" in kinds:
         raise DtmsError(f"Column {column!r} mixes numbers and text. Give it one dtype.")

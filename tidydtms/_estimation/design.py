@@ -167,8 +167,9 @@ def learn_design(
     from tidydtms._estimation import engine
 
     learned = sorted(formula.learned)
-    if not isinstance(cells, Local) and learned:
-        if sum(cells.collect(lambda piece: len(piece.margin(learned)))) > _MOST_GATHERED:
+    if not isinstance(cells, Local):
+        gathered = sum(cells.collect(lambda piece: len(piece.margin(learned))))
+        if gathered > _MOST_GATHERED:
             raise DtmsError(
                 f"Terms in {', '.join(learned)} learn from the data, which holds too many distinct "
                 "values to gather from Dask. Compute those terms as columns first."

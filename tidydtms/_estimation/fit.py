@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -123,7 +124,7 @@ class Fit:
     def rows(self) -> list[slice]:
         """[part]: where its parameters are."""
         ends = np.cumsum([0, *(len(part.flat) for part in self.parts)]).tolist()
-        return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        return [slice(a, b) for a, b in itertools.pairwise(ends)]
 
     def part_values(self) -> list[dict[str, Any]]:
         """[part]: the user's values of the `by` variables."""

@@ -161,9 +161,9 @@ class _Reader:
                     names.add(self.variable(node.id))
         if not all(_is_stateless(ast.unparse(call.func)) for call in calls):
             self.formula.learned |= names
-        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args:
-            if isinstance(tree.args[0], ast.Name) or _quoted_name(tree.args[0]) is not None:
-                self.formula.wrapped |= names
+        wrapped = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
+        if wrapped and (isinstance(wrapped[0], ast.Name) or _quoted_name(wrapped[0]) is not None):
+            self.formula.wrapped |= names
         return names
 
     def is_constant(self, name: str, called: bool) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from tidydtms._core.arrays import Array, blocks
@@ -65,7 +67,7 @@ class Likelihood:
     def triangle(self) -> Array:
         """R of the QR decomposition of the weighted design."""
         width = len(self.design.names)
-        pieces = [np.zeros((width, width))]
+        pieces: list[Any] = [np.zeros((width, width))]
         for rows, weight in self.rough:
             for part in blocks(len(rows), max(4096, 4 * width)):
                 pieces.append(np.linalg.qr((rows.x[:, part] * np.sqrt(weight[part])).T, mode="r"))

@@ -23,11 +23,12 @@ from tidydtms._estimation.one_step import OneStep
 from tidydtms._estimation.sample import Clusters, Sample
 
 _dask: Any = dask
+_sizeof: Any = sizeof
 _distributed: Any = distributed
 
 # Workers move to disk only what they know the size of.
 for _kind in (Bridge, Cells, Clusters, Likelihood, OneStep, Sample):
-    sizeof.register(_kind, lambda piece: sum(map(sizeof, vars(piece).values())))
+    _sizeof.register(_kind, lambda piece: sum(map(sizeof, vars(piece).values())))
 
 
 class _Call:

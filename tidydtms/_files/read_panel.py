@@ -141,7 +141,6 @@ def _read_statistical(file: Path, kind: str, encoding: str | None) -> pd.DataFra
     with needs_extra("io", f"Reading {file.name}"):
         import pyreadstat
     options = {} if encoding is None else {"encoding": encoding}
-    frame: pd.DataFrame
     frame, about = getattr(pyreadstat, f"read_{kind}")(str(file), **options)
     for name, labels in about.variable_value_labels.items():
         present = set(frame[name].dropna().unique())
@@ -154,7 +153,7 @@ def _read_statistical(file: Path, kind: str, encoding: str | None) -> pd.DataFra
                 f"Only some values of column {name!r} in {file.name} have labels ({shown}), so it "
                 "keeps its codes. Set those that mean missing to missing."
             )
-    return frame
+    return pd.DataFrame(frame)
 
 
 def _read_r(file: Path, encoding: str | None, table: str | None) -> pd.DataFrame:

@@ -64,9 +64,8 @@ def read(path: Path) -> ChainData | Result:
     try:
         header = json.loads(table.schema.metadata[_KEY])
         if header["format"] <= FORMAT:
-            return {"table": _unpack_result, "chain": _unpack_chain}[header["content"]](
-                table, header
-            )
+            unpack = _unpack_result if header["content"] == "table" else _unpack_chain
+            return unpack(table, header)
     except (KeyError, TypeError, ValueError) as error:
         raise DtmsError(
             f"Cannot load {path}: it was changed after it was saved. Save it again."

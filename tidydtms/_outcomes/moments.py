@@ -88,7 +88,7 @@ def describe(course: Course, credit: Credit, span: Span, discount: Array) -> Arr
     passes: dict[range, list[int]] = {}
     for i, (start, low, high) in enumerate(span.windows):
         passes.setdefault(range(low if low > start else 0, high), []).append(i)
-    found = {}
+    found: dict[int, Array] = {}
     for counted, members in passes.items():
         starts = [span.windows[i].start for i in members]
         moments = remaining(course, credit, span, discount, counted, min(starts), 3)[:, :, starts]

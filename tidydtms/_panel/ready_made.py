@@ -99,6 +99,7 @@ def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -
 
     start = encode_ages(get(frame, columns.age), columns.age)
     if columns.age_end is None:
+        assert step is not None
         end = Coded(start.codes, start.values + step)
     else:
         end = encode_ages(get(frame, columns.age_end), columns.age_end)

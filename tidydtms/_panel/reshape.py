@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.columns import column_names, get
+from tidydtms._core.columns import column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, free_name, in_order, merge_spellings, text
 from tidydtms._core.shards import Local, Shards
@@ -150,8 +151,8 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
     reshaped = reshape(Local(frame), columns, options, others)
     [pairs] = reshaped.pairs.collect(lambda piece: piece)
 
-    def at_start(name: Hashable) -> pd.Series:
-        return get(frame, name).iloc[pairs.row].reset_index(drop=True)
+    def at_start(name: Hashable) -> pd.Series[Any]:
+        return get_rows(frame, name, pairs.row)
 
     ages = pairs.ages
     if get(frame, columns.age).dtype.kind in "iu" and (ages == ages.round()).all():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array, whole_if_possible
-from tidydtms._core.columns import column_names, find, get, to_numbers
+from tidydtms._core.columns import column_names, find, get, get_rows, to_numbers
 from tidydtms._core.errors import DtmsError, check_limit, listing
 from tidydtms._core.labels import fold, free_name, text
 from tidydtms._core.states import check_state_count, find_absorbing
@@ -82,9 +82,9 @@ def from_spells(
     rows = spells["row"].to_numpy()[index]
 
     def during(name: Hashable) -> pd.Series[Any]:
-        return get(df, name).iloc[rows].reset_index(drop=True)
+        return get_rows(df, name, rows)
 
-    states = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
+    states: pd.Series[Any] = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
     if isinstance(dtype := get(df, names["state"]).dtype, pd.CategoricalDtype):
         order = dict.fromkeys([*dtype.categories, *states.unique()])
         states = states.astype(pd.CategoricalDtype(list(order)))

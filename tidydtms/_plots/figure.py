@@ -24,7 +24,7 @@ from tidydtms._tables.result import Result
 
 # The colour-blind safe palette of Okabe and Ito (2008), with the pale yellow last.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#555555", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
-_DASHES = ["-", "--", ":", "-."]
+_DASHES: list[Any] = ["-", "--", ":", "-."]
 _COLUMN = 3.5
 """The width of one journal column, in inches."""
 _SIZE = 7.5
@@ -92,14 +92,12 @@ class _Painter:
         self.schema, self.layout = result.schema, layout
         self.levels = {key: [*map(text, result.levels(key)), ""] for key in result.schema.keys}
         self.rows = rows = result.frame[["estimate", "conf_low", "conf_high"]].copy()
-        self.keys = keys = pd.DataFrame(
-            {
-                key: pd.Index(own).get_indexer(
-                    result.frame[key].map(text, "ignore").fillna("").astype(str)
-                )
-                for key, own in ((key, pd.Index(own).unique()) for key, own in self.levels.items())
-            }
-        )
+        self.keys = keys = pd.DataFrame(index=rows.index)
+        for key, own in self.levels.items():
+            place = {label: i for i, label in enumerate(own)}
+            keys[key] = [
+                place["" if pd.isna(value) else text(value)] for value in result.frame[key]
+            ]
         along = layout.along
         self.over_age = layout.kind not in ("points", "stacked") or (layout.kind, along) == (
             "stacked",
@@ -126,7 +124,7 @@ class _Painter:
         """The keys that are the same in every row, and that the axes do not show."""
         contrasted = {column for column, _ in self.schema.contrasts}
         fixed = [
-            key for key in self.keys if key not in self.layout.along and len(self._used(key)) == 1
+            key for key in self.levels if key not in self.layout.along and len(self._used(key)) == 1
         ]
         labels = {key: self.levels[key][self._used(key)[0]] for key in fixed}
         plain = {"group": "all", "initial_state": TOTAL, "outcome_state": TOTAL}
@@ -238,7 +236,9 @@ class _Painter:
             axes.set(ylabel=self._wrap(quantity[0], 24), xlabel=self._wrap(quantity[1]))
             if 0 < len(places) <= 12:
                 crowded = sum(map(len, labels)) + 2 * len(labels) > self.letters - 10
-                turn = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+                turn: dict[str, Any] = (
+                    {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+                )
                 axes.set_xticks(places, labels, **turn)
         else:
             axes.set_yticks(places, labels if first else [""] * len(places))

@@ -87,8 +87,8 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
         if not len(a):
             raise DtmsError(f"All {problem}, such as {example}. The other keys must be equal.")
         warn(f"{problem}, and are left out of it. One is {example}.")
-    pair = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
-    order = np.lexsort((pair, a))
+    number = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
+    order = np.lexsort((number, a))
     return a[order], b[order]
 
 

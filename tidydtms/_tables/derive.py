@@ -66,7 +66,7 @@ def _spread_values(result: Result, shifted: Callable[[Array], Array], estimate: 
         near, far = (
             shifted(k * _STEP * direction) - shifted(-k * _STEP * direction) for k in (1, 2)
         )
-        return (8 * near - far) / (12 * _STEP)
+        return np.asarray((8 * near - far) / (12 * _STEP))
 
     values, errors = np.zeros((len(estimate), spread.shape[1])), result.spread.errors()
     if not spread.size:
@@ -83,7 +83,7 @@ def _spread_values(result: Result, shifted: Callable[[Array], Array], estimate: 
     return values
 
 
-def _only(row: int, sizes: Array) -> Array:
+def _only(row: np.intp, sizes: Array) -> Array:
     return np.where(np.arange(len(sizes)) == row, sizes, 0)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,7 @@ def goodness(fit: Fit, age_ranges: Any) -> pd.DataFrame:
     at_risk = flows[0].sum(axis=-1, keepdims=True)
     variance = (flows[1] * (1 - ratio(flows[1], at_risk))).clip(0)
     residual = ratio(flows[0] - flows[1], np.sqrt(variance * fit.unit_weight))
-    bands = axis(
-        "age_range", [range_text(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-    )
+    bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
     bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
     groups = axis("group", [group_text(values) for values in fit.part_values()])
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))

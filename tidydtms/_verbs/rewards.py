@@ -13,7 +13,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import TOTAL
-from tidydtms._outcomes.credits import settle
+from tidydtms._outcomes.credits import Additive, settle
 from tidydtms._outcomes.first_entry import first_entries, read_targets
 from tidydtms._outcomes.moments import MEASURES, describe
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
@@ -87,7 +87,8 @@ def _expectations(setting: Setting, wanted: list[Wanted], avoid: Any) -> Outcome
             rows.append(cross(*axes, outcomes))
 
     def function(course: Course) -> Array:
-        course, values = span.extend(course), {}
+        course = span.extend(course)
+        values: dict[Additive, Array] = {}
         if credits:
             settled = [settle(credit, course, 1) for credit in credits]
             values |= zip(sums, expected(course, settled, span, setting.discount), strict=True)

@@ -1,0 +1,62 @@
+"""The public names and signatures, and the direction of imports."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pandas as pd
+
+import tidydtms
+from tidydtms._api.fitting import PanelAndGrid
+from tidydtms._chain.from_fit import ProfileOptions
+
+LAYERS = [
+    "_core",
+    "_panel",
+    "_estimation",
+    "_chain",
+    "_outcomes",
+    "_tables",
+    "_verbs",
+    "_files",
+    "_plots",
+    "_api",
+]
+
+
+def public():
+    yield from ((name, getattr(tidydtms, name)) for name in tidydtms.__all__)
+    yield "datasets.cognition", tidydtms.datasets.cognition
+    for label, owner in {
+        "Model": tidydtms.Model,
+        "Chain": tidydtms.Chain,
+        "dtms": pd.DataFrame.dtms,
+    }.items():
+        yield from ((f"{label}.{n}", getattr(owner, n)) for n in dir(owner) if n[0] != "_")
+
+
+def interface():
+    for name, member in public():
+        if inspect.isfunction(member):
+            own = inspect.signature(member).parameters.values()
+            name += str(inspect.Signature([p.replace(annotation=p.empty) for p in own]))
+        yield name
+    for options in (PanelAndGrid, ProfileOptions):
+        yield f"{options.__name__}: {', '.join(sorted(options.__annotations__))}"
+
+
+def test_names_and_signatures_are_pinned():
+    """Lines may be added to interface.txt, or gain options. None may go."""
+    assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+
+
+def test_every_name_has_a_docstring():
+    assert [name for name, member in public() if not inspect.getdoc(member)] == []
+
+
+def test_imports_point_one_way():
+    for rank, layer in enumerate(LAYERS):
+        for path in (Path(tidydtms.__file__).parent / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("tidydtms"):
+                    assert node.module.split(".")[1] in LAYERS[: rank + 1], (path, node.module)

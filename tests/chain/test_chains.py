@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import expm
+
+import tidydtms
+from tests import lives
+from tests.helpers import assert_same, long_table, quiet, totals
+
+pytestmark = quiet
+TABLE = long_table(lives.CHANCES, lives.EDGES[:-1], lives.STATES)
+VERBS = {
+    "rewards": lambda c: c.rewards(
+        ["mdur", "mais", "maax2", "lrsk", "mafn", tidydtms.years_lost("cancer death")],
+        from_age=[60, 61],
+    ),
+    "moments": lambda c: c.moments(
+        ["lexp", "natr", tidydtms.years_lost("cancer death")], timing=0.3
+    ),
+    "sums": lambda c: c.distribution("time_in_state", age_ranges=[60, 68]),
+    "ages": lambda c: c.distribution("last_exit", summary=True, age_ranges=[60, 68]).query(
+        "measure in ['mean', 'sd']"
+    ),
+    "occupancy": lambda c: c.occupancy(among="alive"),
+}
+
+
+@pytest.mark.parametrize("close", ["exit", "open"])
+@pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
+@pytest.mark.parametrize("column", ["probability", "rate"])
+def test_derivatives_equal_numeric_ones(verb, close, column):
+    noise = np.random.default_rng(1).normal(size=lives.CHANCES.shape) * lives.CHANCES
+    direction = (noise - lives.CHANCES * noise.sum(axis=-1, keepdims=True)).ravel()
+    table = TABLE.rename(columns={"probability": column})
+    if column == "rate":
+        moves = (table["origin"] != table["destination"]).to_numpy()
+        table, direction = table[moves], direction[moves]
+    make = tidydtms.from_rates if column == "rate" else tidydtms.from_probabilities
+
+    def result(shift, cov=None):
+        shifted = table.assign(**{column: table[column] + shift * direction})
+        return verb(make(shifted, cov=cov, initial=lives.INITIAL, exit_age=68, close=close))
+
+    numeric = (result(1e-5)["estimate"] - result(-1e-5)["estimate"]).abs() / 2e-5
+    np.testing.assert_allclose(
+        result(0, np.outer(direction, direction))["std_error"], numeric, rtol=1e-5, atol=1e-6
+    )
+
+
+def test_our_own_probabilities_come_back(model):
+    chain = model.chain(by="sex", initial={"none": 1}, base_age=90)
+    table = chain.probabilities()
+    for by in (None, "sex", "group"):
+        back = tidydtms.from_probabilities(table, cov=table.dtms.cov(), by=by).rewards("mdur")
+        pd.testing.assert_frame_equal(back, chain.rewards("mdur"), rtol=1e-6)
+    assert tidydtms.from_probabilities(table).rewards()["std_error"].isna().all()
+
+
+def test_rates():
+    rates = pd.DataFrame(
+        [(0, "a", "b", 0.2), (0, "a", "dead", 0.1), (0, "b", "dead", 0.4)],
+        columns=["age", "origin", "destination", "rate"],
+    )
+    got = tidydtms.from_rates(rates, exit_age=2.5).probabilities()["estimate"]
+    expected = expm(2.5 * np.array([[-0.3, 0.2, 0.1], [0, -0.4, 0.4], [0, 0, 0]]))
+    np.testing.assert_allclose(got, expected[:2].ravel())
+
+
+def test_a_state_that_nobody_is_in_needs_no_row():
+    got = tidydtms.from_probabilities(TABLE.query("age > 60 or origin == 'a'")).rewards()
+    assert got["estimate"].isna().tolist() == got["initial_state"].isin(["b", "c"]).tolist()
+    assert_same(totals(got), totals(tidydtms.from_probabilities(TABLE).rewards()))
+
+
+def changed(value):
+    return TABLE.assign(probability=TABLE["probability"].mask(TABLE.index == 21, value))
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (changed(-0.1), {}, "b -> b at age 61 is negative"),
+        (changed(np.nan), {}, "b -> b at age 61 is missing"),
+        (changed(0.9), {}, "from 'b' at age 61 sum to"),
+        (
+            TABLE.query("not (age == 61 and origin == 'b')"),
+            {},
+            "'b' can be reached at age 61, but has no row",
+        ),
+        (pd.concat([TABLE, TABLE[21:22]]), {}, "b -> b at age 61 has duplicate rows"),
+        (TABLE, {"cov": np.eye(3)}, r"wrong shape.*\(60, 60\)"),
+        (TABLE, {"cov": -np.eye(60)}, "not a covariance"),
+        (TABLE, {"absorbing": "c"}, "leaves an absorbing state"),
+        (TABLE.drop(columns="origin"), {}, "Unknown column 'origin'"),
+    ],
+)
+def test_bad_tables(table, options, message):
+    with pytest.raises(tidydtms.DtmsError, match=message):
+        tidydtms.from_probabilities(table, **options)
+
+
+def test_observed_initial_shares(df):
+    model, rows = df.dtms.fit("age + sex + drinks"), df.dtms.transitions()
+    high = next(
+        age
+        for age in range(96, 110)
+        if len(rows.query(f"sex == 'male' and 95 <= age < {age}")) >= 50
+    )
+    for profile, query in [
+        ({"at": {"drinks": 3}}, "age == 50"),
+        ({"at": {"sex": "male"}, "initial_ages": (52, 60)}, "sex == 'male' and 52 <= age < 60"),
+        ({"by": {"sex": ["male"]}, "base_age": 95}, f"sex == 'male' and 95 <= age < {high}"),
+    ]:
+        expected = rows.query(query)["origin"].value_counts(normalize=True)[
+            ["none", "mild", "severe"]
+        ]
+        np.testing.assert_allclose(totals(model.occupancy(**profile))["estimate"][:3], expected)
+
+
+def test_default_grids(df):
+    young = df[df["age"] <= 80]
+    ragged = young.assign(age=young["age"] + 0.3 + young["id"] % 2 / 3)
+    for frame, close, expected in [
+        (young, "exit", "50-81"),
+        (young, "stop", "50-80"),
+        (ragged, "stop", "50-81"),
+    ]:
+        assert frame.dtms.fit().rewards(close=close)["age_range"][0] == expected

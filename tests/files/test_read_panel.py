@@ -1,0 +1,105 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+
+import tidydtms
+from tests.helpers import quiet
+
+CLEAN = "id,age,state,w\n007,50.5,None,1.25\n007,51.5,Légère,\n7,60,None,2\n7,61.25,dead,0.5\n"
+EXPECTED = pd.DataFrame(
+    {
+        "id": ["007", "007", "7", "7"],
+        "age": [50.5, 51.5, 60, 61.25],
+        "state": ["None", "Légère", "None", "dead"],
+        "w": [1.25, np.nan, 2, 0.5],
+    }
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark, CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16, tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16, no mark": CLEAN.encode("utf-16-be"),
+    "code page, decimal commas": GERMAN.encode("cp1252"),
+    "separator hint": f"sep=;\n{GERMAN}".encode(),
+    "title": f"Panel, final\n\n{CLEAN}".encode(),
+    "padded title, note": f"Panel,,,\n,,,\n{CLEAN},,,\nSource: simulated,,,\n".encode(),
+    "empty rows, spaces": CLEAN.replace("\n", " \n\n").replace(",", " , ").encode(),
+    "NA": CLEAN.replace(",\n", ",NA\n").encode(),
+    "dot": CLEAN.replace(",\n", ",.\n").encode(),
+    "trailing separator": CLEAN.replace("\n", ",\n").encode(),
+    "header twice": CLEAN.replace("7,60", "id,age,state,w\n7,60").encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+}
+
+
+def read(folder, data, **options):
+    (folder / "panel.csv").write_bytes(data)
+    return tidydtms.read_panel(folder / "panel.csv", **options)
+
+
+@quiet
+@pytest.mark.parametrize("form", FORMS)
+def test_text_as_people_save_it(tmp_path, form):
+    pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]), EXPECTED)
+
+
+def test_a_guessed_code_page_is_reported(tmp_path):
+    with pytest.warns(tidydtms.DtmsWarning, match="read as cp1252.*'Légère'"):
+        read(tmp_path, CLEAN.encode("cp1252"))
+    assert (
+        read(tmp_path, "id,state\n1,болен\n".encode("cp1251"), encoding="cp1251")["state"][0]
+        == "болен"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id;pay\n1;1,234\n2;2,500\n", "'pay'.*'1,234' is ambiguous.*decimal="),
+        ("id,age,state\n1,50,5,a\n1,51,5,b\n", "Line 2.*4 fields"),
+        ("1,50,a\n1,51,b\n", "no header"),
+        ("id,age,age\n1,2,3\n", "several columns called 'age'"),
+        ("", "empty"),
+        ("id,age\n", "no rows"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(tmp_path, text, message):
+    with pytest.raises(tidydtms.DtmsError, match=message):
+        read(tmp_path, text.encode())
+
+
+def test_decimal_settles_it(tmp_path):
+    assert [read(tmp_path, b"id;pay\n1;1,234\n", decimal=mark)["pay"][0] for mark in ",."] == [
+        1.234,
+        1234,
+    ]
+
+
+def test_workbook_parquet_sas_and_r(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame(["About this file"]).to_excel(book, sheet_name="notes", index=False)
+        EXPECTED.to_excel(book, sheet_name="data", startrow=2, startcol=1, index=False)
+    EXPECTED.to_parquet(tmp_path / "a.parquet")
+    pyreadstat.write_xport(EXPECTED, str(tmp_path / "a.xpt"))
+    rdata.write_rds(tmp_path / "a.rds", EXPECTED.astype({"id": object, "state": object}))
+    for path in tmp_path.iterdir():
+        pd.testing.assert_frame_equal(tidydtms.read_panel(path), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_value_labels(tmp_path, kind):
+    df, path = pd.DataFrame({"state": [2, 1, 9], "drinks": [0, 4, -9]}), tmp_path / f"a.{kind}"
+    labels = {"state": {1: "none", 2: "mild", 9: "dead"}, "drinks": {-9: "refused"}}
+    getattr(pyreadstat, f"write_{kind}")(df, str(path), variable_value_labels=labels)
+    with pytest.warns(tidydtms.DtmsWarning, match="'drinks'.*-9 = 'refused'"):
+        got = tidydtms.read_panel(path)
+    assert got["state"].tolist() == ["mild", "none", "dead"]
+    assert got["state"].cat.categories.tolist() == ["none", "mild", "dead"]
+    path.write_bytes(path.read_bytes()[:50])
+    with pytest.raises(tidydtms.DtmsError, match=f"Cannot read .*a.{kind}"):
+        tidydtms.read_panel(path)

@@ -1,0 +1,85 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+import tidydtms
+from tests.helpers import NUMBERS, assert_same
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def round_trip(content, folder):
+    tidydtms.save(content, folder / "saved.parquet")
+    assert [path.name for path in folder.iterdir()] == ["saved.parquet"]
+    return tidydtms.load(folder / "saved.parquet")
+
+
+@pytest.mark.parametrize("replicates", [0, 20])
+def test_same_contrasts_after_loading(model, tmp_path, replicates):
+    chain = (model.bootstrap(replicates, rng=1) if replicates else model).chain(
+        by=["sex", {"drinks": [0, 2.5]}]
+    )
+    table = chain.rewards("mdur", from_age=[50, 60]).sort_values("estimate").assign(note="kept")
+    loaded = round_trip(table, tmp_path)
+    pd.testing.assert_frame_equal(loaded, table.reset_index(drop=True))
+    again = round_trip(chain, tmp_path).rewards("mdur", from_age=[50, 60])
+    for other in (loaded, again):
+        pd.testing.assert_frame_equal(other.dtms.contrast("sex"), table.dtms.contrast("sex"))
+    joined = tidydtms.concat({"saved": loaded, "live": table}).dtms.contrast("scenario")
+    assert (joined["std_error"] == 0).all()
+
+
+def test_a_life_table_keeps_its_timing(tmp_path):
+    chain = tidydtms.from_life_table(pd.DataFrame({"age": [0, 5], "qx": [0.5, 1], "ax": [1, 3]}))
+    assert round_trip(chain, tmp_path).rewards()["estimate"][0] == pytest.approx(4.5)
+    assert_same(round_trip(chain.rewards(), tmp_path), chain.rewards())
+
+
+def test_version_1_files_still_load():
+    """These files were written once, by format version 1. Never write them again."""
+    expected = pd.read_csv(DATA / "version-1-contrast.csv")
+    chain, table = (
+        tidydtms.load(DATA / f"version-1-{kind}.parquet") for kind in ("chain", "table")
+    )
+    for result in (table, chain.rewards()):
+        np.testing.assert_allclose(
+            result.dtms.contrast("sex")[NUMBERS], expected[NUMBERS], rtol=1e-9
+        )
+
+
+def test_bad_files_are_named(model, tmp_path):
+    whole = (DATA / "version-1-table.parquet").read_bytes()
+    (tmp_path / "cut.parquet").write_bytes(whole[:-200])
+    model.rewards().to_parquet(tmp_path / "foreign.parquet")
+    table = pq.read_table(DATA / "version-1-table.parquet")
+    pq.write_table(
+        table.replace_schema_metadata({"tidydtms": json.dumps({"format": 2})}),
+        tmp_path / "new.parquet",
+    )
+    causes = {
+        "cut": "truncated",
+        "foreign": "not one from",
+        "new": "Upgrade",
+        "absent": "No such file",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(tidydtms.DtmsError, match=f"{name}.parquet.*{cause}"):
+            tidydtms.load(tmp_path / f"{name}.parquet")
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    old = round_trip(model.rewards(), tmp_path)
+
+    def full_disk(table, file, **options):
+        file.write(b"PAR1")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(pq, "write_table", full_disk)
+    with pytest.raises(tidydtms.DtmsError, match="disk full"):
+        tidydtms.save(model.rewards("mdur"), tmp_path / "saved.parquet")
+    [path] = tmp_path.iterdir()
+    assert tidydtms.load(path).equals(old)
