@@ -9,7 +9,6 @@ True
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NoReturn
 
 from tidydtms._api.accessor import Accessor
@@ -18,6 +17,7 @@ from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, needs_extra
 from tidydtms._estimation.estimate import Plan
 from tidydtms._estimation.fit import FitOptions
+from tidydtms._estimation.formula import Scope
 
 with needs_extra("dask", "tidydtms.dask"):
     import dask.dataframe.extensions as _extensions
@@ -37,7 +37,7 @@ class _DaskAccessor(Fitting):
     def __init__(self, frame: Any) -> None:
         self._frame = frame
 
-    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+    def _fit(self, options: FitOptions, scope: Scope) -> Model:
         plan = Plan(self._frame._meta, options, scope)
         return fit_model(partition_by_cluster(self._frame, plan), plan)
 

@@ -25,7 +25,7 @@ def test_the_fit_belongs_to_one_frame(df):
 @pytest.mark.parametrize("dtype", ["category", object, "string[pyarrow]"])
 @pytest.mark.parametrize(("column", "value"), [("sex", "male"), ("drinks", 9)])
 def test_changed_columns_are_fitted_again(df, dtype, column, value):
-    df["sex"] = df["sex"].astype(dtype)
+    df["sex"] = df["sex"].astype(str).astype(dtype)
     model = df.dtms.fit("age + sex + drinks", exit_age=108)
     df["unused"] = 1
     assert df.dtms.model is model
@@ -69,8 +69,9 @@ def test_users_text_is_escaped(df):
 
 
 def test_heavy_libraries_load_on_first_use():
-    code = "import sys, tidydtms; print(*{'formulaic', 'statsmodels', 'matplotlib', 'dask'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+    code = [sys.executable, "-c", "import sys, tidydtms; print(*sys.modules)"]
+    loaded = subprocess.check_output(code, text=True).split()
+    assert {"formulaic", "statsmodels", "matplotlib", "dask"}.isdisjoint(loaded)
 
 
 def test_cognition_is_seeded_and_reaches_109():

@@ -108,7 +108,7 @@ WARNINGS = {
         df.assign(age=df["age"] + (df["state"] == "dead") * (df["id"] % 9))
     ),
     "fewer than 50 transitions.*`initial_ages`": lambda df: fit(df).rewards(
-        initial_ages=(105, 110)
+        initial_ages=(108, 110)
     ),
     "not the length of an episode. Use `from_age`": lambda df: fit(df).rewards(
         "mdur", age_ranges=[60, 70]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tqdm import trange
 
-sys.path.append(str(Path(__file__).resolve().parents[2]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 from tests.coverage_study import study
 
 

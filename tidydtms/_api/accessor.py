@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import pandas as pd
@@ -16,6 +16,7 @@ from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import DtmsError, needs_extra, warn
 from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._estimation.formula import Scope
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.reshape import audit_table, transition_table
 from tidydtms._tables import contrast, derive, joint, wide
@@ -92,7 +93,7 @@ class Accessor(Fitting, Analyses):
         """
         return audit_table(self._frame, panel)
 
-    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+    def _fit(self, options: FitOptions, scope: Scope) -> Model:
         return memory.fit_and_remember(self._frame, options, scope)
 
     @property

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections import ChainMap
-from collections.abc import Hashable, Iterator, KeysView, Mapping, ValuesView
+from collections.abc import Hashable, Iterator, KeysView, ValuesView
 from typing import Any, Literal, Unpack
 
 import pandas as pd
@@ -16,6 +15,7 @@ from tidydtms._core.errors import caller, check_keywords
 from tidydtms._core.shards import Shards
 from tidydtms._estimation.estimate import Plan, estimate
 from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._estimation.formula import Scope
 from tidydtms._panel.options import PanelOptions
 
 
@@ -25,8 +25,8 @@ class PanelAndGrid(PanelOptions, GridOptions, total=False):
 
 class Fitting(ABC):
     @abstractmethod
-    def _fit(self, options: FitOptions, scope: Mapping[str, Any]) -> Model:
-        """`scope` holds the names that the formula may use beside the columns."""
+    def _fit(self, options: FitOptions, scope: Scope) -> Model:
+        """`scope` looks up the names that the formula may use beside the columns."""
 
     def fit(
         self,
@@ -77,12 +77,16 @@ class Fitting(ABC):
         given: dict[str, Any] = {name: _own(value) for name, value in options.items()}
         grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
         panel: Any = given
-        frame = caller()[0]
-        scope = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
         chosen = FitOptions(
             formula, method, _own(by), weights, cluster, strata, cov, _own(forbid), panel, grid
         )
-        return self._fit(chosen, scope)
+        return self._fit(chosen, _callers_value)
+
+
+def _callers_value(name: str) -> Any:
+    """A name as the user's code sees it. Reading `f_locals` keeps those alive, so it is put off."""
+    frame = caller()[0]
+    return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
 
 
 def _own(value: Any) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from tidydtms._core.columns import column_names, get
 from tidydtms._core.shards import Local
 from tidydtms._estimation.estimate import Plan
 from tidydtms._estimation.fit import FitOptions
+from tidydtms._estimation.formula import Scope
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class _Memory:
 _FITS: dict[int, _Memory] = {}
 
 
-def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Mapping[str, Any]) -> Model:
+def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
     plan = Plan(frame, options, scope)
     model = fit_model(Local(frame), plan)
     if id(frame) not in _FITS:
@@ -50,7 +51,9 @@ def recall(frame: pd.DataFrame) -> Model | None:
     plan = memory.plan
     if _fingerprint(frame, plan.names) == memory.fingerprint:
         return memory.model
-    return fit_and_remember(frame, plan.options, plan.formula.context() if plan.formula else {})
+    return fit_and_remember(
+        frame, plan.options, (plan.formula.context() if plan.formula else {}).get
+    )
 
 
 def _fingerprint(frame: pd.DataFrame, names: list[Hashable]) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -84,7 +84,7 @@ def cluster_errors(
         # Groups that share no cluster are separate samples, each with its own G / (G - 1).
         apart = samples.map(layout.as_strata)
         if all(apart.collect(lambda sample: sample is not None)):
-            samples = apart  # type: ignore[assignment]
+            samples = cast("Shards[Sample]", apart)
     counts = stratum_sizes(samples.collect(count_clusters))
     if options.cov == "cluster":
         check_sizes(counts, options.strata)
@@ -96,7 +96,7 @@ def cluster_errors(
     evidence = sandwich = None
     if isinstance(samples, Local):
         cells, start = samples.piece.cells.regroup(names)
-        starts = Starts(cells, living, step)
+        starts = Starts(cells, living, step, ages.slack)
         evidence = _evidence(samples.piece, layout, parts, bound, start, sizes)
         if options.cov == "cluster":
             sandwich = Sandwich(evidence, evidence.score_sums(), sizes)
@@ -104,7 +104,7 @@ def cluster_errors(
         ragged = max(samples.collect(lambda sample: len(sample.start_ages))) > LIMITS["intervals"]
         edges = _edges(options, ages, step) if ragged else None
         cells = join(samples.collect(_start_cells, names, edges)).margin(names)
-        starts = Starts(cells, living, step, edges)
+        starts = Starts(cells, living, step, ages.slack, edges)
         if options.cov == "cluster":
             sums = samples.collect(_reduce, layout, parts, starts, sizes)
             scores, by_start = (add_sums(kind) for kind in zip(*sums, strict=True))

@@ -21,7 +21,7 @@ from tidydtms._estimation.clustering import Layout, cluster_errors
 from tidydtms._estimation.covariates import Covariate, describe, harmonise
 from tidydtms._estimation.design import FEWER_TERMS, check_size, learn_design
 from tidydtms._estimation.fit import Ages, Fit, FitOptions, level_values
-from tidydtms._estimation.formula import OWN_WORDS, Formula, read_formula
+from tidydtms._estimation.formula import OWN_WORDS, Formula, Scope, read_formula
 from tidydtms._estimation.logit import fit_logit
 from tidydtms._estimation.moves import allowed_moves, read_forbidden
 from tidydtms._estimation.parts import Bound, Part
@@ -37,7 +37,7 @@ _MOST_GATHERED = 4_000_000
 class Plan:
     """What a fit will read, settled from the names of the columns alone."""
 
-    def __init__(self, schema: pd.DataFrame, options: FitOptions, scope: Mapping[str, Any]) -> None:
+    def __init__(self, schema: pd.DataFrame, options: FitOptions, scope: Scope) -> None:
         options.check()
         self.options = options
         self.columns = find_columns(schema, options.panel)
@@ -153,7 +153,8 @@ def _observed_ages(samples: Shards[Sample], step: float, grid: Mapping[str, Any]
     young, old, even = zip(*filter(None, samples.collect(_age_extent, step)), strict=True)
     youngest = min(young)
     ragged = not (all(even) and _on_grid(np.array(young), youngest, step))
-    ages = Ages(float(np.floor(youngest)) if ragged else youngest, youngest, max(old))
+    base, slack = (float(np.floor(youngest)), 1e-9) if ragged else (youngest, 1e-3 * step)
+    ages = Ages(base, youngest, max(old), slack)
     first, last = (
         default if grid.get(name) is None else finite_number(name, grid[name])
         for name, default in (("base_age", ages.base), ("exit_age", ages.oldest))
@@ -202,7 +203,7 @@ def _fit_parts(
         allowed = allowed_moves(own, states, forbidden, where)
         if plan.formula is None:
             first = plan.options.grid.get("base_age")
-            bands = Bands(ages.base if first is None else first, spacing.step)
+            bands = Bands(ages.base if first is None else first, spacing.step, ages.slack)
             parts.append(fit_shares(own, states, bands, allowed))
             bound += [parts[-1].bind(own.piece)] if isinstance(own, Local) else []
             check_limit("parameters", sum(len(part.flat) for part in parts), "Use fewer groups.")

@@ -64,6 +64,8 @@ class Ages:
     """The youngest start age, rounded down if start ages are ragged."""
     youngest: float
     oldest: float
+    slack: float
+    """How far below a grid age a start age may lie, by rounding, and still count as that age."""
 
 
 @dataclass(frozen=True)

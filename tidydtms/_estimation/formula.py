@@ -7,7 +7,7 @@ import builtins
 import copy
 import importlib
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -19,6 +19,8 @@ from tidydtms._core.columns import column_names, look_for
 from tidydtms._core.errors import DtmsError, unknown, warn
 from tidydtms._panel.options import Columns
 
+Scope = Callable[[str], Any]
+"""Gives the caller's value for a name, or None."""
 OWN_WORDS = ("age", "origin")
 _STATELESS = {"I", "Q", "abs", "log", "log2", "log10", "exp", "exp2", "np.where", "np.clip"}
 
@@ -60,9 +62,7 @@ class Formula:
         return sorted({name for factor in factors for name in self.uses[factor]})
 
 
-def read_formula(
-    text: object, frame: pd.DataFrame, columns: Columns, scope: Mapping[str, Any]
-) -> Formula:
+def read_formula(text: object, frame: pd.DataFrame, columns: Columns, scope: Scope) -> Formula:
     """Parse a right-hand side, and add `origin` if no term is made of it alone."""
     if not isinstance(text, str) or not text.strip().lstrip("~"):
         raise DtmsError(f"`formula` must be text such as 'age + sex', not {text!r}.")
@@ -104,7 +104,7 @@ def _check_powers(tokens: list[str]) -> None:
 class _Reader:
     formula: Formula
 
-    def __init__(self, frame: pd.DataFrame, columns: Columns, scope: Mapping[str, Any]) -> None:
+    def __init__(self, frame: pd.DataFrame, columns: Columns, scope: Scope) -> None:
         self.frame, self.columns, self.scope = frame, columns, scope
 
     def read(self, text: str) -> Formula:
@@ -173,7 +173,7 @@ class _Reader:
             return True
         if not called and look_for(self.frame, name) is not None:
             return False
-        value = self.scope.get(name)
+        value = self.scope(name)
         if isinstance(value, ModuleType):
             self.formula.constants[name] = _Module(value.__name__)
         elif value is not None and not isinstance(value, pd.Series | pd.DataFrame):

@@ -25,9 +25,10 @@ class Bands:
 
     first: float
     step: float
+    slack: float
 
     def number(self, ages: Array) -> Array:
-        return np.floor((ages - self.first) / self.step + 1e-3).astype(np.int64)
+        return np.floor((ages + self.slack - self.first) / self.step).astype(np.int64)
 
     def cells(self, cells: Cells) -> Cells:
         return replace(cells, columns={**cells.columns, "age": self.number(cells["age"])})

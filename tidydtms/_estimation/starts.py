@@ -14,8 +14,6 @@ from tidydtms._estimation.cells import Cells
 
 ENOUGH = 50
 """Transitions that initial shares should rest on."""
-_SLACK = 1e-3
-"""Rounding error in an age, in steps."""
 
 
 @dataclass(frozen=True)
@@ -24,26 +22,28 @@ class Starts:
     """By origin, age, and the covariates that narrow a group."""
     living: int
     step: float
+    slack: float
+    """Rounding error in an age."""
     edges: Array | None = None
     """If ages were put into classes, the limits of those."""
 
     def window(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
         """The cells of a group from `low` to `high`; by default, as far as it takes to be enough."""
         self._check_edges([low] if high is None else [low, high])
-        ages, slack = self.cells["age"], _SLACK * self.step
+        ages, slack = self.cells["age"], self.slack
         chosen = ages >= low - slack
         for name, value in levels.items():
             chosen &= self.cells[name] == value
         members = np.flatnonzero(chosen)
         if high is not None:
             return members[ages[members] < high - slack]
-        interval = np.floor((ages[members] - low) / self.step + _SLACK).astype(np.int64)
+        interval = np.floor((ages[members] + slack - low) / self.step).astype(np.int64)
         upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
         return members[interval <= np.searchsorted(upto, ENOUGH)]
 
     def _check_edges(self, ages: list[float]) -> None:
         for age in ages:
-            if self.edges is not None and np.abs(self.edges - age).min() > _SLACK * self.step:
+            if self.edges is not None and np.abs(self.edges - age).min() > self.slack:
                 raise DtmsError(
                     f"A Dask fit keeps ragged ages only in classes of its grid, and {age:g} is no "
                     "limit of one. Pass `base_age` and `initial_ages` to fit(), or give `initial`."

@@ -50,14 +50,10 @@ def read_rewards(names: Any, pools: Pools) -> list[Wanted]:
 
 def _read_name(name: Any, pools: Pools) -> Wanted:
     match = _NAME.fullmatch(name) if isinstance(name, str) else None
-    if match is None:
+    if match is None or (match["sign"] and match["stem"] in _NAMED):
         grammar = "Standard rewards are {n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]."
         raise unknown("reward", name, [*_NAMED, "ncnt", "xcnt"], grammar)
     stem, sign = "ttbt" if match["stem"] == "tbt" else match["stem"], match["sign"]
-    if sign and stem in _NAMED:
-        raise DtmsError(
-            f"Reward {name!r}: only standard rewards take a sign. Ask for {name[:-1]!r}."
-        )
     detail = _read_detail(match, pools)
     if detail is None and stem in ("stab", "maab"):
         detail = ALL_ABSORBING

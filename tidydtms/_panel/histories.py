@@ -67,17 +67,22 @@ class Histories:
         tied: Array = self.continued() & (self.age.codes[1:] == self.age.codes[:-1])
         return tied
 
+    def changes(self, lag: int, at_one_age: bool) -> set[tuple[str, str]]:
+        """The states that differ between a subject's rows `lag` apart."""
+        state, age = self.state.codes, self.age.codes
+        chosen = (self.subject[lag:] == self.subject[:-lag]) & (state[lag:] != state[:-lag])
+        first = np.flatnonzero(chosen & ((age[lag:] == age[:-lag]) == at_one_age))
+        return list_moves(self.state.values, state[first], state[first + lag])
+
     def census(self, unknown: Collection[str]) -> Census:
         labels = self.state.values
         vague = np.array([fold(label) in unknown for label in labels], dtype=bool)
         known = self.take(~vague[self.state.codes]) if vague.any() else self
-        before, after = known.state.codes[:-1], known.state.codes[1:]
-        changed, tied = known.continued() & (before != after), known.tied()
-        moved, tied = np.flatnonzero(changed & ~tied), np.flatnonzero(changed & tied)
         return Census(
             count_labels(self.state),
-            list_moves(labels, before[moved], after[moved]),
-            list_moves(labels, before[tied], after[tied]),
+            # Where two rows share an age, either may be the one next to the rows around them.
+            known.changes(1, False) | (known.changes(2, False) if known.tied().any() else set()),
+            known.changes(1, True),
             list(labels) if self.state.ranked else None,
             bool(self.continued().any()),
         )
