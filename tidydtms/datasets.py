@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.arrays import Array, Seed, softmax
+from tidydtms._core.arrays import Array, Seed, read_rng, softmax
 from tidydtms._core.errors import whole_number
 from tidydtms._outcomes.simulation import draw
 
@@ -69,7 +69,7 @@ def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:
     >>> list(tidydtms.datasets.cognition().columns)
     ['id', 'age', 'state', 'sex', 'educ', 'drinks']
     """
-    n, generator = whole_number("n", n, 1), np.random.default_rng(rng)
+    n, generator = whole_number("n", n, 1), read_rng(rng)
     uniform = generator.random((5, n))
     male, educ = (uniform[0] < 0.48).astype(int), np.searchsorted([0.3, 0.72], uniform[1])
     drinks = np.minimum(-np.log1p(-uniform[2]) * (3 + 2 * male), _MOST_DRINKS).astype(int)

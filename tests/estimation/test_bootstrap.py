@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -66,6 +68,14 @@ def test_repeats_exactly_and_table_verbs_use_the_replicates(small):
     for source, known in ((one, True), (model, False)):
         medians = source.distribution("absorption", summary=True).query("measure == 'median'")
         assert (medians["std_error"].notna() == known).all()
+
+
+def test_a_progress_bar_appears_only_after_two_seconds(small, monkeypatch, capsys):
+    model, clock = small.dtms.fit(), itertools.count()
+    for tick, shown in ((0, False), (3, True)):
+        monkeypatch.setattr("tqdm.std.time", lambda tick=tick: tick * next(clock))
+        model.bootstrap(3, rng=1)
+        assert ("3/3" in capsys.readouterr().err) == shown
 
 
 def test_failed_refits_are_counted(small):

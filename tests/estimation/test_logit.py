@@ -230,6 +230,29 @@ def test_formulas_may_use_splines_aliases_and_the_callers_names(df):
         )
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_scale_of_weights_does_not_matter(df, scale):
+    assert_same(df.assign(w=scale).dtms.fit(weights="w").rewards(), df.dtms.fit().rewards())
+
+
+def test_billions_of_counted_transitions(df):
+    rows = df.dtms.transitions()[["age", "origin", "destination"]].value_counts().reset_index()
+    few, many = (
+        rows.assign(n=rows["count"] * k).dtms.fit(counts="n", step=1, cov="model").rewards()
+        for k in (1, 10**6)
+    )
+    np.testing.assert_allclose(many["estimate"][:12], few["estimate"][:12])
+    np.testing.assert_allclose(many["std_error"][:12] * 1000, few["std_error"][:12], rtol=1e-6)
+
+
+def test_clusters_of_weight_zero_stay_in_a_stratified_design(df):
+    df = df.assign(w=(df["id"] % 2 == 0) * 1.0, stratum=1)
+    domain, subset = df.dtms.fit(weights="w", strata="stratum"), df[df["w"] > 0].dtms.fit()
+    np.testing.assert_allclose(
+        domain.cov_params() / (2000 / 1999), subset.cov_params() / (1000 / 999)
+    )
+
+
 def test_tiny_data():
     lone = panel("0:a 1:a 2:a 3:a 4:dead").dtms.fit("1", cov="model")
     assert lone.rewards(close="open")["estimate"][0] == pytest.approx(3.5)

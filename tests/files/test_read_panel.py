@@ -29,6 +29,8 @@ FORMS = {
     "title": f"Panel, final\n\n{CLEAN}".encode(),
     "padded title, note": f"Panel,,,\n,,,\n{CLEAN},,,\nSource: simulated,,,\n".encode(),
     "empty rows, spaces": CLEAN.replace("\n", " \n\n").replace(",", " , ").encode(),
+    "units row": CLEAN.replace("w\n", "w\n,years,,\n").encode(),
+    "total row": f"{CLEAN}Total,223.25,,3.75\n".encode(),
     "NA": CLEAN.replace(",\n", ",NA\n").encode(),
     "dot": CLEAN.replace(",\n", ",.\n").encode(),
     "trailing separator": CLEAN.replace("\n", ",\n").encode(),
@@ -71,6 +73,11 @@ def test_a_guessed_code_page_is_reported(tmp_path):
 def test_what_is_ambiguous_or_broken_is_named(tmp_path, text, message):
     with pytest.raises(tidydtms.DtmsError, match=message):
         read(tmp_path, text.encode())
+
+
+def test_a_stray_byte_does_not_garble_the_rest(tmp_path):
+    with pytest.raises(tidydtms.DtmsError, match="stray byte in line 6"):
+        read(tmp_path, CLEAN.encode() + b"8,1,\xe9,1\n")
 
 
 def test_decimal_settles_it(tmp_path):

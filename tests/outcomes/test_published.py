@@ -77,6 +77,7 @@ def test_open_chain_equals_a_very_long_one():
         endless.rewards(every, age_ranges=[60, 82, np.inf]),
         long.rewards(every, age_ranges=[60, 82, ages[-1] + 3.5]),
     )
+    assert_same(*(chain.rewards(additive, age_ranges=[61, 68]) for chain in (endless, long)))
     finite = {"kind": "episodes", "age_ranges": [60, 82]}
     assert_same(endless.distribution(**finite), long.distribution(**finite))
 
@@ -123,6 +124,9 @@ def test_sullivan():
             assert pick(totals(result), sex=sex, outcome_state=well) == pytest.approx(
                 years @ rows["well"]
             )
+    apart = table[["age", "sex", "well", "ill"]].iloc[::-1]
+    life = table.drop(columns=["well", "ill"])
+    assert tidydtms.from_life_table(life, prevalence=apart, by="sex").rewards().equals(both)
     assert len(both.dtms.contrast("sex")) == 9
     mid = tidydtms.from_life_table(table[:5]).rewards(timing="mid")
     assert mid["estimate"][0] != pytest.approx(pick(totals(both), sex="f", outcome_state="total"))

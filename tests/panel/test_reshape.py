@@ -104,6 +104,7 @@ def test_other_forms_of_one_panel_give_one_fit(df):
             {"origin": "a", "step": 1, "states": states},
         ),
         (pd.concat([df, df[:50]]), {}),
+        (df.assign(id=df["id"].astype(object).mask(df["age"] > 70, df["id"].astype(str))), {}),
     ]
     for frame, options in forms:
         assert_same(frame.dtms.fit("age + sex", **options).rewards(by="sex"), expected)

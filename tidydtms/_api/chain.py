@@ -155,9 +155,10 @@ def from_life_table(
     df : DataFrame
         `age`, `qx`, and `ax`, the time that those who die live in the interval. The last, open
         interval has `qx` 1 and is `2 * ax` long.
-    prevalence : column name or list, optional
+    prevalence : column name, list, or DataFrame, optional
         Shares of the living, which become states in place of "alive", so that `lexp` is that of
-        Sullivan's method. A single column "ill" gives the states "not ill" and "ill".
+        Sullivan's method. A single column "ill" gives the states "not ill" and "ill". A frame
+        has `age`, perhaps the `by` columns, and a column for each state.
     initial : mapping, optional
         The initial shares; by default, the prevalence at the first age.
     absorbing : label, optional

@@ -12,7 +12,7 @@ from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_cl
 from tidydtms._chain.supplied import ChainOptions
 from tidydtms._chain.tabular import TABLE, Layout, make_edges, read_layout
 from tidydtms._core.arrays import Array, normalise
-from tidydtms._core.columns import find, get, to_numbers
+from tidydtms._core.columns import find, get, look_for, to_numbers
 from tidydtms._core.errors import DtmsError, warn
 from tidydtms._core.labels import as_list, text
 from tidydtms._core.states import check_state_count, settle_states
@@ -71,7 +71,25 @@ def _prevalence(df: pd.DataFrame, layout: Layout, prevalence: Any) -> tuple[list
     return labels, normalise(shares)
 
 
+def _with_prevalence(
+    df: pd.DataFrame, shares: pd.DataFrame, by: Any
+) -> tuple[pd.DataFrame, list[Any]]:
+    """Join a separate table of prevalence, by age and by any group columns that it has."""
+    names = ["age", *(name for name in as_list(by) if look_for(shares, name) is not None)]
+    keys = [find(shares, name, "`prevalence` needs it.") for name in names]
+    states = [name for name in shares.columns if name not in keys]
+    theirs = pd.MultiIndex.from_arrays([get(shares, key) for key in keys])
+    if theirs.has_duplicates:
+        raise DtmsError("`prevalence` has duplicate rows. Keep one for each age and `by` group.")
+    ours = pd.MultiIndex.from_arrays([get(df, find(df, name)) for name in names])
+    joined = df.copy()
+    joined[states] = shares[states].set_axis(theirs).reindex(ours).to_numpy()
+    return joined, states
+
+
 def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptions) -> ChainData:
+    if isinstance(prevalence, pd.DataFrame):
+        df, prevalence = _with_prevalence(df, prevalence, options.by)
     layout = read_layout(df, options.by)
     rows = np.zeros((len(layout.labels), len(layout.ages)))
     np.add.at(rows, (layout.group, layout.interval), 1)

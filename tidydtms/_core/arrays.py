@@ -8,10 +8,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from tidydtms._core.errors import DtmsError
+
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A numpy array or a scipy sparse array."""
 Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
+
+
+def read_rng(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise DtmsError(
+            f"`rng` must be a whole number from 0 up or a Generator, not {rng!r}."
+        ) from error
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array, blocks
+from tidydtms._core.labels import text
 
 _BLOCK = 1 << 18
 
@@ -51,6 +52,10 @@ def tally(codes: Array, size: int, weights: Array | None = None) -> Array:
 def encode(column: pd.Series[Any]) -> Coded:
     """Code a column of any dtype. Blank text counts as missing."""
     coded = _encode(column)
+    if coded.values.inferred_type in ("mixed", "mixed-integer"):  # 7 and "7" are one value
+        same = pd.factorize(coded.values.map(text))[0]
+        example = np.unique(same, return_index=True)[1]
+        coded = Coded(recode(coded.codes, same), coded.values[example], coded.ranked)
     blank = np.asarray(coded.values.isna())
     if pd.api.types.is_string_dtype(coded.values):
         blank = blank | np.asarray(coded.values.str.strip() == "", dtype=bool)

@@ -39,7 +39,7 @@ def group_text(values: Mapping[str, object]) -> str:
 
 def fold(value: object) -> str:
     """A label without its letter case and spaces."""
-    return "".join(unicodedata.normalize("NFC", text(value)).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", text(value)).casefold().split())
 
 
 def is_number(label: str) -> bool:

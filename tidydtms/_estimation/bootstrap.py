@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tidydtms._core.arrays import Array, Matrix, Seed, blocks, ratio
+from tidydtms._core.arrays import Array, Matrix, Seed, blocks, ratio, read_rng
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
 from tidydtms._core.spread import Block, Spread, new_source
@@ -125,7 +125,7 @@ class DrawnErrors:
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     replicates = whole_number("replicates", replicates, 2)
     check_choice("method", method, ("block", "multinomial", "normal"))
-    seed = int(np.random.default_rng(rng).integers(2**63))
+    seed = int(read_rng(rng).integers(2**63))
     described = f"{method} bootstrap, {replicates:,} replicates"
     if method == "normal":
         block = Block(new_source(), method, replicates)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ _MISSING_NUMBER = re.compile(
     r"na|n\.a\.?|nan|null|none|-+|\u2013|\u2014|\.\.+|\.[a-z]", re.IGNORECASE
 )
 """Words that cannot be numbers. Among labels they are labels: "None" may be a state."""
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?",
@@ -123,6 +124,31 @@ class _Column:
         return pd.Series(values, dtype=dtype).iloc[self.codes].reset_index(drop=True)
 
 
+def _without_notes(cells_of: Callable[[int], list[Any]], rows: Array, name: str) -> Array:
+    """Leave out a row of units under the header, and totals and notes below the table."""
+    if len(rows) < 3:
+        return rows
+    usual = [_numeric(cell) for cell in cells_of(rows[len(rows) // 2])]
+
+    def is_note(row: int, last: bool) -> bool:
+        cells = cells_of(row)
+        filled = [cell for cell in cells if cell is not None]
+        if last and _TOTAL.fullmatch(str(filled[0])):
+            return True
+        words = [cell for cell, numeric in zip(cells, usual, strict=True) if numeric and cell]
+        alone = last and len(filled) == 1 and len(cells) > 2
+        return not any(map(_numeric, filled)) and (
+            alone or any(not _MISSING_NUMBER.fullmatch(str(w)) for w in words)
+        )
+
+    for last in (False, True):
+        while len(rows) > 1 and is_note(row := rows[-last], last):
+            cells = listing(cell for cell in cells_of(row) if cell is not None)
+            warn(f"The row {cells} in {name} was left out as a note. If it is data, correct it.")
+            rows = rows[:-1] if last else rows[1:]
+    return rows
+
+
 def to_frame(
     cells: pd.DataFrame, decimal: str | None, usual: str | None, name: str
 ) -> pd.DataFrame:
@@ -135,16 +161,11 @@ def to_frame(
     )
     heading = np.all([codes == codes[0] for codes, _ in coded], axis=0)
     kept = np.flatnonzero(np.asarray(filled > 0) & ~heading)
-    while len(kept) and len(header) > 2 and np.asarray(filled)[kept[-1]] == 1:
-        [note] = [
-            c
-            for own, (codes, _) in zip(values, coded, strict=True)
-            if (c := own[codes[kept[-1]]]) is not None
-        ]
-        if _numeric(note):
-            break
-        warn(f"The line {note!r} below the table in {name} was left out as a note.")
-        kept = kept[:-1]
+    kept = _without_notes(
+        lambda row: [own[codes[row]] for own, (codes, _) in zip(values, coded, strict=True)],
+        kept,
+        name,
+    )
     if not len(kept):
         raise DtmsError(f"{name} has a header but no rows.")
     columns = []

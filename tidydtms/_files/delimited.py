@@ -47,7 +47,13 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
 
 def _decode_code_page(data: bytes, name: str) -> str:
     """Single accented letters suggest a Western code page; runs of them, another script."""
-    codec = "cp1252"
+    codec, partly = "cp1252", data.decode("utf-8", errors="replace")
+    wrong = partly.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", partly)) > wrong:
+        line = partly.count("\n", 0, partly.index("\ufffd")) + 1
+        raise DtmsError(
+            f"{name} is UTF-8 but for a stray byte in line {line}. Mend it, or pass `encoding`."
+        )
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         with needs_extra("io", f"Detecting the encoding of {name}"):
             import charset_normalizer

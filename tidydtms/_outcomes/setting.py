@@ -52,14 +52,17 @@ class Setting:
         span = self.span
         return np.asarray(span.ages[:, None, None] + self.timing * span.lengths[:, None, None])
 
-    def check_absorption(self, rate_matters: bool = True) -> None:
-        """Sums over an endless tail need everyone to be absorbed, or the future discounted."""
-        if not self.span.endless:
+    def check_absorption(self, whole_life: bool = False) -> None:
+        """Sums over an endless tail need everyone to be absorbed, or the future discounted.
+
+        `whole_life` asks this of the undiscounted remaining life, whatever the windows are.
+        """
+        if not (self.chain.close == "open" if whole_life else self.span.endless):
             return
         living = len(self.chain.states.living)
         for group in self.chain.groups:
             lasting = np.abs(np.linalg.eigvals(group.probabilities[-1, :, :living])).max()
-            if lasting * (self.discount[-1] if rate_matters else 1) > 1 - 1e-9:
+            if lasting * (1 if whole_life else self.discount[-1]) > 1 - 1e-9:
                 raise DtmsError(
                     f"With close='open' the last interval repeats for ever, but in group {group.label!r} "
                     "absorption is not certain there, so the sums are infinite. Use close='stop', or "

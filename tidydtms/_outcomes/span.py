@@ -35,7 +35,7 @@ class Span:
     edges: Array
     """[finite + 1]"""
     lengths: Array
-    """[interval]: the finite ones, then any `TAIL` samples."""
+    """[interval]: the finite ones, then `TAIL` samples if the chain is open."""
     source: Array
     """[interval]: the chain's own interval that it is or repeats."""
     windows: list[Window]
@@ -49,7 +49,7 @@ class Span:
 
     @property
     def endless(self) -> bool:
-        return len(self.source) > self.finite
+        return any(window.high > self.finite for window in self.windows)
 
     @property
     def ages(self) -> Array:
@@ -126,8 +126,7 @@ def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) ->
         for low, high in ranges
         if high > start
     )
-    endless = any(window.high > finite for window in windows)
-    source = np.minimum(np.arange(finite + TAIL * endless), own - 1)
+    source = np.minimum(np.arange(finite + TAIL * (chain.close == "open")), own - 1)
     lengths = np.diff(chain.edges)[source]
     added = (chain.edges[-1] + np.cumsum(lengths[own:finite])).round(12)
     return Span(np.append(chain.edges, added), lengths, source, list(windows), from_age is not None)

@@ -125,12 +125,7 @@ class _YearsLost(Reward):
                 f"The cause in {self.name} must be an absorbing state. "
                 f"Choose from {listing(states.absorbing, 50) or 'none: this chain has none'}."
             )
-        if setting.chain.close == "open" and not setting.span.endless:
-            raise DtmsError(
-                f"On an open chain, {self.name} needs all of the remaining life. End `age_ranges` "
-                "with inf, and keep the ranges that you want."
-            )
-        setting.check_absorption(rate_matters=False)
+        setting.check_absorption(whole_life=True)
         return _LifeLost(setting, chosen)
 
 
@@ -145,7 +140,7 @@ class _LifeLost(LateCredit):
         life = Credit(
             [Share(s.cumulants, s.weights[..., -1:]) for s in TIME._prepare(setting).shares]
         )
-        always = range(span.finite + span.endless)
+        always = range(span.finite + (setting.chain.close == "open"))
         left = remaining(course, life, span, np.ones(len(span.lengths)), always, 0, order)
         left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]
         return Credit([Share(tuple(left * self.causes), to_origin(setting))])

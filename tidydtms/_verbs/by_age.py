@@ -10,7 +10,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import Course
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, Seed, ratio, whole_if_possible
+from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import check_choice, whole_number
 from tidydtms._core.labels import free_name
 from tidydtms._outcomes.recursions import cohort_shares, forward, with_total
@@ -88,7 +88,7 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
 
 
 def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
-    n, generator = whole_number("n", n, 1), np.random.default_rng(rng)
+    n, generator = whole_number("n", n, 1), read_rng(rng)
     read_setting(chain, chain.groups[0], Options()).check_absorption()
     lives = [
         simulate_lives(
