@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tidydtms import datasets
-
 KEYS = ["reward", "initial_state", "outcome_state", "group", "age_range"]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
 quiet = pytest.mark.filterwarnings("ignore::tidydtms.DtmsWarning")
@@ -42,10 +40,3 @@ def long_table(chances, ages, states, name="probability"):
         [ages, states[: chances.shape[1]], states], names=["age", "origin", "destination"]
     )
     return pd.Series(chances.ravel(), index, name=name).reset_index()
-
-
-def true_table(male=0, educ=1, drinks=3, first=50, last=110):
-    """The probabilities behind the simulated cognition data."""
-    ages = np.arange(first, last)
-    chances = datasets._true_probabilities(ages[:, None], np.arange(3), male, educ, drinks)
-    return long_table(chances, ages, datasets._STATES)

@@ -32,6 +32,8 @@ class _Memory:
 
 
 _FITS: dict[int, _Memory] = {}
+_MOST_COPIED = 1 << 22
+"""Bytes of a column up to which a copy, which is faster to compare, is kept in place of a hash."""
 
 
 def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
@@ -86,4 +88,6 @@ def _mark(column: pd.Series[Any]) -> object:
     else:
         codes, uniques = pd.factorize(column)
         meaning = pd.util.hash_array(np.asarray(uniques), categorize=False).tobytes()
+    if codes.nbytes <= _MOST_COPIED:
+        return codes.tobytes(), meaning
     return hashlib.sha1(np.ascontiguousarray(codes).data, usedforsecurity=False).digest(), meaning

@@ -13,7 +13,7 @@ import pandas as pd
 from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.labels import text
 
-_BLOCK = 1 << 18
+_BLOCK = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,9 @@ class Coded:
     """Whether the user chose the order of `values`."""
 
     def take(self, index: Array | slice) -> Coded:
-        return Coded(self.codes[index], self.values, self.ranked)
+        if isinstance(index, slice) or index.dtype == bool:
+            return Coded(self.codes[index], self.values, self.ranked)
+        return Coded(look_up(self.codes, index), self.values, self.ranked)
 
 
 def index_type(size: int) -> type[np.signedinteger[Any]]:
@@ -36,9 +38,16 @@ def index_type(size: int) -> type[np.signedinteger[Any]]:
 
 def recode(codes: Array, table: Sequence[int] | Array) -> Array:
     """Send each code through `table`; -1 stays -1."""
-    lookup = np.append(np.asarray(table, dtype=np.int64), -1)
-    recoded: Array = lookup.astype(index_type(int(lookup.max()) + 1))[codes]
-    return recoded
+    padded = np.append(np.asarray(table, dtype=np.int64), -1)
+    return look_up(padded.astype(index_type(int(padded.max()) + 1)), codes)
+
+
+def look_up(table: Array, codes: Array) -> Array:
+    """`table[codes]`, which is slow for narrow codes, without `take`'s wide copy of them all."""
+    found = np.empty(codes.shape, table.dtype)
+    for part in blocks(codes.shape[-1], _BLOCK):
+        found[..., part] = table.take(codes[..., part])
+    return found
 
 
 def tally(codes: Array, size: int, weights: Array | None = None) -> Array:
@@ -129,14 +138,17 @@ def _compact(key: Array, size: int) -> tuple[Array, Array]:
         size = len(uniques)
     slot = np.full(size, -1, index_type(max(len(key), 1 << 16)))
     for part in blocks(len(key), _BLOCK):
-        slot[key[part]] = np.arange(part.start, part.stop, dtype=slot.dtype)
+        slot[key[part].astype(np.intp)] = np.arange(part.start, part.stop, dtype=slot.dtype)
     used = np.flatnonzero(slot >= 0)
     number = np.zeros(size, index_type(len(used)))
     number[used] = np.arange(len(used))
-    return number[key], slot[used]
+    return look_up(number, key), slot[used]
 
 
 def distinct(columns: Sequence[Array | pd.Series[Any]]) -> tuple[Array, Array]:
     """`combine` for columns of any values. Missing is a value like any other."""
-    coded = [_encode(pd.Series(column, copy=False)) for column in columns]
-    return combine([(column.codes + 1, len(column.values) + 1) for column in coded])
+    coded = []
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        coded.append((codes.astype(index_type(len(values))), len(values)))
+    return combine(coded)

@@ -19,6 +19,7 @@ from tidydtms._estimation.covariates import Covariate
 from tidydtms._estimation.formula import Formula
 
 _BLOCK_ENTRIES = 1 << 22
+_FEW_CELLS = 4000
 _MOST_GATHERED = 2_000_000
 FEWER_TERMS = "Use fewer terms, or merge levels; a text column counts one term for each value."
 
@@ -162,19 +163,18 @@ def check_size(
 
 def learn_design(
     formula: Formula, covariates: Mapping[str, Covariate], states: States, cells: Shards[Cells]
-) -> Design:
-    """Fix knots, centres, scales and categories on the transitions."""
+) -> tuple[Design, Array | None]:
+    """Fix knots, centres, scales and categories on the transitions.
+
+    A few cells are learned from as they are, and their matrix [column, cell] is returned too.
+    """
     from tidydtms._estimation import engine
 
     learned = sorted(formula.learned)
-    if not isinstance(cells, Local):
-        gathered = sum(cells.collect(lambda piece: len(piece.margin(learned))))
-        if gathered > _MOST_GATHERED:
-            raise DtmsError(
-                f"Terms in {', '.join(learned)} learn from the data, which holds too many distinct "
-                "values to gather from Dask. Compute those terms as columns first."
-            )
-    taught = merge(cells.collect(Cells.margin, learned, True), learned)
+    if isinstance(cells, Local) and len(cells.piece) <= _FEW_CELLS:
+        taught, whole = cells.piece, True
+    else:
+        taught, whole = _gather(cells, learned), False
     own = {name: covariates[name] for name in formula.columns}
     example = {name: taught[name][0] for name in ("age", "origin", *own)}
     fresh = formula.spec.update(transform_state={}, encoder_state={})
@@ -189,9 +189,21 @@ def learn_design(
     design = replace(design, spec=spec, names=tuple(spec.column_names), terms=tuple(terms))
     if not design.names:
         raise DtmsError(f"The formula {formula.text!r} has no terms. Keep at least the intercept.")
+    matrix = design._checked(matrix, taught.columns)
     if learned:
-        _check_rowwise(design, taught, design._checked(matrix, taught.columns))
-    return design
+        _check_rowwise(design, taught, matrix)
+    return design, np.ascontiguousarray(matrix.T) if whole else None
+
+
+def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
+    """The cells, told apart only by the variables that terms learn from."""
+    margins = cells.map(Cells.margin, learned, True)
+    if not isinstance(margins, Local) and sum(margins.collect(len)) > _MOST_GATHERED:
+        raise DtmsError(
+            f"Terms in {', '.join(learned)} learn from the data, which holds too many distinct "
+            "values to gather from Dask. Compute those terms as columns first."
+        )
+    return merge(margins.collect(lambda piece: piece), learned)
 
 
 def _check_rowwise(design: Design, taught: Cells, matrix: Array) -> None:

@@ -208,11 +208,11 @@ def _fit_parts(
             bound += [parts[-1].bind(own.piece)] if isinstance(own, Local) else []
             check_limit("parameters", sum(len(part.flat) for part in parts), "Use fewer groups.")
         else:
-            design = learn_design(plan.formula, covariates, states, own)
+            design, x = learn_design(plan.formula, covariates, states, own)
             check_limit(
                 "parameters", len(design.names) * (len(states.labels) - 1) * fits, FEWER_TERMS
             )
-            part, with_cells = fit_logit(own, design, spacing, allowed, where)
+            part, with_cells = fit_logit(own, design, x, spacing, allowed, where)
             parts.append(part)
             bound += [] if with_cells is None else [with_cells]
     return parts, bound or None

@@ -131,7 +131,8 @@ class Evidence:
         square, by_stratum, reach = (
             scipy.sparse.csr_array((n, count)) for n in (count, len(self.sizes), len(self.start))
         )
-        for weights, factor, adder in self._totals(_ENTRIES):
+        # Each block costs a pass over all cells, so where those are many the blocks are few.
+        for weights, factor, adder in self._totals(max(_ENTRIES, len(self.start) // 3)):
             totals = weights @ by_cell
             square += totals.T @ (factor @ totals)
             by_stratum += adder @ totals

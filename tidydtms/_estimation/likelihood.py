@@ -21,13 +21,17 @@ _BRIDGE_ENTRIES = 1 << 20
 class Likelihood:
     """The design matrices of some cells, ready for any coefficients and any cell weights."""
 
-    def __init__(self, cells: Cells, design: Design, spacing: Spacing, allowed: Array) -> None:
+    def __init__(
+        self, cells: Cells, design: Design, spacing: Spacing, allowed: Array, x: Array | None = None
+    ) -> None:
+        """`x` is the design of the cells, if it has been computed already."""
         self.cells, self.design, self.spacing = cells, design, spacing
         living, count = allowed.shape
         bridged = (cells[STEPS] > 1) | (cells[DESTINATION] == count)
         self.plain: Array | slice = np.flatnonzero(~bridged) if bridged.any() else slice(None)
         plain = cells.take(self.plain)
-        self.single = OneStep(design.matrix(plain.columns), plain["origin"], plain[DESTINATION])
+        x = design.matrix(plain.columns) if x is None else x[:, self.plain]
+        self.single = OneStep(x, plain["origin"], plain[DESTINATION])
         self.bridges: list[tuple[Array, Bridge]] = []
         """Each with the positions of its cells."""
         self.rough = [(self.single, plain.weight)]

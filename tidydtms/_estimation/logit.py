@@ -168,10 +168,15 @@ class BoundLogit:
 
 
 def fit_logit(
-    cells: Shards[Cells], design: Design, spacing: Spacing, allowed: Array, where: str
+    cells: Shards[Cells],
+    design: Design,
+    x: Array | None,
+    spacing: Spacing,
+    allowed: Array,
+    where: str,
 ) -> tuple[LogitPart, BoundLogit | None]:
     """Fit, and return the cells' likelihood too if it is in this process."""
-    pieces = cells.map(Likelihood, design, spacing, allowed).keep()
+    pieces = cells.map(Likelihood, design, spacing, allowed, x).keep()
     weight, size, rows, bridged = np.sum(pieces.collect(_extent), axis=0)
     triangle = np.linalg.qr(np.vstack(pieces.collect(Likelihood.triangle)), mode="r")
     whitening = Whitening.of(triangle / np.sqrt(weight))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tidydtms._core.arrays import Array, weighted_quantile
-from tidydtms._core.codes import index_type, tally
+from tidydtms._core.codes import index_type, look_up, tally
 from tidydtms._core.errors import DtmsError, check_limit, warn
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
@@ -151,7 +151,7 @@ def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
         if (ending == UNKNOWN).any():
             pairs = pairs.without(pairs.ending == UNKNOWN, "unknown")
             span, length, ending = pairs.spans()
-        pairs = pairs.without(~_one_step(length, ending, step)[span], "off step")
+        pairs = pairs.without(look_up(~_one_step(length, ending, step), span), "off step")
         return replace(pairs, steps=np.ones(len(pairs), np.int8))
     short = ((_rounded(length, step) == 0) & (ending != DEATH))[span]
     if short.any():
