@@ -27,7 +27,7 @@ def shared():
 
     def read(name):
         if not (SHARED / name).exists():
-            pytest.skip(f"../shared/{name} is absent; its licence keeps it out of the project")
+            pytest.skip(f"../shared/{name} is absent; it is not distributed with the project")
         return pd.read_csv(SHARED / name)
 
     return read
