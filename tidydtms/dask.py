@@ -15,14 +15,14 @@ from tidydtms._api.accessor import Accessor
 from tidydtms._api.fitting import Fitting, fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, needs_extra
-from tidydtms._estimation.estimate import Plan
-from tidydtms._estimation.fit import FitOptions
-from tidydtms._estimation.formula import Scope
+from tidydtms._fit.estimate import Plan
+from tidydtms._fit.fit import FitOptions
+from tidydtms._formula.formula import Scope
 
 with needs_extra("dask", "tidydtms.dask"):
     import dask.dataframe.extensions as _extensions
 
-    from tidydtms._estimation.partitions import partition_by_cluster
+    from tidydtms._dask.partitions import partition_by_cluster
 
 __all__: list[str] = []
 

@@ -13,13 +13,19 @@ from tidydtms._chain.from_fit import ProfileOptions
 LAYERS = [
     "_core",
     "_panel",
-    "_estimation",
+    "_sample",
+    "_formula",
+    "_models",
+    "_inference",
+    "_fit",
     "_chain",
     "_outcomes",
     "_tables",
     "_verbs",
+    "_reports",
     "_files",
     "_plots",
+    "_dask",
     "_api",
 ]
 
@@ -60,3 +66,9 @@ def test_imports_point_one_way():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("tidydtms"):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], (path, node.module)
+
+
+def test_every_subpackage_has_a_place_in_that_order_and_few_modules():
+    folders = [path.parent for path in Path(tidydtms.__file__).parent.glob("*/__init__.py")]
+    assert sorted(folder.name for folder in folders) == sorted(LAYERS)
+    assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 15

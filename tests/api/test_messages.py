@@ -167,7 +167,7 @@ def test_limits_are_refused_before_any_large_allocation(df, model, message):
 
 
 def test_no_convergence(df, monkeypatch):
-    monkeypatch.setattr("tidydtms._estimation.solver._ITERATIONS", 2)
+    monkeypatch.setattr("tidydtms._models.solver._ITERATIONS", 2)
     with pytest.raises(tidydtms.DtmsError, match="did not converge.*fewer terms"):
         fit(df)
 

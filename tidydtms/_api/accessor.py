@@ -15,8 +15,8 @@ from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import DtmsError, needs_extra, warn
-from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
-from tidydtms._estimation.formula import Scope
+from tidydtms._fit.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.reshape import audit_table, transition_table
 from tidydtms._tables import contrast, derive, joint, wide

@@ -13,9 +13,9 @@ from tidydtms._api.model import Model
 from tidydtms._chain.grid import Grid, GridOptions
 from tidydtms._core.errors import caller, check_keywords
 from tidydtms._core.shards import Shards
-from tidydtms._estimation.estimate import Plan, estimate
-from tidydtms._estimation.fit import DEFAULT_FORMULA, FitOptions
-from tidydtms._estimation.formula import Scope
+from tidydtms._fit.estimate import Plan, estimate
+from tidydtms._fit.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
 
 

@@ -19,9 +19,9 @@ from tidydtms._api.fitting import fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.shards import Local
-from tidydtms._estimation.estimate import Plan
-from tidydtms._estimation.fit import FitOptions
-from tidydtms._estimation.formula import Scope
+from tidydtms._fit.estimate import Plan
+from tidydtms._fit.fit import FitOptions
+from tidydtms._formula.formula import Scope
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from tidydtms._api.chain import Chain
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions, chain_of
 from tidydtms._core.arrays import Seed
-from tidydtms._estimation.bootstrap import bootstrap
-from tidydtms._estimation.fit import Fit
+from tidydtms._fit.bootstrap import bootstrap
+from tidydtms._fit.fit import Fit
+from tidydtms._reports.coefficients import coefficients
+from tidydtms._reports.export import to_statsmodels
+from tidydtms._reports.goodness import goodness
+from tidydtms._reports.summary import summary
 from tidydtms._tables.joint import covariance
 from tidydtms._tables.result import read_level, resolve
-from tidydtms._verbs.coefficients import coefficients
-from tidydtms._verbs.export import to_statsmodels
-from tidydtms._verbs.goodness import goodness
-from tidydtms._verbs.summary import summary
 
 
 class Model(Analyses):

@@ -14,9 +14,9 @@ from tidydtms._chain.profiles import Profiles, read_profiles
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_keywords, listing, warn
 from tidydtms._core.labels import age_text
-from tidydtms._estimation.fit import Fit
-from tidydtms._estimation.parts import Request
-from tidydtms._estimation.starts import ENOUGH
+from tidydtms._fit.fit import Fit
+from tidydtms._models.protocols import Request
+from tidydtms._sample.starts import ENOUGH
 
 
 class ProfileOptions(GridOptions, total=False):

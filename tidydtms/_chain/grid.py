@@ -11,7 +11,7 @@ from tidydtms._chain.data import read_close, read_initial
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
 from tidydtms._core.labels import age_text, as_list, range_text
-from tidydtms._estimation.fit import Fit
+from tidydtms._fit.fit import Fit
 
 _SLACK = 1e-3
 """Rounding error in an age, in steps."""

@@ -14,8 +14,8 @@ from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, listing, warn
 from tidydtms._core.labels import as_list, group_text, position
-from tidydtms._estimation.covariates import Covariate
-from tidydtms._estimation.fit import Fit
+from tidydtms._fit.fit import Fit
+from tidydtms._sample.covariates import Covariate
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""From pairs to fitted parameters and their sampling error."""

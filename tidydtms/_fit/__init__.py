@@ -1,0 +1,1 @@
+"""The `Fit`, and the way from a frame to it."""

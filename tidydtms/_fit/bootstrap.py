@@ -1,0 +1,48 @@
+"""A fit with its errors from the bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from tidydtms._core.arrays import Seed, read_rng
+from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
+from tidydtms._core.spread import Block, Spread, new_source
+from tidydtms._fit.fit import Fit
+from tidydtms._inference.bootstrap import DrawnErrors, ResampledErrors, make_resampler, refit
+
+
+def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
+    replicates = whole_number("replicates", replicates, 2)
+    check_choice("method", method, ("block", "multinomial", "normal"))
+    seed = int(read_rng(rng).integers(2**63))
+    described = f"{method} bootstrap, {replicates:,} replicates"
+    if method == "normal":
+        block = Block(new_source(), method, replicates)
+        return replace(
+            fit, errors=DrawnErrors(fit.delta.afresh(), seed, block), inference=described
+        )
+    if fit.evidence is None:
+        raise DtmsError(
+            f"The {method} bootstrap is not supported for a Dask fit, which keeps no clusters. "
+            "Use method='normal'."
+        )
+    resampler = make_resampler(fit.evidence, method, seed, replicates)
+    shifts, separated = refit(fit.evidence, resampler)
+    succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
+    failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
+    way_out = "The data is thin for this model: merge rare levels or states, or use fewer terms."
+    if succeeded.sum() < 2:
+        raise DtmsError(f"{failed:,} of {replicates:,} bootstrap refits failed. {way_out}")
+    if failed:
+        warn(f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {way_out}")
+    if separations:
+        warn(
+            f"{separations:,} of {replicates:,} bootstrap refits show separation. They are kept, with "
+            f"some probabilities at 0, but make errors of coefficients meaningless. {way_out}"
+        )
+    block = Block(new_source(), method, int(succeeded.sum()))
+    parameters = Spread(shifts[:, succeeded], (block,), replicated=True)
+    errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.evidence.start)
+    return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")

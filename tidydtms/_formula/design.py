@@ -1,0 +1,218 @@
+"""The design matrix, on the data and on a grid of ages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.arrays import Array, blocks
+from tidydtms._core.errors import DtmsError, check_limit
+from tidydtms._core.labels import States, text
+from tidydtms._core.shards import Local, Shards
+from tidydtms._formula.formula import Formula
+from tidydtms._sample.cells import Cells, merge
+from tidydtms._sample.covariates import Covariate
+
+_BLOCK_ENTRIES = 1 << 22
+_FEW_CELLS = 4000
+_MOST_GATHERED = 2_000_000
+FEWER_TERMS = "Use fewer terms, or merge levels; a text column counts one term for each value."
+
+
+@dataclass(frozen=True)
+class Term:
+    columns: list[int]
+    variables: list[str]
+    categorical: set[str]
+    """The variables that stand in a categorical factor."""
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: Formula
+    covariates: dict[str, Covariate]
+    states: States
+    example: dict[str, Any]
+    """Some value of each variable that the formula accepts."""
+    spec: Any
+    names: tuple[str, ...] = ()
+    terms: tuple[Term, ...] = ()
+
+    def matrix(self, columns: Mapping[str, Array]) -> Array:
+        """The design as [column, row], for variables as cells hold them."""
+        out = np.empty((len(self.names), len(columns["age"])))
+        for part in blocks(out.shape[1], _BLOCK_ENTRIES // max(len(out), 8)):
+            values = {name: columns[name][part] for name in self.example}
+            out[:, part] = self._checked(self._evaluate(values), values).T
+        return out
+
+    def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """Variables as the formula sees them."""
+        frame: dict[str, Any] = {"age": columns["age"]}
+        frame["origin"] = _categorical(columns["origin"], self.states.living)
+        for name, covariate in self.covariates.items():
+            values = columns[name]
+            if covariate.kind == "category":
+                frame[name] = _categorical(values, covariate.levels)
+            elif covariate.categorical:
+                frame[name] = values.astype(type(covariate.levels[0]))
+            else:
+                frame[name] = values
+        frame |= {alias: frame[name] for alias, name in self.formula.aliases.items()}
+        return pd.DataFrame(frame, copy=False)
+
+    def _evaluate(self, columns: Mapping[str, Array], counts: Array | None = None) -> Any:
+        from tidydtms._formula.adapter import evaluate
+
+        formula = self.formula
+        return evaluate(self.spec, formula.text, self.frame(columns), formula.context(), counts)
+
+    def _checked(self, matrix: Any, columns: Mapping[str, Array]) -> Array:
+        try:
+            values = np.asarray(matrix, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise DtmsError(
+                f"A term of the formula {self.formula.text!r} gives text. Wrap it in C()."
+            ) from error
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            term = next(term for term in self.terms if column in term.columns)
+            seen = self.frame(columns).iloc[row]
+            where = ", ".join(f"{name}={text(seen[name])}" for name in term.variables)
+            raise DtmsError(
+                f"The term {self.names[column]!r} is not a finite number at {where}. "
+                "Change the term, or leave out such values."
+            )
+        return values
+
+    def on_grid(self, ages: Array, settings: Mapping[str, Array], groups: int) -> Iterator[Array]:
+        """The design as [age, origin, column] for each group.
+
+        `settings` holds covariates as [group or 1, age or 1]. The others are held: numbers at their
+        mean, categories at their shares. Each term is evaluated on just the axes that it varies on.
+        """
+        fixed = {name: values[:, :, None] for name, values in settings.items()}
+        fixed["age"] = ages[None, :, None]
+        fixed["origin"] = np.arange(len(self.states.living))[None, None, :]
+        grids = [self._term_grid(term, fixed) for term in self.terms]
+        stacked = {
+            name: np.concatenate(
+                [np.broadcast_to(grid.get(name, value), shape).ravel() for grid, shape, _ in grids]
+            )
+            for name, value in self.example.items()
+        }
+        matrix, first, parts = self.matrix(stacked), 0, []
+        for term, (_, shape, shares) in zip(self.terms, grids, strict=True):
+            own = matrix[term.columns, first : (first := first + math.prod(shape))]
+            part = np.moveaxis(own.reshape(len(own), *shape) @ shares, 0, -1)
+            parts.append(np.broadcast_to(part, (groups, *part.shape[1:])))
+        for group in range(groups):
+            design = np.empty((len(ages), len(self.states.living), len(self.names)))
+            for term, part in zip(self.terms, parts, strict=True):
+                design[..., term.columns] = part[group]
+            yield design
+
+    def _term_grid(
+        self, term: Term, fixed: Mapping[str, Array]
+    ) -> tuple[dict[str, Array], tuple[int, ...], Array]:
+        """A term's variables on [group, age, origin, held levels], and the shares of those levels."""
+        grid = {name: fixed[name][..., None] for name in term.variables if name in fixed}
+        held = [self.covariates[name] for name in term.variables if name not in fixed]
+        mixed = [c for c in held if c.categorical or c.name in term.categorical]
+        grid |= {c.name: np.array(c.mean) for c in held}
+        shares = np.ones(1)
+        for covariate, values in zip(
+            mixed, np.meshgrid(*(c.stored for c in mixed), indexing="ij"), strict=True
+        ):
+            grid[covariate.name] = values.ravel()
+            shares = np.outer(shares, covariate.shares).ravel()
+        return grid, np.broadcast_shapes((1, 1, 1, 1), *(v.shape for v in grid.values())), shares
+
+
+def _categorical(codes: Array, levels: tuple[Any, ...]) -> pd.Categorical:
+    categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(codes.astype(np.int32), categories=categories)
+
+
+def check_size(
+    formula: Formula, covariates: Mapping[str, Covariate], states: States, fits: int
+) -> None:
+    """Refuse too many parameters from the levels alone, before any design is built."""
+    levels = {n: len(c.levels) for n, c in covariates.items() if c.categorical}
+    levels["origin"] = len(states.living)
+
+    def width(factor: str) -> int:
+        names = formula.uses[factor]
+        plain = factor in levels or (factor.startswith("C(") and names <= formula.wrapped)
+        return math.prod(levels.get(name, 2) - 1 for name in names) if plain else 1
+
+    least = sum(math.prod(map(width, term)) for term in formula.terms)
+    check_limit("parameters", least * (len(states.labels) - 1) * fits, FEWER_TERMS)
+    for name in formula.columns:
+        if covariates[name].kind == "category" and levels[name] == 1:
+            raise DtmsError(
+                f"{name!r} is {text(covariates[name].levels[0])!r} in every transition, so it is "
+                "collinear with the intercept. Take it out of the formula."
+            )
+
+
+def learn_design(
+    formula: Formula, covariates: Mapping[str, Covariate], states: States, cells: Shards[Cells]
+) -> tuple[Design, Array | None]:
+    """Fix knots, centres, scales and categories on the transitions.
+
+    A few cells are learned from as they are, and their matrix [column, cell] is returned too.
+    """
+    from tidydtms._formula import adapter
+
+    learned = sorted(formula.learned)
+    if isinstance(cells, Local) and len(cells.piece) <= _FEW_CELLS:
+        taught, whole = cells.piece, True
+    else:
+        taught, whole = _gather(cells, learned), False
+    own = {name: covariates[name] for name in formula.columns}
+    example = {name: taught[name][0] for name in ("age", "origin", *own)}
+    fresh = formula.spec.update(transform_state={}, encoder_state={})
+    design = Design(formula, own, states, example, fresh)
+    matrix = design._evaluate(taught.columns, taught.count)
+    spec = matrix.model_spec
+    terms = []
+    for term, columns in spec.term_indices.items():
+        factors = list(adapter.factors(term))
+        coded = [factor for factor in factors if adapter.is_categorical(spec, factor)]
+        terms.append(Term(columns, formula.variables(factors), set(formula.variables(coded))))
+    design = replace(design, spec=spec, names=tuple(spec.column_names), terms=tuple(terms))
+    if not design.names:
+        raise DtmsError(f"The formula {formula.text!r} has no terms. Keep at least the intercept.")
+    matrix = design._checked(matrix, taught.columns)
+    if learned:
+        _check_rowwise(design, taught, matrix)
+    return design, np.ascontiguousarray(matrix.T) if whole else None
+
+
+def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
+    """The cells, told apart only by the variables that terms learn from."""
+    margins = cells.map(Cells.margin, learned, True)
+    if not isinstance(margins, Local) and sum(margins.collect(len)) > _MOST_GATHERED:
+        raise DtmsError(
+            f"Terms in {', '.join(learned)} learn from the data, which holds too many distinct "
+            "values to gather from Dask. Compute those terms as columns first."
+        )
+    return merge(margins.collect(lambda piece: piece), learned)
+
+
+def _check_rowwise(design: Design, taught: Cells, matrix: Array) -> None:
+    """A term such as `age - age.mean()` would mean one thing on the data and another on the grid."""
+    for row in {len(taught) // 3, len(taught) - 1}:
+        alone = np.asarray(design._evaluate(taught.take(slice(row, row + 1)).columns), dtype=float)
+        same = np.abs(alone[0] - matrix[row]) <= 1e-9 * np.abs(matrix).max(axis=0)
+        if not same.all():
+            raise DtmsError(
+                f"The term {design.names[int(np.argmin(same))]!r} depends on the other rows, so it "
+                "cannot be carried to new ages. Use center() or scale(), or write out its numbers."
+            )

@@ -1,0 +1,194 @@
+"""Reading a formula: which columns it uses and how, and the mistakes that formulaic lets pass."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import importlib
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.columns import column_names, look_for
+from tidydtms._core.errors import DtmsError, unknown, warn
+from tidydtms._panel.options import Columns
+
+Scope = Callable[[str], Any]
+"""Gives the caller's value for a name, or None."""
+OWN_WORDS = ("age", "origin")
+_STATELESS = {"I", "Q", "abs", "log", "log2", "log10", "exp", "exp2", "np.where", "np.clip"}
+
+
+@dataclass(frozen=True)
+class _Module:
+    """A module that the formula uses, by name, so that models pickle."""
+
+    name: str
+
+
+@dataclass
+class Formula:
+    text: str
+    spec: Any
+    """formulaic's, before it has seen data."""
+    columns: dict[str, Hashable] = field(default_factory=dict)
+    """Each covariate, and the frame's column for it."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """Second names for a variable, such as the age column's own name for `age`."""
+    constants: dict[str, Any] = field(default_factory=dict)
+    """Functions and values of the caller's that the formula names."""
+    uses: dict[str, frozenset[str]] = field(default_factory=dict)
+    """The variables in each factor."""
+    terms: list[list[str]] = field(default_factory=list)
+    """The factors in each term."""
+    learned: set[str] = field(default_factory=set)
+    """Variables in factors that may learn from the data, such as splines."""
+    wrapped: set[str] = field(default_factory=set)
+    """Variables made categorical by `C()`."""
+
+    def context(self) -> dict[str, Any]:
+        return {
+            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
+            for name, value in self.constants.items()
+        }
+
+    def variables(self, factors: list[str]) -> list[str]:
+        return sorted({name for factor in factors for name in self.uses[factor]})
+
+
+def read_formula(text: object, frame: pd.DataFrame, columns: Columns, scope: Scope) -> Formula:
+    """Parse a right-hand side, and add `origin` if no term is made of it alone."""
+    if not isinstance(text, str) or not text.strip().lstrip("~"):
+        raise DtmsError(f"`formula` must be text such as 'age + sex', not {text!r}.")
+    text = text.strip().removeprefix("~").strip()
+    read = _Reader(frame, columns, scope).read
+    formula = read(text) if "origin" in text else None
+    if formula is None or not any(formula.variables(term) == ["origin"] for term in formula.terms):
+        formula = read(f"origin + {text}")
+    used = {name for names in formula.uses.values() for name in names}
+    for word, role in (("age", [columns.age]), ("origin", [columns.origin, columns.state])):
+        if word in used and word in column_names(frame) and word not in role:
+            meaning = f"the start age, from {columns.age!r}" if word == "age" else "the state left"
+            warn(
+                f"Column {word!r} is hidden: in a formula `{word}` means {meaning}. Rename the "
+                f"column to use it as a covariate, or pass {word}={word!r} if that is its role."
+            )
+    return formula
+
+
+def _power_error(base: str, power: str) -> DtmsError:
+    return DtmsError(
+        f"A formula reads `{base}^{power}` and `{base}**{power}` as plain `{base}`. "
+        f"Write I({base}**{power}) for the power."
+    )
+
+
+def _check_powers(tokens: list[str]) -> None:
+    for i, token in enumerate(tokens):
+        if token in ("**", "^") and 0 < i < len(tokens) - 1:
+            first, depth = i - 1, int(tokens[i - 1] == ")")
+            while depth and first:
+                first -= 1
+                depth += (tokens[first] == ")") - (tokens[first] == "(")
+            base = [part for part in tokens[first:i] if part not in ("(", ")")]
+            if len(base) == 1:
+                raise _power_error(base[0], tokens[i + 1])
+
+
+class _Reader:
+    formula: Formula
+
+    def __init__(self, frame: pd.DataFrame, columns: Columns, scope: Scope) -> None:
+        self.frame, self.columns, self.scope = frame, columns, scope
+
+    def read(self, text: str) -> Formula:
+        from tidydtms._formula import adapter
+
+        spec, tokens = adapter.parse(text)
+        _check_powers(tokens)
+        formula = self.formula = Formula(text, spec)
+        self.built_in = adapter.BUILT_IN
+        for term in spec.formula:
+            factors = adapter.factors(term)
+            formula.terms.append(list(factors))
+            for factor, bare in factors.items():
+                names = {self.variable(factor)} if bare else self.code(factor)
+                formula.uses[factor] = frozenset(names)
+        return formula
+
+    def variable(self, name: str) -> str:
+        """Register a name as a variable, and return the variable's own name."""
+        if name in OWN_WORDS:
+            return name
+        column, formula = look_for(self.frame, name), self.formula
+        if column is None:
+            known = [*OWN_WORDS, *(n for n in column_names(self.frame) if n not in OWN_WORDS)]
+            raise unknown("column in the formula:", name, known)
+        if column in (self.columns.state, self.columns.origin, self.columns.destination):
+            raise DtmsError(
+                f"The formula names the state column {column!r}. Write `origin` for the state left."
+            )
+        taken = {self.columns.age: "age"} | {c: n for n, c in formula.columns.items()}
+        if taken.get(column, name) != name:
+            formula.aliases[name] = taken[column]
+            return taken[column]
+        formula.columns[name] = column
+        return name
+
+    def code(self, expression: str) -> set[str]:
+        """The variables in a factor that is Python code."""
+        quoted = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
+        tree = ast.parse(quoted.strip(), mode="eval").body
+        nodes = list(ast.walk(tree))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        local = {n.arg for n in nodes if isinstance(n, ast.arg)}
+        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        names = set()
+        for node in nodes:
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+                raise _power_error(ast.unparse(node.left), ast.unparse(node.right))
+            if (name := _quoted_name(node)) is not None:
+                names.add(self.variable(name))
+            elif isinstance(node, ast.Name) and node.id not in local:
+                called = any(call.func is node for call in calls)
+                if not self.is_constant(node.id, called):
+                    names.add(self.variable(node.id))
+        if not all(_is_stateless(ast.unparse(call.func)) for call in calls):
+            self.formula.learned |= names
+        wrapped = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
+        if wrapped and (isinstance(wrapped[0], ast.Name) or _quoted_name(wrapped[0]) is not None):
+            self.formula.wrapped |= names
+        return names
+
+    def is_constant(self, name: str, called: bool) -> bool:
+        if not called and (name in OWN_WORDS or name in column_names(self.frame)):
+            return False
+        if name in self.built_in:
+            return True
+        if not called and look_for(self.frame, name) is not None:
+            return False
+        value = self.scope(name)
+        if isinstance(value, ModuleType):
+            self.formula.constants[name] = _Module(value.__name__)
+        elif value is not None and not isinstance(value, pd.Series | pd.DataFrame):
+            self.formula.constants[name] = value if callable(value) else copy.deepcopy(value)
+        elif called and not hasattr(builtins, name):
+            raise unknown("function in the formula:", name, self.built_in)
+        return name in self.formula.constants or hasattr(builtins, name)
+
+
+def _quoted_name(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
+        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    return None
+
+
+def _is_stateless(function: str) -> bool:
+    ufunc = function.startswith("np.") and isinstance(getattr(np, function[3:], None), np.ufunc)
+    return ufunc or function in _STATELESS

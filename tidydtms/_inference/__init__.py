@@ -1,0 +1,1 @@
+"""Sampling error: the sandwich, the delta method and replicates."""

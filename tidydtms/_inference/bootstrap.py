@@ -1,0 +1,140 @@
+"""The bootstrap: new weights for the same cells, and a warm start from the estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tidydtms._core.arrays import Array, Matrix, blocks, ratio
+from tidydtms._core.codes import tally
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.spread import Block, Spread
+from tidydtms._inference.delta import DeltaErrors
+from tidydtms._inference.scores import Evidence, indicator, weight_blocks
+from tidydtms._sample.sample import Clusters
+from tidydtms._sample.starts import Starts
+
+_ENTRIES = 1 << 21
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Draws of units within strata. They are kept as a seed, and drawn again when needed."""
+
+    weights: Matrix
+    """[cell, unit], with the units in order of stratum."""
+    stratum: Array
+    size: Array | None
+    """[unit]: how many identical units it stands for."""
+    fewer: int
+    """1 for the Rao-Wu draw of G - 1 units out of G, 0 for the plain one."""
+    seed: int
+    replicates: int
+
+    def draws(self) -> Iterator[Array]:
+        """[unit, replicate]: the factor on each unit's weight, some replicates at a time."""
+        rng = np.random.default_rng(self.seed)
+        units = len(self.stratum)
+        sizes = tally(self.stratum, int(self.stratum[-1]) + 1, self.size).astype(np.int64)
+        edges = np.searchsorted(self.stratum, np.arange(len(sizes) + 1))
+        rescale = (sizes / (sizes - self.fewer))[self.stratum, None]
+        for part in blocks(self.replicates, min(100, _ENTRIES // max(self.weights.shape))):
+            count = part.stop - part.start
+            if self.size is None:
+                stratum = np.repeat(np.arange(len(sizes)), sizes - self.fewer)
+                drawn = (rng.random((count, len(stratum))) * sizes[stratum]).astype(np.int64)
+                drawn = (drawn + edges[stratum]) * count + np.arange(count)[:, None]
+                times = np.bincount(drawn.ravel(), minlength=units * count).reshape(units, count)
+            else:
+                times = np.vstack(
+                    [
+                        rng.multinomial(n - self.fewer, self.size[a:b] / n, count).T
+                        for n, a, b in zip(sizes, edges[:-1], edges[1:], strict=True)
+                    ]
+                )
+            yield times * rescale
+
+
+def make_resampler(evidence: Evidence, method: str, seed: int, replicates: int) -> Resampler:
+    clusters, cells = evidence.clusters, len(evidence.start)
+    if method == "multinomial":
+        if clusters.weight is None:  # equal transitions need not be told apart
+            count = tally(clusters.cell, cells, clusters.copies)
+            clusters = Clusters(np.arange(cells), None, count, None, np.zeros(cells, np.int8))
+        else:
+            clusters = replace(clusters, bounds=None, stratum=np.zeros(len(clusters.cell), np.int8))
+    elif evidence.sizes.min() < 2:
+        raise DtmsError("The block bootstrap needs two clusters or more. Use method='multinomial'.")
+    order = np.argsort(clusters.stratum, kind="stable")
+    [(_, weights)] = weight_blocks(clusters, cells, len(clusters.cell))
+    size = None if clusters.size is None else clusters.size[order]
+    fewer = int(method == "block")
+    return Resampler(
+        weights[order].T.tocsr(), clusters.stratum[order], size, fewer, seed, replicates
+    )
+
+
+@dataclass(frozen=True)
+class ResampledErrors:
+    parameters: Spread
+    resampler: Resampler
+    succeeded: Array
+    starts: Starts
+    start: Array
+    """[cell]: its start cell."""
+
+    def spread(self, windows: Sequence[Array]) -> Spread:
+        if not windows:
+            return self.parameters
+        by_cell = indicator(self.start, len(self.starts.cells)) @ self.starts.by_state(windows)
+        by_unit = by_cell.T @ self.resampler.weights
+        totals = np.hstack([by_unit @ draw for draw in self.resampler.draws()])[:, self.succeeded]
+        totals = totals.reshape(len(windows), self.starts.living, -1)
+        observed = np.array([self.starts.shares(window) for window in windows])
+        shifts = ratio(totals, totals.sum(axis=1, keepdims=True)) - observed[..., None]
+        shifts = shifts.reshape(-1, totals.shape[-1])
+        return self.parameters.with_values(np.vstack([self.parameters.values, shifts]))
+
+
+@dataclass(frozen=True)
+class DrawnErrors:
+    """Normal draws of the parameters. Shares are drawn on the log scale, to stay positive."""
+
+    delta: DeltaErrors
+    seed: int
+    block: Block
+
+    def spread(self, windows: Sequence[Array]) -> Spread:
+        spread, starts = self.delta.spread(windows), self.delta.starts
+        normal = np.random.default_rng(self.seed).standard_normal
+        shifts = spread.values @ normal((spread.values.shape[1], self.block.width))
+        row = 0
+        for part in self.delta.parts:
+            own = slice(row, row := row + len(part.flat))
+            shifts[own] = part.draw(shifts[own])
+        for window in windows:
+            own, shares = slice(row, row := row + starts.living), starts.shares(window)[:, None]
+            drawn = shares * np.exp(shifts[own] / np.where(shares > 0, shares, 1))
+            shifts[own] = drawn / drawn.sum(axis=0) - shares
+        return Spread(shifts, (self.block,), replicated=True)
+
+
+def refit(evidence: Evidence, resampler: Resampler) -> tuple[Array, Array]:
+    from tqdm import tqdm
+
+    shifts, separated = [], []
+    at_once = max(1, 100_000 // len(evidence.start))
+    with tqdm(total=resampler.replicates, desc="bootstrap", unit="refit", delay=2) as progress:
+        for draw in resampler.draws():
+            weights = resampler.weights @ draw
+            for some in blocks(weights.shape[1], at_once):
+                refits = [
+                    bound.refit(weights[members, some])
+                    for bound, members in zip(evidence.bound, evidence.members, strict=True)
+                ]
+                shifts.append(np.vstack([refit.shifts for refit in refits]))
+                separated.append(np.any([refit.separated for refit in refits], axis=0))
+                progress.update(some.stop - some.start)
+    return np.hstack(shifts), np.concatenate(separated)

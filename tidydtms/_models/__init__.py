@@ -1,0 +1,1 @@
+"""Estimators of the transition probabilities, for one group's cells."""

@@ -1,0 +1,126 @@
+"""The likelihood of pairs that span several steps, by forward and backward passes.
+
+The path between two observations is summed out. Gradient and observed information are exact.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tidydtms._core.arrays import Array, softmax
+from tidydtms._models.one_step import Logits, block_diagonal
+from tidydtms._models.solver import Point
+
+
+def lay_out(steps: Array) -> tuple[Array, Array]:
+    """For cells with falling `steps`: the cell and the number of each step, first steps first."""
+    sizes = np.searchsorted(-steps.astype(np.int64), -np.arange(steps[0]))
+    number = np.repeat(np.arange(len(sizes)), sizes)
+    return np.arange(len(number)) - (np.cumsum(sizes) - sizes)[number], number
+
+
+class _Passes(NamedTuple):
+    z: Array
+    """[step, origin, whitened column]"""
+    chances: Array
+    """[step, origin, destination]"""
+    before: Array
+    """[step, origin]: the chance of being there when the step begins."""
+    after: Array
+    """[step, destination]: the chance of the observed end from there, over the likelihood."""
+    pull: Array
+    """[step, origin, destination]: the derivative in the logits, for someone at that origin."""
+    likelihood: Array
+    """[cell]"""
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """Cells in order of falling length, with their steps as `lay_out` orders them."""
+
+    x: Array
+    """[step, origin, column]"""
+    cell: Array
+    """[step]"""
+    number: Array
+    """[step]"""
+    origin: Array
+    """[cell]"""
+    end: Array
+    """[cell, state]: 1 for the states that the last step may lead to."""
+    early: bool
+    """Whether an absorbing end may have been reached before the last step."""
+
+    def _rounds(self) -> list[slice]:
+        """The first steps of all cells, then the second steps, and so on."""
+        edges = np.searchsorted(self.number, np.arange(self.number[-1] + 2))
+        return [slice(a, b) for a, b in itertools.pairwise(edges)]
+
+    def passes(self, logits: Logits) -> _Passes:
+        steps, living, width = self.x.shape
+        z = self.x.reshape(-1, width) @ logits.whiten.T
+        chances = softmax((z @ logits.coefficients.T).reshape(steps, living, -1) + logits.ban)
+        rounds = self._rounds()
+        after, ahead = self.end[self.cell], np.empty((steps, living))
+        following = np.empty((0, living))
+        for now in reversed(rounds):
+            going_on = after[now][: len(following)]
+            going_on[:, :living] = following
+            going_on[:, living:] *= self.early
+            following = ahead[now] = np.einsum("cij,cj->ci", chances[now], after[now])
+        likelihood = following[np.arange(len(following)), self.origin]
+        before, reached = np.empty((steps, living)), np.eye(living)[self.origin]
+        for now in rounds:
+            before[now] = reached[: now.stop - now.start]
+            reached = np.einsum("ci,cij->cj", before[now], chances[now, :, :living])
+        scale = 1 / likelihood.clip(1e-280)[self.cell, None]
+        after, ahead = after * scale, ahead * scale
+        pull = chances * (after[:, None] - ahead[..., None])
+        return _Passes(z.reshape(steps, living, -1), chances, before, after, pull, likelihood)
+
+    def _scores(self, passes: _Passes) -> Array:
+        pulled = (passes.before[..., None] * passes.pull[..., 1:]).swapaxes(1, 2) @ passes.z
+        pulled = pulled.reshape(len(pulled), -1)
+        scores = np.zeros((len(self.origin), pulled.shape[1]))
+        for now in self._rounds():
+            scores[: now.stop - now.start] += pulled[now]
+        return scores
+
+    def scores(self, logits: Logits) -> Array:
+        """[cell, parameter]: the gradient of one pair of each cell."""
+        return self._scores(self.passes(logits))
+
+    def evaluate(self, logits: Logits, weight: Array) -> Point:
+        passes = self.passes(logits)
+        z, chances, before = passes.z, passes.chances, passes.before
+        steps, living, width = z.shape
+        size = logits.coefficients[1:].size
+        if passes.likelihood.min() < 1e-280:
+            return Point(-np.inf, np.zeros(size), np.zeros((size, size)))
+        scores = self._scores(passes)
+        # `slope` becomes the derivative of `before`, less the part that normalises each softmax.
+        present = before[..., None] * z
+        slope = -(chances[..., 1:, None] * present[:, :, None]).reshape(steps, living, size)
+        rounds, entered = self._rounds(), np.arange(1, living)
+        for now, then in itertools.pairwise(rounds):
+            now = slice(now.start, now.start + then.stop - then.start)
+            onward = chances[now, :, :living].swapaxes(1, 2)
+            slope[then] += onward @ slope[now]
+            by_destination = slope[then].reshape(len(onward), living, -1, width)
+            by_destination[:, entered, entered - 1] += (onward @ present[now])[:, 1:]
+        pull = passes.pull[..., 1:] * weight[self.cell, None, None]
+        pulled = (pull[..., None] * z[:, :, None]).reshape(-1, size)
+        cross = slope.reshape(-1, size).T @ pulled
+        second = block_diagonal(pulled.T @ present.reshape(-1, width)) + cross + cross.T
+        information = scores.T @ (scores * weight[:, None]) - second
+        return Point(float(weight @ np.log(passes.likelihood)), weight @ scores, information)
+
+    def flows(self, logits: Logits) -> tuple[Array, Array]:
+        """[step, origin, destination]: the moves implied by both ends of a pair, and by the model."""
+        passes = self.passes(logits)
+        implied = passes.before[..., None] * passes.chances * passes.after[:, None]
+        return implied, implied.sum(axis=-1, keepdims=True) * passes.chances

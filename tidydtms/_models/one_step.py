@@ -1,0 +1,94 @@
+"""The multinomial logit likelihood of transitions that take one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tidydtms._core.arrays import Array, blocks
+from tidydtms._models.solver import Point
+
+
+class Logits(NamedTuple):
+    """The logit of a move is `coefficients[destination] @ whiten @ x + ban[origin, destination]`.
+
+    Derivatives are taken in `coefficients[1:]`, flattened; the first destination is the reference.
+    """
+
+    coefficients: Array
+    """[destination, whitened column]"""
+    whiten: Array
+    """[whitened column, column]"""
+    ban: Array
+    """[origin, destination]: 0, or minus infinity for a move that cannot happen."""
+
+
+def block_diagonal(stacked: Array) -> Array:
+    """Set the square blocks of a [destination x column, column] matrix along a diagonal."""
+    size, width = stacked.shape
+    out, each = np.zeros((size // width, width, size // width, width)), np.arange(size // width)
+    out[each, :, each, :] = stacked.reshape(-1, width, width)
+    return out.reshape(size, size)
+
+
+@dataclass(frozen=True)
+class OneStep:
+    x: Array
+    """[column, cell]"""
+    origin: Array
+    destination: Array
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def take(self, index: Array | slice) -> OneStep:
+        return OneStep(self.x[:, index], self.origin[index], self.destination[index])
+
+    def predict(self, logits: Logits) -> tuple[Array, Array, Array]:
+        """The whitened design, the probabilities [destination, cell], and each cell's log of its own."""
+        z = logits.whiten @ self.x
+        eta = logits.coefficients @ z
+        if logits.ban.any():
+            eta += logits.ban.T.take(self.origin, axis=1)
+        eta -= eta.max(axis=0)
+        own = eta.ravel()[self._observed()]
+        chances = np.exp(eta, out=eta)
+        total = chances.sum(axis=0)
+        chances /= total
+        return z, chances, own - np.log(total)
+
+    def _observed(self) -> Array:
+        """Where each cell's own destination lies in a flattened [destination, cell] array."""
+        return self.destination.astype(np.intp) * len(self) + np.arange(len(self))
+
+    def _residuals(self, chances: Array) -> Array:
+        residuals = -chances
+        residuals.ravel()[self._observed()] += 1
+        return residuals[1:]
+
+    def evaluate(self, logits: Logits, weight: Array) -> Point:
+        width = len(logits.whiten)
+        size = logits.coefficients[1:].size
+        loglik, gradient = 0.0, np.zeros(size)
+        outer, diagonal = np.zeros((size, size)), np.zeros((size, width))
+        for part in blocks(len(self), max(1024, 100_000 // max(size, 1))):
+            cells, w = self.take(part), weight[part]
+            z, chances, own = cells.predict(logits)
+            loglik += float(w @ own)
+            gradient += ((cells._residuals(chances) * w) @ z.T).ravel()
+            z *= np.sqrt(w)
+            spread = (chances[1:, None] * z).reshape(size, len(w))
+            outer += spread @ spread.T
+            diagonal += spread @ z.T
+        return Point(loglik, gradient, block_diagonal(diagonal) - outer)
+
+    def scores(self, logits: Logits) -> Array:
+        """[cell, parameter]: the gradient of one transition of each cell."""
+        z, chances, _ = self.predict(logits)
+        return (
+            (self._residuals(chances)[:, None] * z)
+            .reshape(logits.coefficients[1:].size, len(self))
+            .T
+        )

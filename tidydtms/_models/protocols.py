@@ -1,0 +1,82 @@
+"""What the two methods of estimation have in common. A model has one part for each `by` group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from tidydtms._core.arrays import Array, Matrix
+from tidydtms._sample.cells import Cells
+
+
+@dataclass(frozen=True)
+class Request:
+    """The groups and ages for which probabilities are wanted."""
+
+    ages: Array
+    """[interval]: its start."""
+    settings: Mapping[str, Array]
+    """Covariates as [group or 1, interval or 1]."""
+    labels: list[str]
+    """[group]"""
+    shifts: Array
+    """[parameter, column]: the `Spread` values of the part's parameters."""
+
+
+class Prediction(NamedTuple):
+    """One group's probabilities; `Variation` explains the other two."""
+
+    probabilities: Array
+    basis: Array | None
+    shifts: Array
+
+
+class Refits(NamedTuple):
+    shifts: Array
+    """[parameter, replicate]: each refit less the estimate; NaN where it failed."""
+    separated: Array
+    """[replicate]: whether it has an infinite coefficient that the estimate does not."""
+
+
+class Bound(Protocol):
+    """A part together with cells."""
+
+    def scores(self, index: Array | slice) -> Matrix:
+        """[cell, parameter], for one transition of each chosen cell."""
+
+    def refit(self, weights: Array) -> Refits:
+        """Estimate again with other weights [cell, replicate]."""
+
+    def flows(self, edges: Array) -> Array:
+        """[observed or expected, age band, origin, destination], with a band beyond each end."""
+
+
+class Part(Protocol):
+    @property
+    def allowed(self) -> Array:
+        """[origin, destination]"""
+
+    @property
+    def loglik(self) -> float: ...
+
+    @property
+    def freedom_count(self) -> int:
+        """The number of free parameters."""
+
+    @property
+    def bread(self) -> Array:
+        """The matrix that turns summed scores into a change of the parameters."""
+
+    @property
+    def flat(self) -> Array:
+        """[parameter, direction]: loadings in the directions that the data does not determine."""
+
+    def model_covariance(self) -> Array: ...
+
+    def draw(self, shifts: Array) -> Array:
+        """Make normal shifts [parameter, replicate] lead to valid parameters."""
+
+    def bind(self, cells: Cells) -> Bound: ...
+
+    def predict(self, request: Request) -> Iterator[Prediction]: ...

@@ -1,0 +1,1 @@
+"""What is told of a fit itself, as opposed to its chain."""

@@ -1,0 +1,60 @@
+"""A model as statsmodels' `MNLogit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.errors import DtmsError
+from tidydtms._fit.fit import Fit
+from tidydtms._models.logit import BoundLogit
+from tidydtms._sample.cells import DESTINATION
+
+
+def _refusal(what: str) -> DtmsError:
+    return DtmsError(
+        f"statsmodels' MNLogit cannot express a model with {what}. "
+        "Use coefficients() and cov_params() instead."
+    )
+
+
+def to_statsmodels(fit: Fit) -> Any:
+    from statsmodels.discrete.discrete_model import MNLogit
+
+    if fit.evidence is None:
+        raise DtmsError("to_statsmodels() is not supported for a Dask fit, which keeps no rows.")
+    bound, clusters = fit.evidence.bound[0], fit.evidence.clusters
+    if not isinstance(bound, BoundLogit):
+        raise _refusal("method='counts'")
+    part, likelihood = bound.part, bound.likelihood
+    obstacles = {
+        "`by`": len(fit.parts) > 1,
+        "`weights`": fit.options.weights is not None,
+        "`strata`": fit.options.strata is not None,
+        "bridged gaps": bool(likelihood.bridges),
+        "transitions that never occur": not part.allowed.all(),
+        "separation or an empty cell": bool(part.flat.size)
+        or not part.problem.freedom.whitening.kept.all(),
+        "one state": len(fit.states.labels) < 2,
+    }
+    if found := [what for what, present in obstacles.items() if present]:
+        raise _refusal(" and ".join(found))
+    copies = 1 if clusters.copies is None else clusters.copies.astype(np.int64)
+    cell = np.repeat(clusters.cell, copies)
+    groups = np.arange(len(cell))
+    if clusters.bounds is not None:
+        groups = np.repeat(
+            np.repeat(np.arange(len(clusters.stratum)), np.diff(clusters.bounds)), copies
+        )
+    labels = pd.Index(fit.states.labels)
+    outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
+    design = pd.DataFrame(likelihood.single.x.T[cell], columns=list(part.design.names))
+    errors = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+        if fit.options.cov == "cluster"
+        else {}
+    )
+    start = part.problem.freedom.report()[1] @ part.theta
+    return MNLogit(outcome, design).fit(start_params=start, method="newton", disp=False, **errors)

@@ -1,0 +1,73 @@
+"""A model in words and figures, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.labels import group_text, range_text
+from tidydtms._fit.fit import Fit
+from tidydtms._reports.coefficients import coefficients
+
+
+class Summary(str):
+    """Text that shows as itself at the prompt, and as tables in a notebook."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def _facts(fit: Fit) -> dict[str, str]:
+    audit, states = fit.audit, fit.states
+    facts = {
+        "Model": "observed shares by age and origin" if fit.formula is None else "multinomial logit"
+    }
+    facts |= {"Formula": fit.formula or "", "Fitted apart by": ", ".join(fit.by)}
+    facts["Living states"] = ", ".join(states.living)
+    facts |= {name.capitalize(): value for name, value in audit.settings().items()}
+    facts["Observed ages"] = range_text(round(fit.ages.youngest, 2), round(fit.ages.oldest, 2))
+    for what in ("pairs", "deaths"):
+        facts[what.capitalize()] = f"{audit.used(what):,} used of {audit.ledger[what]:,} supplied"
+    facts["Weights"] = "" if fit.options.weights is None else str(fit.options.weights)
+    facts["Standard errors"] = fit.inference
+    facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.freedom_count:,} parameters"
+    facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
+    for part, values in zip(fit.parts, fit.part_values(), strict=True):
+        where = f" ({group_text(values)})" if values else ""
+        never = [states.move_text(a, b) for a, b in np.argwhere(~part.allowed)]
+        facts[f"Never occur{where}"] = ", ".join(never)
+        facts[f"Separation{where}"] = "some coefficients have no finite estimate" * bool(
+            part.flat.size
+        )
+    return {name: value for name, value in facts.items() if value}
+
+
+def summary(fit: Fit) -> Summary:
+    facts, title = _facts(fit), "Discrete-time multistate model"
+    width = max(map(len, facts))
+    lines = [title, "", *(f"{name:<{width}}  {value}" for name, value in facts.items())]
+    rows = "".join(
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left">{html.escape(value)}</td></tr>'
+        for name, value in facts.items()
+    )
+    page = f"<strong>{title}</strong><table>{rows}</table>"
+    if fit.formula is not None and fit.freedom_count:
+        table = coefficients(fit, 0.95)
+        keys = ["group", "destination", "term"][0 if fit.by else 1 :]
+        table = table.set_index(keys).iloc[:, :5]
+        shown = table.map("{:.4g}".format).assign(p_value=table["p_value"].map("{:.3f}".format))
+        heading = f"Coefficients against {fit.states.labels[0]!r}, with 95% intervals"
+        with pd.option_context("display.max_colwidth", None):
+            lines += ["", heading, shown.to_string()]
+            page += f"<p>{html.escape(heading)}</p>{shown.to_html()}"
+    result = Summary("\n".join(lines))
+    result.html = f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
+    return result

@@ -1,0 +1,1 @@
+"""From pairs to the cells and clusters that a fit reads."""

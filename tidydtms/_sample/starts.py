@@ -1,0 +1,73 @@
+"""Where transitions start, by age and group: the source of observed initial shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from tidydtms._core.arrays import Array, Matrix, normalise
+from tidydtms._core.errors import DtmsError
+from tidydtms._sample.cells import Cells
+
+ENOUGH = 50
+"""Transitions that initial shares should rest on."""
+
+
+@dataclass(frozen=True)
+class Starts:
+    cells: Cells
+    """By origin, age, and the covariates that narrow a group."""
+    living: int
+    step: float
+    slack: float
+    """Rounding error in an age."""
+    edges: Array | None = None
+    """If ages were put into classes, the limits of those."""
+
+    def window(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
+        """The cells of a group from `low` to `high`; by default, as far as it takes to be enough."""
+        self._check_edges([low] if high is None else [low, high])
+        ages, slack = self.cells["age"], self.slack
+        chosen = ages >= low - slack
+        for name, value in levels.items():
+            chosen &= self.cells[name] == value
+        members = np.flatnonzero(chosen)
+        if high is not None:
+            return members[ages[members] < high - slack]
+        interval = np.floor((ages[members] + slack - low) / self.step).astype(np.int64)
+        upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
+        return members[interval <= np.searchsorted(upto, ENOUGH)]
+
+    def _check_edges(self, ages: list[float]) -> None:
+        for age in ages:
+            if self.edges is not None and np.abs(self.edges - age).min() > self.slack:
+                raise DtmsError(
+                    f"A Dask fit keeps ragged ages only in classes of its grid, and {age:g} is no "
+                    "limit of one. Pass `base_age` and `initial_ages` to fit(), or give `initial`."
+                )
+
+    def shares(self, members: Array) -> Array:
+        origin, weight = self.cells["origin"][members], self.cells.weight[members]
+        return normalise(np.bincount(origin, weight, self.living))
+
+    def by_state(self, windows: Sequence[Array]) -> Matrix:
+        """[start cell, window x state]: 1 where the cell counts towards that share."""
+        columns = [
+            i * self.living + self.cells["origin"][w].astype(int) for i, w in enumerate(windows)
+        ]
+        place = (np.concatenate(windows), np.concatenate(columns))
+        shape = (len(self.cells), len(windows) * self.living)
+        return scipy.sparse.csr_array((np.ones(len(place[0])), place), shape=shape)
+
+    def influence(self, windows: Sequence[Array]) -> Matrix:
+        """[start cell, window x state]: how one more unit of weight there moves each share."""
+        changes = [
+            scipy.sparse.csr_array(
+                (np.eye(self.living) - self.shares(w)) / self.cells.weight[w].sum()
+            )
+            for w in windows
+        ]
+        return self.by_state(windows) @ scipy.sparse.block_diag(changes, format="csr")
