@@ -15,7 +15,7 @@ from tidydtms._api.accessor import Accessor
 from tidydtms._api.fitting import Fitting, fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, needs_extra
-from tidydtms._fit.estimate import Plan
+from tidydtms._fit.estimate import FitPlan
 from tidydtms._fit.fit import FitOptions
 from tidydtms._formula.formula import Scope
 
@@ -38,7 +38,7 @@ class _DaskAccessor(Fitting):
         self._frame = frame
 
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
-        plan = Plan(self._frame._meta, options, scope)
+        plan = FitPlan(self._frame._meta, options, scope)
         return fit_model(partition_by_cluster(self._frame, plan), plan)
 
     def __getattr__(self, name: str) -> NoReturn:

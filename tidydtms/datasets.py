@@ -78,9 +78,9 @@ def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:
     # [year since 50, sex, educ, drinks, origin, destination]
     ages = np.arange(_FIRST_AGE, _LAST_AGE)
     age, sex, level, amount, origin = np.ix_(ages, *map(np.arange, (2, 3, _MOST_DRINKS + 1, 3)))
-    chances = _true_probabilities(age, origin, sex, level, amount)
-    alive = [np.broadcast_to(_SHARES_AT_50, chances.shape[1:-1])]
-    for year in chances:
+    probabilities = _true_probabilities(age, origin, sex, level, amount)
+    alive = [np.broadcast_to(_SHARES_AT_50, probabilities.shape[1:-1])]
+    for year in probabilities:
         alive.append((alive[-1][..., None] * year[..., :3]).sum(axis=-2))
 
     states = np.full((n, _WAVES + 1), -1, np.int8)
@@ -88,8 +88,8 @@ def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:
     for wave in range(_WAVES):
         now = states[:, wave]
         at = np.flatnonzero((now >= 0) & (now < 3) & (entry + wave < len(ages)))
-        own = chances[entry[at] + wave, male[at], educ[at], drinks[at], now[at]]
-        states[at, wave + 1] = draw(own, generator)
+        next_state = probabilities[entry[at] + wave, male[at], educ[at], drinks[at], now[at]]
+        states[at, wave + 1] = draw(next_state, generator)
     person, waves = np.nonzero(states >= 0)
     return pd.DataFrame(
         {

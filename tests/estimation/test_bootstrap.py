@@ -50,7 +50,7 @@ def test_a_replicate_is_a_full_refit(small):
     refit = small.assign(w=factor[small["id"]]).dtms.fit("age + sex", weights="w").rewards(by="sex")
     result = tidydtms._tables.result.resolve(model.bootstrap(5, rng=3).rewards(by="sex"))
     np.testing.assert_allclose(
-        result.estimates + result.spread.values[:, 0], refit["estimate"], rtol=1e-7
+        result.estimates + result.uncertainty.values[:, 0], refit["estimate"], rtol=1e-7
     )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.arrays import Seed
-from tidydtms._outcomes.setting import MID, Options
+from tidydtms._outcomes.context import MID, OutcomeOptions
 from tidydtms._tables.result import read_level
 from tidydtms._verbs import by_age, distribution, rewards
 
@@ -78,7 +78,10 @@ class Analyses(ABC):
         >>> list(table.columns[:6])
         ['reward', 'initial_state', 'outcome_state', 'group', 'age_range', 'estimate']
         """
-        options, level = Options(timing, age_ranges, from_age, pool, discount), read_level(level)
+        options, level = (
+            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
+            read_level(level),
+        )
         return rewards.rewards(self._chain(profile), names, options, avoid, level)
 
     def moments(
@@ -106,7 +109,10 @@ class Analyses(ABC):
         >>> table["measure"][:5].tolist()
         ['mean', 'variance', 'sd', 'cv', 'skewness']
         """
-        options, level = Options(timing, age_ranges, from_age, pool, discount), read_level(level)
+        options, level = (
+            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
+            read_level(level),
+        )
         return rewards.moments(self._chain(profile), names, options, level)
 
     def distribution(
@@ -145,7 +151,7 @@ class Analyses(ABC):
         >>> table["value"][:3].tolist()
         [0, 1, 2]
         """
-        options, level = Options(timing, age_ranges, from_age, pool), read_level(level)
+        options, level = OutcomeOptions(timing, age_ranges, from_age, pool), read_level(level)
         return distribution.distribution(self._chain(profile), kind, state, summary, options, level)
 
     def probabilities(

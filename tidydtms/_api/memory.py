@@ -19,7 +19,7 @@ from tidydtms._api.fitting import fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.shards import Local
-from tidydtms._fit.estimate import Plan
+from tidydtms._fit.estimate import FitPlan
 from tidydtms._fit.fit import FitOptions
 from tidydtms._formula.formula import Scope
 
@@ -27,7 +27,7 @@ from tidydtms._formula.formula import Scope
 @dataclass(frozen=True)
 class _Memory:
     model: Model
-    plan: Plan
+    plan: FitPlan
     fingerprint: list[Any]
 
 
@@ -37,7 +37,7 @@ _MOST_COPIED = 1 << 22
 
 
 def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
-    plan = Plan(frame, options, scope)
+    plan = FitPlan(frame, options, scope)
     model = fit_model(Local(frame), plan)
     if id(frame) not in _FITS:
         weakref.finalize(frame, _FITS.pop, id(frame), None)

@@ -18,7 +18,7 @@ _STEP = 2.0**-80
 _ENTRIES = 1 << 21
 
 
-class Course(NamedTuple):
+class ChainBatch(NamedTuple):
     """A batch of versions of one group's chain; real or complex."""
 
     probabilities: Array
@@ -33,20 +33,23 @@ class Course(NamedTuple):
 
 
 def evaluate(
-    chain: ChainData, group: Group, outcome: Callable[[Course], Array], cost: int = 0
+    chain: ChainData, group: Group, outcome: Callable[[ChainBatch], Array], cost: int = 0
 ) -> tuple[Array, Array]:
-    """The estimates [row] and their `Spread` values [row, column].
+    """The estimates [row] and their `Uncertainty` values [row, column].
 
     `outcome` gives [batch, row]; `cost` is the size of its arrays for one member of the batch.
     """
-    estimate = outcome(Course(chain.closed(group.probabilities[None]), group.initial[None]))[0]
+    estimate = outcome(ChainBatch(chain.closed(group.probabilities[None]), group.initial[None]))[0]
     if group.variation is None:
         return estimate, np.empty((len(estimate), 0))
     at_once = max(4, _ENTRIES // max(cost, group.probabilities.size, len(estimate)))
 
-    def run(make: Callable[[Group, Array], Course], local: Array) -> Array:
+    def run(make: Callable[[Group, Array], ChainBatch], local: Array) -> Array:
         courses = (make(group, local[some]) for some in blocks(len(local), at_once))
-        values = [outcome(Course(chain.closed(chances), initial)) for chances, initial in courses]
+        values = [
+            outcome(ChainBatch(chain.closed(probabilities), initial))
+            for probabilities, initial in courses
+        ]
         return np.concatenate([np.empty((0, len(estimate))), *values]).T
 
     shifts = group.variation.shifts
@@ -77,21 +80,21 @@ def _split(group: Group, local: Array) -> tuple[Array, Array, bool]:
     return moves.reshape(len(local), *shape), initial, basis is not None
 
 
-def _shifted(group: Group, local: Array) -> Course:
+def _shifted(group: Group, local: Array) -> ChainBatch:
     moves, initial, logit = _split(group, local)
     if not logit:
-        return Course((group.probabilities + moves).clip(0), (group.initial + initial).clip(0))
+        return ChainBatch((group.probabilities + moves).clip(0), (group.initial + initial).clip(0))
     with np.errstate(divide="ignore"):
-        return Course(
+        return ChainBatch(
             softmax(np.log(group.probabilities) + moves), (group.initial + initial).clip(0)
         )
 
 
-def _perturbed(group: Group, local: Array) -> Course:
+def _perturbed(group: Group, local: Array) -> ChainBatch:
     moves, initial, logit = _split(group, local * _STEP)
     if logit:
         moves -= np.einsum("baft,aft->baf", moves, group.probabilities)[..., None]
         moves *= group.probabilities
-    chances = np.empty(moves.shape, complex)
-    chances.real, chances.imag = group.probabilities, moves
-    return Course(chances, group.initial + 1j * initial)
+    probabilities = np.empty(moves.shape, complex)
+    probabilities.real, probabilities.imag = group.probabilities, moves
+    return ChainBatch(probabilities, group.initial + 1j * initial)

@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, warn
 from tidydtms._core.labels import States, age_text
-from tidydtms._core.spread import Block
+from tidydtms._core.uncertainty import Block
 
 SUM_SLACK = 0.02 + 1e-12
 """Shares that sum to within this of 1 are rescaled."""
@@ -21,7 +21,7 @@ SUM_NOISE = 1e-6
 
 @dataclass(frozen=True)
 class Variation:
-    """How one group's numbers vary: the `Spread` values of its local parameters."""
+    """How one group's numbers vary: the `Uncertainty` values of its local parameters."""
 
     basis: Array | None
     """[interval, origin, rank]. With it, the local parameters [rank, destination] shift the logits

@@ -35,39 +35,62 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
         ages[-1] = ages[max(len(ages) - 2, 0)]
     profiles = read_profiles(fit, options.get("by"), options.get("at"), ages)
     grid.warn_of_extrapolation(fit)
-    windows = [] if grid.initial is not None else _windows(fit, profiles, grid)
-    spread, rows, living = fit.errors.spread(windows), fit.rows(), len(fit.states.living)
-    of_shares = spread.values[rows[-1].stop :].reshape(len(windows), living, spread.values.shape[1])
+    selections = [] if grid.initial is not None else _select_starts(fit, profiles, grid)
+    uncertainty, rows, living = (
+        fit.errors.uncertainty(selections),
+        fit.rows(),
+        len(fit.states.living),
+    )
+    of_shares = uncertainty.values[rows[-1].stop :].reshape(
+        len(selections), living, uncertainty.values.shape[1]
+    )
 
     groups: list[Group] = []
-    for number, members in itertools.groupby(profiles.groups, lambda profile: profile.part):
-        own = list(members)
+    for number, members in itertools.groupby(profiles.groups, lambda profile: profile.fit_group):
+        profiles_of_fit = list(members)
         settings = {name: values[None] for name, values in profiles.fixed.items()}
-        settings |= {name: np.array([[p.stored[name]] for p in own]) for name in own[0].stored}
-        request = Request(ages, settings, [p.label for p in own], spread.values[rows[number]])
-        for profile, found in zip(own, fit.parts[number].predict(request), strict=True):
+        settings |= {
+            name: np.array([[p.stored[name]] for p in profiles_of_fit])
+            for name in profiles_of_fit[0].stored
+        }
+        request = Request(
+            ages, settings, [p.label for p in profiles_of_fit], uncertainty.values[rows[number]]
+        )
+        for profile, found in zip(
+            profiles_of_fit, fit.group_fits[number].predict(request), strict=True
+        ):
             initial, shifts = grid.initial, np.zeros(of_shares.shape[1:])
             if initial is None:
-                initial, shifts = fit.starts.shares(windows[len(groups)]), of_shares[len(groups)]
+                initial, shifts = (
+                    fit.starts.initial_shares(selections[len(groups)]),
+                    of_shares[len(groups)],
+                )
             variation = Variation(found.basis, np.vstack([found.shifts, shifts]))
             groups.append(
                 Group(profile.label, profile.values, found.probabilities, initial, variation)
             )
     chain = ChainData(
-        fit.states, grid.edges, grid.close, tuple(groups), spread.blocks, spread.replicated
+        fit.states,
+        grid.edges,
+        grid.close,
+        tuple(groups),
+        uncertainty.blocks,
+        uncertainty.replicated,
     )
     chain.warn_of_survivors()
     return chain
 
 
-def _windows(fit: Fit, profiles: Profiles, grid: Grid) -> list[Array]:
+def _select_starts(fit: Fit, profiles: Profiles, grid: Grid) -> list[Array]:
     """[group]: the start cells behind its observed initial shares."""
-    windows, thin = [], []
+    selections, thin = [], []
     for profile in profiles.groups:
-        windows.append(fit.starts.window(profiles.levels(profile, fit.covariates), *grid.window))
-        count = fit.starts.cells.count[windows[-1]].sum()
+        selections.append(
+            fit.starts.select(profiles.levels(profile, fit.covariates), *grid.initial_ages)
+        )
+        count = fit.starts.cells.count[selections[-1]].sum()
         if not count:
-            low, high = grid.window
+            low, high = grid.initial_ages
             until = "on" if high is None else f"to {age_text(high)}"
             raise DtmsError(
                 f"No transition of group {profile.label!r} starts from age {age_text(low)} {until}, "
@@ -80,4 +103,4 @@ def _windows(fit: Fit, profiles: Profiles, grid: Grid) -> list[Array]:
             f"The initial shares of group {listing(thin)} rest on fewer than {ENOUGH} transitions. "
             "Widen `initial_ages`, or fix the shares with `initial`."
         )
-    return windows
+    return selections

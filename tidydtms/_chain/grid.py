@@ -43,14 +43,14 @@ class Grid:
         self.close = read_close(chosen.get("close"), fit.states)
         self.edges = _edges(fit, chosen.get("base_age"), chosen.get("exit_age"), self.close)
         self.initial = read_initial(chosen["initial"], fit.states) if "initial" in chosen else None
-        self.window: tuple[float, float | None] = (float(self.edges[0]), None)
+        self.initial_ages: tuple[float, float | None] = (float(self.edges[0]), None)
         if "initial_ages" in chosen:
             ages = [finite_number("initial_ages", age) for age in as_list(chosen["initial_ages"])]
             if len(ages) != 2 or ages[0] >= ages[1]:
                 raise DtmsError(
                     f"`initial_ages` is a window (from, to), `to` excluded, not {chosen['initial_ages']}."
                 )
-            self.window = (ages[0], ages[1])
+            self.initial_ages = (ages[0], ages[1])
 
     def warn_of_extrapolation(self, fit: Fit) -> None:
         ages, first, last = fit.ages, self.edges[0], self.edges[-1]

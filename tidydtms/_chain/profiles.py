@@ -20,7 +20,8 @@ from tidydtms._sample.covariates import Covariate
 
 @dataclass(frozen=True)
 class Profile:
-    part: int
+    fit_group: int
+    """Which of the groups that were fitted apart it belongs to."""
     values: dict[str, Any]
     """The `by` variables, with the user's values."""
     stored: dict[str, float]
@@ -101,8 +102,10 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
     groups = []
     for (number, key), values in itertools.product(parts, itertools.product(*within.values())):
         stored = key | dict(zip(within, values, strict=True))
-        own = {name: plain(fit.covariates[name].level(value)) for name, value in stored.items()}
-        groups.append(Profile(number, own, stored))
+        user_values = {
+            name: plain(fit.covariates[name].level(value)) for name, value in stored.items()
+        }
+        groups.append(Profile(number, user_values, stored))
     held = [c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.by}]
     if frozen := [c.name for c in held if c.follows_age]:
         warn(

@@ -20,7 +20,7 @@ TABLE = "The table"
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableIndex:
     """Where each row of a table belongs."""
 
     group: Array
@@ -50,7 +50,7 @@ def complete_codes(df: pd.DataFrame, name: Hashable) -> Coded:
     return coded
 
 
-def read_layout(df: pd.DataFrame, by: Any) -> Layout:
+def read_index(df: pd.DataFrame, by: Any) -> TableIndex:
     ages, interval = np.unique(complete_numbers(df, "age", TABLE).round(12), return_inverse=True)
     if not len(df):
         raise DtmsError(f"{TABLE} has no rows.")
@@ -68,7 +68,7 @@ def read_layout(df: pd.DataFrame, by: Any) -> Layout:
     check_limit("groups", len(first), "Name fewer columns in `by`.")
     values = [{name: plain(get(df, c).iloc[row]) for name, c in names.items()} for row in first]
     own = df["group"].iloc[first].astype(str).tolist() if ours else list(map(group_text, values))
-    return Layout(group, interval, ages, own, values)
+    return TableIndex(group, interval, ages, own, values)
 
 
 def make_edges(ages: Array, exit_age: Any) -> Array:

@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.shards import Shards
-from tidydtms._fit.estimate import Plan
+from tidydtms._fit.estimate import FitPlan
 from tidydtms._models.bridge import Bridge
-from tidydtms._models.likelihood import Likelihood
+from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import OneStep
 from tidydtms._sample.cells import Cells
 from tidydtms._sample.sample import Clusters, Sample
@@ -27,7 +27,7 @@ _sizeof: Any = sizeof
 _distributed: Any = distributed
 
 # Workers move to disk only what they know the size of.
-for _kind in (Bridge, Cells, Clusters, Likelihood, OneStep, Sample):
+for _kind in (Bridge, Cells, Clusters, CellLikelihood, OneStep, Sample):
     _sizeof.register(_kind, lambda piece: sum(map(sizeof, vars(piece).values())))
 
 
@@ -66,7 +66,7 @@ class Partitions:
         return list(client.gather(futures))
 
 
-def partition_by_cluster(frame: Any, plan: Plan) -> Shards[pd.DataFrame]:
+def partition_by_cluster(frame: Any, plan: FitPlan) -> Shards[pd.DataFrame]:
     """Shuffle so that each cluster, and with it each subject, lies within one partition."""
     if any(name not in frame.columns for name in plan.names):
         frame = frame.reset_index()

@@ -12,7 +12,7 @@ from collections import Counter
 import pandas as pd
 
 from tidydtms._core.errors import DtmsError, needs_extra, warn
-from tidydtms._files.cells import HEAD, find_header
+from tidydtms._files.parsing import HEAD, find_header
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -16,8 +16,8 @@ import pandas as pd
 
 from tidydtms._core.errors import DtmsError, check_choice, listing, needs_extra, warn
 from tidydtms._core.labels import position, text
-from tidydtms._files.cells import HEAD, find_header, to_frame
 from tidydtms._files.delimited import decode, read_cells
+from tidydtms._files.parsing import HEAD, find_header, to_frame
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _STATISTICAL = {

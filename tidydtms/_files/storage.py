@@ -18,7 +18,7 @@ from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import States, free_name
-from tidydtms._core.spread import Block, Spread
+from tidydtms._core.uncertainty import Block, Uncertainty
 from tidydtms._tables.result import Result, Schema
 
 FORMAT = 1
@@ -86,15 +86,15 @@ def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
 
 
 def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
-    frame, spread = result.frame.copy(), result.spread
+    frame, uncertainty = result.frame.copy(), result.uncertainty
     rank, values = (free_name(name, frame.columns) for name in ("_rank", "_spread"))
     frame[rank] = result.rank
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    return table.append_column(values, _lists(list(spread.values))), {
+    return table.append_column(values, _lists(list(uncertainty.values))), {
         "content": "table",
         "schema": asdict(result.schema),
-        "blocks": spread.blocks,
-        "replicated": spread.replicated,
+        "blocks": uncertainty.blocks,
+        "replicated": uncertainty.replicated,
     }
 
 
@@ -112,7 +112,7 @@ def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
     values = values.reshape(len(table), sum(block.width for block in blocks))
     frame: pd.DataFrame = table.remove_column(table.num_columns - 1).to_pandas()
     rank = frame.pop(frame.columns[-1]).to_numpy()
-    return Result(frame, Spread(values, blocks, header["replicated"]), schema, rank)
+    return Result(frame, Uncertainty(values, blocks, header["replicated"]), schema, rank)
 
 
 def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
@@ -142,13 +142,13 @@ def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
     for row, (label, values) in enumerate(
         zip(table["group"].to_pylist(), header["by"], strict=True)
     ):
-        chances, initial, timing, supplied, basis, shifts = (
+        probabilities, initial, timing, supplied, basis, shifts = (
             np.array(cell.values).reshape(shape) if (cell := table[name][row]).is_valid else None
             for name, shape in zip(_ARRAYS, shapes, strict=True)
         )
-        if chances is None or initial is None:
+        if probabilities is None or initial is None:
             raise ValueError("a group has no probabilities")
         variation = None if shifts is None else Variation(basis, shifts)
         known = None if supplied is None else supplied > 0
-        groups.append(Group(label, values, chances, initial, variation, timing, known))
+        groups.append(Group(label, values, probabilities, initial, variation, timing, known))
     return ChainData(states, edges, header["close"], tuple(groups), blocks, header["replicated"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Seed, read_rng
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
-from tidydtms._core.spread import Block, Spread, new_source
+from tidydtms._core.uncertainty import Block, Uncertainty, new_source
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.bootstrap import DrawnErrors, ResampledErrors, make_resampler, refit
 
@@ -23,13 +23,13 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
         return replace(
             fit, errors=DrawnErrors(fit.delta.afresh(), seed, block), inference=described
         )
-    if fit.evidence is None:
+    if fit.cluster_scores is None:
         raise DtmsError(
             f"The {method} bootstrap is not supported for a Dask fit, which keeps no clusters. "
             "Use method='normal'."
         )
-    resampler = make_resampler(fit.evidence, method, seed, replicates)
-    shifts, separated = refit(fit.evidence, resampler)
+    resampler = make_resampler(fit.cluster_scores, method, seed, replicates)
+    shifts, separated = refit(fit.cluster_scores, resampler)
     succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
     failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
     way_out = "The data is thin for this model: merge rare levels or states, or use fewer terms."
@@ -43,6 +43,6 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             f"some probabilities at 0, but make errors of coefficients meaningless. {way_out}"
         )
     block = Block(new_source(), method, int(succeeded.sum()))
-    parameters = Spread(shifts[:, succeeded], (block,), replicated=True)
-    errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.evidence.start)
+    parameters = Uncertainty(shifts[:, succeeded], (block,), replicated=True)
+    errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.cluster_scores.start)
     return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")

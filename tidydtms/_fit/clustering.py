@@ -16,8 +16,8 @@ from tidydtms._core.labels import as_list
 from tidydtms._core.shards import Local, Shards
 from tidydtms._fit.fit import Ages, FitOptions
 from tidydtms._inference.delta import DeltaErrors, Sandwich
-from tidydtms._inference.scores import Evidence, ReducedEvidence, Sums, add_sums
-from tidydtms._models.protocols import Bound, Part
+from tidydtms._inference.scores import ClusterScores, ReducedScores, Sums, add_sums
+from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._sample.cells import Cells, join
 from tidydtms._sample.covariates import Covariate
@@ -26,38 +26,38 @@ from tidydtms._sample.starts import Starts
 from tidydtms._sample.strata import (
     check_sizes,
     count_clusters,
+    group_of_clusters,
     number_strata,
-    part_of_clusters,
     stratum_sizes,
 )
 
 
 @dataclass(frozen=True)
-class Layout:
+class FitGroups:
     """The `by` groups that are fitted apart."""
 
     by: tuple[str, ...]
     keys: Array
-    """[part, variable]"""
+    """[fit group, variable]"""
     labels: list[str]
 
-    def members(self, cells: Cells, part: int) -> Array | slice:
+    def members(self, cells: Cells, group_fit: int) -> Array | slice:
         if not self.by:
             return slice(None)
         matches = [
-            cells[name] == value for name, value in zip(self.by, self.keys[part], strict=True)
+            cells[name] == value for name, value in zip(self.by, self.keys[group_fit], strict=True)
         ]
         return np.flatnonzero(np.logical_and.reduce(matches))
 
-    def select(self, cells: Cells, part: int) -> Cells:
-        return cells.take(self.members(cells, part))
+    def select(self, cells: Cells, group_fit: int) -> Cells:
+        return cells.take(self.members(cells, group_fit))
 
     def as_strata(self, sample: Sample) -> Sample | None:
         """The sample with its groups for strata, if no cluster spans groups."""
-        part = np.zeros(len(sample.cells), np.int16)
+        group_fit = np.zeros(len(sample.cells), np.int16)
         for number in range(len(self.keys)):
-            part[self.members(sample.cells, number)] = number
-        stratum = part_of_clusters(sample.clusters, part)
+            group_fit[self.members(sample.cells, number)] = number
+        stratum = group_of_clusters(sample.clusters, group_fit)
         if stratum is None:
             return None
         clusters = replace(sample.clusters, stratum=stratum)
@@ -66,23 +66,23 @@ class Layout:
 
 class Clustered(NamedTuple):
     errors: DeltaErrors
-    evidence: Evidence | None
+    cluster_scores: ClusterScores | None
     description: str
 
 
 def cluster_errors(
     samples: Shards[Sample],
-    layout: Layout,
-    parts: Sequence[Part],
-    bound: Sequence[Bound] | None,
+    groups: FitGroups,
+    group_fits: Sequence[GroupFit],
+    likelihoods: Sequence[GroupLikelihood] | None,
     options: FitOptions,
     covariates: Mapping[str, Covariate],
     audit: Audit,
     ages: Ages,
 ) -> Clustered:
-    if layout.by and options.strata is None:
+    if groups.by and options.strata is None:
         # Groups that share no cluster are separate samples, each with its own G / (G - 1).
-        apart = samples.map(layout.as_strata)
+        apart = samples.map(groups.as_strata)
         if all(apart.collect(lambda sample: sample is not None)):
             samples = cast("Shards[Sample]", apart)
     counts = stratum_sizes(samples.collect(count_clusters))
@@ -93,24 +93,26 @@ def cluster_errors(
     names = ["origin", "age", *(name for name, c in covariates.items() if c.narrows)]
     living, step = len(audit.states.living), audit.spacing.step
 
-    evidence = sandwich = None
+    cluster_scores = sandwich = None
     if isinstance(samples, Local):
         cells, start = samples.piece.cells.regroup(names)
         starts = Starts(cells, living, step, ages.slack)
-        evidence = _evidence(samples.piece, layout, parts, bound, start, sizes)
+        cluster_scores = _cluster_scores(
+            samples.piece, groups, group_fits, likelihoods, start, sizes
+        )
         if options.cov == "cluster":
-            sandwich = Sandwich(evidence, evidence.score_sums(), sizes)
+            sandwich = Sandwich(cluster_scores, cluster_scores.score_sums(), sizes)
     else:
         ragged = max(samples.collect(lambda sample: len(sample.start_ages))) > LIMITS["intervals"]
         edges = _edges(options, ages, step) if ragged else None
         cells = join(samples.collect(_start_cells, names, edges)).margin(names)
         starts = Starts(cells, living, step, ages.slack, edges)
         if options.cov == "cluster":
-            sums = samples.collect(_reduce, layout, parts, starts, sizes)
+            sums = samples.collect(_reduce, groups, group_fits, starts, sizes)
             scores, by_start = (add_sums(kind) for kind in zip(*sums, strict=True))
-            sandwich = Sandwich(ReducedEvidence(by_start), scores, sizes)
+            sandwich = Sandwich(ReducedScores(by_start), scores, sizes)
     description = _describe(options, sizes)
-    return Clustered(DeltaErrors(parts, starts, sandwich), evidence, description)
+    return Clustered(DeltaErrors(group_fits, starts, sandwich), cluster_scores, description)
 
 
 def _describe(options: FitOptions, sizes: Array) -> str:
@@ -121,20 +123,28 @@ def _describe(options: FitOptions, sizes: Array) -> str:
     return f"sandwich, {sizes.sum():,.0f} clusters{named}{strata}"
 
 
-def _evidence(
+def _cluster_scores(
     sample: Sample,
-    layout: Layout,
-    parts: Sequence[Part],
-    bound: Sequence[Bound] | None,
+    groups: FitGroups,
+    group_fits: Sequence[GroupFit],
+    likelihoods: Sequence[GroupLikelihood] | None,
     start: Array,
     sizes: Array,
-) -> Evidence:
-    members = [layout.members(sample.cells, number) for number in range(len(parts))]
-    if bound is None:
-        bound = [
-            part.bind(sample.cells.take(own)) for part, own in zip(parts, members, strict=True)
+) -> ClusterScores:
+    members = [groups.members(sample.cells, number) for number in range(len(group_fits))]
+    if likelihoods is None:
+        likelihoods = [
+            group_fit.bind(sample.cells.take(own))
+            for group_fit, own in zip(group_fits, members, strict=True)
         ]
-    return Evidence(sample.clusters, bound, members, start, sizes, sum(len(p.flat) for p in parts))
+    return ClusterScores(
+        sample.clusters,
+        likelihoods,
+        members,
+        start,
+        sizes,
+        sum(len(p.unidentified) for p in group_fits),
+    )
 
 
 def _edges(options: FitOptions, ages: Ages, step: float) -> Array:
@@ -157,12 +167,12 @@ def _start_cells(sample: Sample, names: list[str], edges: Array | None) -> Cells
 
 
 def _reduce(
-    sample: Sample, layout: Layout, parts: Sequence[Part], starts: Starts, sizes: Array
+    sample: Sample, groups: FitGroups, group_fits: Sequence[GroupFit], starts: Starts, sizes: Array
 ) -> tuple[Sums, Sums]:
     """One piece's sums of scores, and of the weights in every start cell."""
     names, count = list(starts.cells.columns), len(starts.cells)
     own = _classed(sample.cells, starts.edges)
     number = join([starts.cells, own]).regroup(names)[1]
     start = np.argsort(number[:count])[number[count:]]
-    evidence = _evidence(sample, layout, parts, None, start, sizes)
-    return evidence.score_sums(), evidence.start_sums(scipy.sparse.eye_array(count))
+    cluster_scores = _cluster_scores(sample, groups, group_fits, None, start, sizes)
+    return cluster_scores.score_sums(), cluster_scores.start_sums(scipy.sparse.eye_array(count))

@@ -16,13 +16,13 @@ from tidydtms._core.columns import find
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
 from tidydtms._core.labels import as_list, group_text
 from tidydtms._core.shards import Local, Shards
-from tidydtms._fit.clustering import Layout, cluster_errors
+from tidydtms._fit.clustering import FitGroups, cluster_errors
 from tidydtms._fit.fit import Ages, Fit, FitOptions, level_values
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
 from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
-from tidydtms._models.empirical import Bands, fit_shares
+from tidydtms._models.empirical import Bands, fit_empirical
 from tidydtms._models.logit import fit_logit
-from tidydtms._models.protocols import Bound, Part
+from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.options import Columns, find_columns
 from tidydtms._panel.reshape import reshape, sum_ledgers
@@ -34,7 +34,7 @@ from tidydtms._sample.sample import Roles, Sample, collapse
 _MOST_GATHERED = 4_000_000
 
 
-class Plan:
+class FitPlan:
     """What a fit will read, settled from the names of the columns alone."""
 
     def __init__(self, schema: pd.DataFrame, options: FitOptions, scope: Scope) -> None:
@@ -81,7 +81,7 @@ def _read_by(
     return found
 
 
-def estimate(frames: Shards[pd.DataFrame], plan: Plan) -> Fit:
+def estimate(frames: Shards[pd.DataFrame], plan: FitPlan) -> Fit:
     options, formula = plan.options, plan.formula
     samples, audit = _collect_sample(frames, plan)
     ages = _observed_ages(samples, audit.spacing.step, options.grid)
@@ -99,9 +99,11 @@ def estimate(frames: Shards[pd.DataFrame], plan: Plan) -> Fit:
     cells = _gathered(samples)
     keys = _group_keys(cells, plan.by)
     labels = [group_text(values) for values in level_values(covariates, plan.by, keys)]
-    layout = Layout(plan.by, keys, labels)
-    parts, bound = _fit_parts(cells, layout, plan, covariates, audit, ages)
-    found = cluster_errors(samples, layout, parts, bound, plan.options, covariates, audit, ages)
+    groups = FitGroups(plan.by, keys, labels)
+    group_fits, likelihoods = _fit_groups(cells, groups, plan, covariates, audit, ages)
+    found = cluster_errors(
+        samples, groups, group_fits, likelihoods, plan.options, covariates, audit, ages
+    )
     return Fit(
         options=options,
         formula=None if formula is None else formula.text,
@@ -110,16 +112,16 @@ def estimate(frames: Shards[pd.DataFrame], plan: Plan) -> Fit:
         covariates=covariates,
         by=plan.by,
         keys=keys,
-        parts=parts,
+        group_fits=group_fits,
         delta=found.errors,
         errors=found.errors,
         inference=found.description,
-        bound=bound,
-        evidence=found.evidence,
+        likelihoods=likelihoods,
+        cluster_scores=found.cluster_scores,
     )
 
 
-def _collect_sample(frames: Shards[pd.DataFrame], plan: Plan) -> tuple[Shards[Sample], Audit]:
+def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
     reshaped = reshape(frames, plan.columns, plan.options.panel, compared, plan.formula is not None)
     samples = reshaped.pairs.map(collapse, plan.roles).keep()
@@ -183,36 +185,40 @@ def _group_keys(cells: Shards[Cells], by: Sequence[str]) -> Array:
     return np.unique(np.column_stack([margin[name] for name in by]).astype(float), axis=0)
 
 
-def _fit_parts(
+def _fit_groups(
     cells: Shards[Cells],
-    layout: Layout,
-    plan: Plan,
+    groups: FitGroups,
+    plan: FitPlan,
     covariates: dict[str, Covariate],
     audit: Audit,
     ages: Ages,
-) -> tuple[list[Part], list[Bound] | None]:
-    states, spacing, fits = audit.states, audit.spacing, len(layout.keys)
+) -> tuple[list[GroupFit], list[GroupLikelihood] | None]:
+    states, spacing, fits = audit.states, audit.spacing, len(groups.keys)
     forbidden = read_forbidden(plan.options.forbid, states)
     if plan.formula is not None:
         check_size(plan.formula, covariates, states, fits)
-    parts: list[Part] = []
-    bound: list[Bound] = []
-    for number, label in enumerate(layout.labels):
-        where = f" in group {label!r}" if layout.by else ""
-        own = cells.map(layout.select, number)
+    group_fits: list[GroupFit] = []
+    likelihoods: list[GroupLikelihood] = []
+    for number, label in enumerate(groups.labels):
+        where = f" in group {label!r}" if groups.by else ""
+        own = cells.map(groups.select, number)
         allowed = allowed_moves(own, states, forbidden, where)
         if plan.formula is None:
             first = plan.options.grid.get("base_age")
             bands = Bands(ages.base if first is None else first, spacing.step, ages.slack)
-            parts.append(fit_shares(own, states, bands, allowed))
-            bound += [parts[-1].bind(own.piece)] if isinstance(own, Local) else []
-            check_limit("parameters", sum(len(part.flat) for part in parts), "Use fewer groups.")
+            group_fits.append(fit_empirical(own, states, bands, allowed))
+            likelihoods += [group_fits[-1].bind(own.piece)] if isinstance(own, Local) else []
+            check_limit(
+                "parameters",
+                sum(len(group_fit.unidentified) for group_fit in group_fits),
+                "Use fewer groups.",
+            )
         else:
             design, x = learn_design(plan.formula, covariates, states, own)
             check_limit(
                 "parameters", len(design.names) * (len(states.labels) - 1) * fits, FEWER_TERMS
             )
-            part, with_cells = fit_logit(own, design, x, spacing, allowed, where)
-            parts.append(part)
-            bound += [] if with_cells is None else [with_cells]
-    return parts, bound or None
+            group_fit, with_cells = fit_logit(own, design, x, spacing, allowed, where)
+            group_fits.append(group_fit)
+            likelihoods += [] if with_cells is None else [with_cells]
+    return group_fits, likelihoods or None

@@ -13,8 +13,8 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_choice
 from tidydtms._core.labels import States
 from tidydtms._inference.delta import DeltaErrors, Errors
-from tidydtms._inference.scores import Evidence
-from tidydtms._models.protocols import Bound, Part
+from tidydtms._inference.scores import ClusterScores
+from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.options import PanelOptions, check_options
 from tidydtms._sample.covariates import Covariate
@@ -78,16 +78,16 @@ class Fit:
     covariates: dict[str, Covariate]
     by: tuple[str, ...]
     keys: Array
-    """[part, `by` variable], as cells hold the values."""
-    parts: Sequence[Part]
+    """[fit group, `by` variable], as cells hold the values."""
+    group_fits: Sequence[GroupFit]
     delta: DeltaErrors
     errors: Errors
     """The delta method again, or a bootstrap."""
     inference: str
     """How the errors were computed, in words."""
-    bound: Sequence[Bound] | None
+    likelihoods: Sequence[GroupLikelihood] | None
     """The parts with their cells, if those are in this process."""
-    evidence: Evidence | None
+    cluster_scores: ClusterScores | None
     """The clusters, if those are in this process."""
 
     @property
@@ -109,27 +109,29 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        return sum(part.loglik for part in self.parts)
+        return sum(group_fit.loglik for group_fit in self.group_fits)
 
     @property
-    def freedom_count(self) -> int:
-        return sum(part.freedom_count for part in self.parts)
+    def parameter_count(self) -> int:
+        return sum(group_fit.parameter_count for group_fit in self.group_fits)
 
     @property
     def aic(self) -> float:
-        return 2 * self.freedom_count - 2 * self.loglik
+        return 2 * self.parameter_count - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.nobs) * self.freedom_count - 2 * self.loglik)
+        return float(np.log(self.nobs) * self.parameter_count - 2 * self.loglik)
 
     def rows(self) -> list[slice]:
-        """[part]: where its parameters are."""
-        ends = np.cumsum([0, *(len(part.flat) for part in self.parts)]).tolist()
+        """[fit group]: where its parameters are."""
+        ends = np.cumsum(
+            [0, *(len(group_fit.unidentified) for group_fit in self.group_fits)]
+        ).tolist()
         return [slice(a, b) for a, b in itertools.pairwise(ends)]
 
-    def part_values(self) -> list[dict[str, Any]]:
-        """[part]: the user's values of the `by` variables."""
+    def group_values(self) -> list[dict[str, Any]]:
+        """[fit group]: the user's values of the `by` variables."""
         return level_values(self.covariates, self.by, self.keys)
 
 

@@ -108,8 +108,8 @@ class Design:
         }
         matrix, first, parts = self.matrix(stacked), 0, []
         for term, (_, shape, shares) in zip(self.terms, grids, strict=True):
-            own = matrix[term.columns, first : (first := first + math.prod(shape))]
-            part = np.moveaxis(own.reshape(len(own), *shape) @ shares, 0, -1)
+            columns = matrix[term.columns, first : (first := first + math.prod(shape))]
+            part = np.moveaxis(columns.reshape(len(columns), *shape) @ shares, 0, -1)
             parts.append(np.broadcast_to(part, (groups, *part.shape[1:])))
         for group in range(groups):
             design = np.empty((len(ages), len(self.states.living), len(self.names)))
@@ -175,10 +175,10 @@ def learn_design(
         taught, whole = cells.piece, True
     else:
         taught, whole = _gather(cells, learned), False
-    own = {name: covariates[name] for name in formula.columns}
-    example = {name: taught[name][0] for name in ("age", "origin", *own)}
+    used = {name: covariates[name] for name in formula.columns}
+    example = {name: taught[name][0] for name in ("age", "origin", *used)}
     fresh = formula.spec.update(transform_state={}, encoder_state={})
-    design = Design(formula, own, states, example, fresh)
+    design = Design(formula, used, states, example, fresh)
     matrix = design._evaluate(taught.columns, taught.count)
     spec = matrix.model_spec
     terms = []

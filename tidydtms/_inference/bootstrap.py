@@ -10,9 +10,9 @@ import numpy as np
 from tidydtms._core.arrays import Array, Matrix, blocks, ratio
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError
-from tidydtms._core.spread import Block, Spread
+from tidydtms._core.uncertainty import Block, Uncertainty
 from tidydtms._inference.delta import DeltaErrors
-from tidydtms._inference.scores import Evidence, indicator, weight_blocks
+from tidydtms._inference.scores import ClusterScores, indicator, weight_blocks
 from tidydtms._sample.sample import Clusters
 from tidydtms._sample.starts import Starts
 
@@ -57,15 +57,17 @@ class Resampler:
             yield times * rescale
 
 
-def make_resampler(evidence: Evidence, method: str, seed: int, replicates: int) -> Resampler:
-    clusters, cells = evidence.clusters, len(evidence.start)
+def make_resampler(
+    cluster_scores: ClusterScores, method: str, seed: int, replicates: int
+) -> Resampler:
+    clusters, cells = cluster_scores.clusters, len(cluster_scores.start)
     if method == "multinomial":
         if clusters.weight is None:  # equal transitions need not be told apart
             count = tally(clusters.cell, cells, clusters.copies)
             clusters = Clusters(np.arange(cells), None, count, None, np.zeros(cells, np.int8))
         else:
             clusters = replace(clusters, bounds=None, stratum=np.zeros(len(clusters.cell), np.int8))
-    elif evidence.sizes.min() < 2:
+    elif cluster_scores.sizes.min() < 2:
         raise DtmsError("The block bootstrap needs two clusters or more. Use method='multinomial'.")
     order = np.argsort(clusters.stratum, kind="stable")
     [(_, weights)] = weight_blocks(clusters, cells, len(clusters.cell))
@@ -78,21 +80,21 @@ def make_resampler(evidence: Evidence, method: str, seed: int, replicates: int) 
 
 @dataclass(frozen=True)
 class ResampledErrors:
-    parameters: Spread
+    parameters: Uncertainty
     resampler: Resampler
     succeeded: Array
     starts: Starts
     start: Array
     """[cell]: its start cell."""
 
-    def spread(self, windows: Sequence[Array]) -> Spread:
-        if not windows:
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        if not selections:
             return self.parameters
-        by_cell = indicator(self.start, len(self.starts.cells)) @ self.starts.by_state(windows)
+        by_cell = indicator(self.start, len(self.starts.cells)) @ self.starts.by_state(selections)
         by_unit = by_cell.T @ self.resampler.weights
         totals = np.hstack([by_unit @ draw for draw in self.resampler.draws()])[:, self.succeeded]
-        totals = totals.reshape(len(windows), self.starts.living, -1)
-        observed = np.array([self.starts.shares(window) for window in windows])
+        totals = totals.reshape(len(selections), self.starts.living, -1)
+        observed = np.array([self.starts.initial_shares(selection) for selection in selections])
         shifts = ratio(totals, totals.sum(axis=1, keepdims=True)) - observed[..., None]
         shifts = shifts.reshape(-1, totals.shape[-1])
         return self.parameters.with_values(np.vstack([self.parameters.values, shifts]))
@@ -106,33 +108,38 @@ class DrawnErrors:
     seed: int
     block: Block
 
-    def spread(self, windows: Sequence[Array]) -> Spread:
-        spread, starts = self.delta.spread(windows), self.delta.starts
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        uncertainty, starts = self.delta.uncertainty(selections), self.delta.starts
         normal = np.random.default_rng(self.seed).standard_normal
-        shifts = spread.values @ normal((spread.values.shape[1], self.block.width))
+        shifts = uncertainty.values @ normal((uncertainty.values.shape[1], self.block.width))
         row = 0
-        for part in self.delta.parts:
-            own = slice(row, row := row + len(part.flat))
+        for part in self.delta.fits:
+            own = slice(row, row := row + len(part.unidentified))
             shifts[own] = part.draw(shifts[own])
-        for window in windows:
-            own, shares = slice(row, row := row + starts.living), starts.shares(window)[:, None]
+        for selection in selections:
+            own, shares = (
+                slice(row, row := row + starts.living),
+                starts.initial_shares(selection)[:, None],
+            )
             drawn = shares * np.exp(shifts[own] / np.where(shares > 0, shares, 1))
             shifts[own] = drawn / drawn.sum(axis=0) - shares
-        return Spread(shifts, (self.block,), replicated=True)
+        return Uncertainty(shifts, (self.block,), replicated=True)
 
 
-def refit(evidence: Evidence, resampler: Resampler) -> tuple[Array, Array]:
+def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, Array]:
     from tqdm import tqdm
 
     shifts, separated = [], []
-    at_once = max(1, 100_000 // len(evidence.start))
+    at_once = max(1, 100_000 // len(cluster_scores.start))
     with tqdm(total=resampler.replicates, desc="bootstrap", unit="refit", delay=2) as progress:
         for draw in resampler.draws():
             weights = resampler.weights @ draw
             for some in blocks(weights.shape[1], at_once):
                 refits = [
                     bound.refit(weights[members, some])
-                    for bound, members in zip(evidence.bound, evidence.members, strict=True)
+                    for bound, members in zip(
+                        cluster_scores.likelihoods, cluster_scores.members, strict=True
+                    )
                 ]
                 shifts.append(np.vstack([refit.shifts for refit in refits]))
                 separated.append(np.any([refit.separated for refit in refits], axis=0))

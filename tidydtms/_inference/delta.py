@@ -12,22 +12,22 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, dense
-from tidydtms._core.spread import Block, Spread, new_source, root
+from tidydtms._core.uncertainty import Block, Uncertainty, new_source, root
 from tidydtms._inference.scores import StartSums, Sums, centre
-from tidydtms._models.protocols import Part
+from tidydtms._models.protocols import GroupFit
 from tidydtms._sample.starts import Starts
 
 
 class Errors(Protocol):
     """How a model's estimates vary from sample to sample."""
 
-    def spread(self, windows: Sequence[Array]) -> Spread:
-        """For the parameters, then for the shares [window x state] of some start cells."""
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        """For the parameters, then for the shares [selection x state] of some start cells."""
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    evidence: StartSums
+    cluster_scores: StartSums
     scores: Sums
     sizes: Array
     """[stratum]: the number of clusters."""
@@ -37,10 +37,10 @@ class Sandwich:
 class _Known:
     """The estimates so far, parameters first, as sums of independent standard normal variables."""
 
-    spread: Spread
+    uncertainty: Uncertainty
     whiten: Array
     """[variable, estimate]: each variable as a sum of the estimates' errors."""
-    windows: dict[str, Array]
+    selections: dict[str, Array]
 
 
 class DeltaErrors:
@@ -51,21 +51,26 @@ class DeltaErrors:
     results stay valid with loadings of 0 on these, so results of separate calls can be joined.
     """
 
-    def __init__(self, parts: Sequence[Part], starts: Starts, sandwich: Sandwich | None) -> None:
-        self.parts, self.starts, self.sandwich = parts, starts, sandwich
-        self.bread = _diagonal([part.bread for part in parts])
+    def __init__(self, fits: Sequence[GroupFit], starts: Starts, sandwich: Sandwich | None) -> None:
+        self.fits, self.starts, self.sandwich = fits, starts, sandwich
+        self.bread = _diagonal([fit.bread for fit in fits])
         if sandwich is None:
-            covariance = _diagonal([part.model_covariance() for part in parts])
+            covariance = _diagonal([fit.model_covariance() for fit in fits])
         else:
             square, _, by_stratum = sandwich.scores
             meat = centre(square, by_stratum, by_stratum, sandwich.sizes)
             covariance = self.bread @ meat @ self.bread
         loadings, whiten = root(covariance, 1e-24)
         # The column of zeros keeps "no error" apart from "error not known".
-        flat = np.column_stack([_diagonal([part.flat for part in parts]), np.zeros(len(loadings))])
-        loadings, whiten = np.hstack([loadings, flat]), np.vstack([whiten, 0 * flat.T])
+        unidentified = np.column_stack(
+            [_diagonal([fit.unidentified for fit in fits]), np.zeros(len(loadings))]
+        )
+        loadings, whiten = (
+            np.hstack([loadings, unidentified]),
+            np.vstack([whiten, 0 * unidentified.T]),
+        )
         block = Block(new_source(), "parameters", loadings.shape[1])
-        self._first = self._known = _Known(Spread(loadings, (block,)), whiten, {})
+        self._first = self._known = _Known(Uncertainty(loadings, (block,)), whiten, {})
 
     def afresh(self) -> DeltaErrors:
         """A copy that has been asked for no shares yet."""
@@ -73,27 +78,27 @@ class DeltaErrors:
         fresh._known = self._first
         return fresh
 
-    def spread(self, windows: Sequence[Array]) -> Spread:
-        names = [hashlib.sha256(window.tobytes()).hexdigest() for window in windows]
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        names = [hashlib.sha256(selection.tobytes()).hexdigest() for selection in selections]
         known = self._known
-        new = {n: w for n, w in zip(names, windows, strict=True) if n not in known.windows}
+        new = {n: w for n, w in zip(names, selections, strict=True) if n not in known.selections}
         if new:
             known = self._known = self._extended(known, new)
         size, living = len(self.bread), self.starts.living
-        first = {name: size + i * living for i, name in enumerate(known.windows)}
+        first = {name: size + i * living for i, name in enumerate(known.selections)}
         rows = [np.arange(size), *(first[name] + np.arange(living) for name in names)]
-        return known.spread.with_values(known.spread.values[np.concatenate(rows)])
+        return known.uncertainty.with_values(known.uncertainty.values[np.concatenate(rows)])
 
     def _extended(self, known: _Known, new: dict[str, Array]) -> _Known:
-        windows = known.windows | new
-        count, old = len(new) * self.starts.living, known.spread.values
-        covariance = self._share_covariance(list(windows.values()))[-count:]
+        selections = known.selections | new
+        count, old = len(new) * self.starts.living, known.uncertainty.values
+        covariance = self._share_covariance(list(selections.values()))[-count:]
         shared, own = covariance[:, : len(old)] @ known.whiten.T, covariance[:, len(old) :]
         rest = own - shared @ shared.T
         loadings, whiten = root(rest, 1e-12 * np.diag(own) + 1e-30)
         added = loadings.shape[1]
-        name = hashlib.sha256(" ".join(windows).encode()).hexdigest()[:16]
-        block = Block(known.spread.blocks[0].source, name, added)
+        name = hashlib.sha256(" ".join(selections).encode()).hexdigest()[:16]
+        block = Block(known.uncertainty.blocks[0].source, name, added)
         values = np.block([[old, np.zeros((len(old), added))], [shared, loadings]])
         undo = np.block(
             [
@@ -101,16 +106,16 @@ class DeltaErrors:
                 [-whiten @ shared @ known.whiten, whiten],
             ]
         )
-        return _Known(Spread(values, (*known.spread.blocks, block)), undo, windows)
+        return _Known(Uncertainty(values, (*known.uncertainty.blocks, block)), undo, selections)
 
-    def _share_covariance(self, windows: list[Array]) -> Array:
+    def _share_covariance(self, selections: list[Array]) -> Array:
         """[share, parameter or share]"""
-        influence = self.starts.influence(windows)
+        influence = self.starts.influence(selections)
         if self.sandwich is None:
             count = scipy.sparse.diags_array(self.starts.cells.count)
             square = dense(influence.T @ count @ influence)
             return np.hstack([np.zeros((len(square), len(self.bread))), square])
-        sums, sizes = self.sandwich.evidence.start_sums(influence), self.sandwich.sizes
+        sums, sizes = self.sandwich.cluster_scores.start_sums(influence), self.sandwich.sizes
         cross = centre(sums.cross, sums.by_stratum, self.sandwich.scores.by_stratum, sizes)
         square = centre(sums.square, sums.by_stratum, sums.by_stratum, sizes)
         return np.hstack([cross @ self.bread, square])

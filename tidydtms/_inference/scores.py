@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, Matrix, blocks, dense
-from tidydtms._models.protocols import Bound
+from tidydtms._models.protocols import GroupLikelihood
 from tidydtms._sample.sample import Clusters
 
 _ENTRIES = 1 << 19
@@ -61,13 +61,13 @@ def weight_blocks(clusters: Clusters, cells: int, rows: int) -> Iterator[tuple[s
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ClusterScores:
     """A piece of the sample, with the fitted parts bound to its cells."""
 
     clusters: Clusters
-    bound: Sequence[Bound]
+    likelihoods: Sequence[GroupLikelihood]
     members: Sequence[Array | slice]
-    """[part]: its cells."""
+    """[fit group]: its cells."""
     start: Array
     """[cell]: its start cell."""
     sizes: Array
@@ -77,15 +77,15 @@ class Evidence:
 
     def scores(self, index: Array | slice) -> Matrix:
         """[cell, parameter]"""
-        if len(self.bound) == 1:
-            return self.bound[0].scores(index)
+        if len(self.likelihoods) == 1:
+            return self.likelihoods[0].scores(index)
         wanted = np.arange(len(self.start))[index] if isinstance(index, slice) else index
         parts, rows = [], []
-        for bound, members in zip(self.bound, self.members, strict=True):
+        for likelihoods, members in zip(self.likelihoods, self.members, strict=True):
             assert not isinstance(members, slice)
             place = np.searchsorted(members, wanted)
             rows.append(np.flatnonzero(np.append(members, -1)[place] == wanted))
-            parts.append(scipy.sparse.csr_array(bound.scores(place[rows[-1]])))
+            parts.append(scipy.sparse.csr_array(likelihoods.scores(place[rows[-1]])))
         return scipy.sparse.block_diag(parts, format="csr")[np.argsort(np.concatenate(rows))]
 
     def _times_scores(self, weights: Matrix) -> Matrix:
@@ -141,7 +141,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class ReducedEvidence:
+class ReducedScores:
     """The sums for every start cell, which stand in for clusters that stay with Dask's workers."""
 
     sums: Sums

@@ -13,7 +13,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, softmax
 from tidydtms._models.one_step import Logits, block_diagonal
-from tidydtms._models.solver import Point
+from tidydtms._models.solver import LikelihoodValue
 
 
 def lay_out(steps: Array) -> tuple[Array, Array]:
@@ -26,13 +26,13 @@ def lay_out(steps: Array) -> tuple[Array, Array]:
 class _Passes(NamedTuple):
     z: Array
     """[step, origin, whitened column]"""
-    chances: Array
+    probabilities: Array
     """[step, origin, destination]"""
     before: Array
     """[step, origin]: the chance of being there when the step begins."""
     after: Array
     """[step, destination]: the chance of the observed end from there, over the likelihood."""
-    pull: Array
+    logit_gradient: Array
     """[step, origin, destination]: the derivative in the logits, for someone at that origin."""
     likelihood: Array
     """[cell]"""
@@ -63,7 +63,9 @@ class Bridge:
     def passes(self, logits: Logits) -> _Passes:
         steps, living, width = self.x.shape
         z = self.x.reshape(-1, width) @ logits.whiten.T
-        chances = softmax((z @ logits.coefficients.T).reshape(steps, living, -1) + logits.ban)
+        probabilities = softmax(
+            (z @ logits.coefficients.T).reshape(steps, living, -1) + logits.logit_offset
+        )
         rounds = self._rounds()
         after, ahead = self.end[self.cell], np.empty((steps, living))
         following = np.empty((0, living))
@@ -71,19 +73,23 @@ class Bridge:
             going_on = after[now][: len(following)]
             going_on[:, :living] = following
             going_on[:, living:] *= self.early
-            following = ahead[now] = np.einsum("cij,cj->ci", chances[now], after[now])
+            following = ahead[now] = np.einsum("cij,cj->ci", probabilities[now], after[now])
         likelihood = following[np.arange(len(following)), self.origin]
         before, reached = np.empty((steps, living)), np.eye(living)[self.origin]
         for now in rounds:
             before[now] = reached[: now.stop - now.start]
-            reached = np.einsum("ci,cij->cj", before[now], chances[now, :, :living])
+            reached = np.einsum("ci,cij->cj", before[now], probabilities[now, :, :living])
         scale = 1 / likelihood.clip(1e-280)[self.cell, None]
         after, ahead = after * scale, ahead * scale
-        pull = chances * (after[:, None] - ahead[..., None])
-        return _Passes(z.reshape(steps, living, -1), chances, before, after, pull, likelihood)
+        logit_gradient = probabilities * (after[:, None] - ahead[..., None])
+        return _Passes(
+            z.reshape(steps, living, -1), probabilities, before, after, logit_gradient, likelihood
+        )
 
     def _scores(self, passes: _Passes) -> Array:
-        pulled = (passes.before[..., None] * passes.pull[..., 1:]).swapaxes(1, 2) @ passes.z
+        pulled = (passes.before[..., None] * passes.logit_gradient[..., 1:]).swapaxes(
+            1, 2
+        ) @ passes.z
         pulled = pulled.reshape(len(pulled), -1)
         scores = np.zeros((len(self.origin), pulled.shape[1]))
         for now in self._rounds():
@@ -94,33 +100,35 @@ class Bridge:
         """[cell, parameter]: the gradient of one pair of each cell."""
         return self._scores(self.passes(logits))
 
-    def evaluate(self, logits: Logits, weight: Array) -> Point:
+    def evaluate(self, logits: Logits, weight: Array) -> LikelihoodValue:
         passes = self.passes(logits)
-        z, chances, before = passes.z, passes.chances, passes.before
+        z, probabilities, before = passes.z, passes.probabilities, passes.before
         steps, living, width = z.shape
         size = logits.coefficients[1:].size
         if passes.likelihood.min() < 1e-280:
-            return Point(-np.inf, np.zeros(size), np.zeros((size, size)))
+            return LikelihoodValue(-np.inf, np.zeros(size), np.zeros((size, size)))
         scores = self._scores(passes)
         # `slope` becomes the derivative of `before`, less the part that normalises each softmax.
         present = before[..., None] * z
-        slope = -(chances[..., 1:, None] * present[:, :, None]).reshape(steps, living, size)
+        slope = -(probabilities[..., 1:, None] * present[:, :, None]).reshape(steps, living, size)
         rounds, entered = self._rounds(), np.arange(1, living)
         for now, then in itertools.pairwise(rounds):
             now = slice(now.start, now.start + then.stop - then.start)
-            onward = chances[now, :, :living].swapaxes(1, 2)
+            onward = probabilities[now, :, :living].swapaxes(1, 2)
             slope[then] += onward @ slope[now]
             by_destination = slope[then].reshape(len(onward), living, -1, width)
             by_destination[:, entered, entered - 1] += (onward @ present[now])[:, 1:]
-        pull = passes.pull[..., 1:] * weight[self.cell, None, None]
-        pulled = (pull[..., None] * z[:, :, None]).reshape(-1, size)
+        logit_gradient = passes.logit_gradient[..., 1:] * weight[self.cell, None, None]
+        pulled = (logit_gradient[..., None] * z[:, :, None]).reshape(-1, size)
         cross = slope.reshape(-1, size).T @ pulled
         second = block_diagonal(pulled.T @ present.reshape(-1, width)) + cross + cross.T
         information = scores.T @ (scores * weight[:, None]) - second
-        return Point(float(weight @ np.log(passes.likelihood)), weight @ scores, information)
+        return LikelihoodValue(
+            float(weight @ np.log(passes.likelihood)), weight @ scores, information
+        )
 
     def flows(self, logits: Logits) -> tuple[Array, Array]:
         """[step, origin, destination]: the moves implied by both ends of a pair, and by the model."""
         passes = self.passes(logits)
-        implied = passes.before[..., None] * passes.chances * passes.after[:, None]
-        return implied, implied.sum(axis=-1, keepdims=True) * passes.chances
+        implied = passes.before[..., None] * passes.probabilities * passes.after[:, None]
+        return implied, implied.sum(axis=-1, keepdims=True) * passes.probabilities

@@ -12,7 +12,7 @@ from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design, Term
-from tidydtms._models.identification import Freedom, Whitening
+from tidydtms._models.identification import Parametrisation, Whitening
 from tidydtms._sample.cells import DESTINATION, Cells, merge
 
 
@@ -87,16 +87,20 @@ def _missing_moves(design: Design, allowed: Array, cells: Shards[Cells]) -> Iter
 
 
 def warn_of_separation(
-    design: Design, freedom: Freedom, flat: Array, cells: Shards[Cells], where: str
+    design: Design,
+    parametrisation: Parametrisation,
+    unidentified: Array,
+    cells: Shards[Cells],
+    where: str,
 ) -> None:
-    shown, matrix = freedom.report()
-    reach = np.abs(matrix @ flat) * freedom.whitening.lengths[shown[:, 1], None]
+    shown, matrix = parametrisation.report()
+    reach = np.abs(matrix @ unidentified) * parametrisation.whitening.lengths[shown[:, 1], None]
     reach = (reach / reach.max(axis=0)).max(axis=1)
     worst = [i for i in np.argsort(-reach) if reach[i] > 1e-3]
     worst.sort(key=lambda i: design.names[shown[i, 1]] == "Intercept")
     labels = design.states.labels
     terms = [f"{design.names[c]!r} for transitions to {labels[d]!r}" for d, c in shown[worst[:4]]]
-    causes = list(itertools.islice(_missing_moves(design, freedom.allowed, cells), 3))
+    causes = list(itertools.islice(_missing_moves(design, parametrisation.allowed, cells), 3))
     warn(
         f"Separation{where}: the data is too thin for a finite estimate of {', '.join(terms)}"
         f"{', ...' if len(worst) > 4 else ''}. "

@@ -35,7 +35,7 @@ class Bands:
 
 
 @dataclass(frozen=True)
-class SharesPart:
+class EmpiricalFit:
     """One parameter for each observed (age band, origin, destination), in that order."""
 
     states: States
@@ -70,7 +70,7 @@ class SharesPart:
         return float(self.seen.weight @ np.log(self.theta))
 
     @property
-    def freedom_count(self) -> int:
+    def parameter_count(self) -> int:
         return len(self.seen) - len(self.seen.margin(["age", "origin"]))
 
     @property
@@ -78,7 +78,7 @@ class SharesPart:
         return np.eye(len(self.seen))
 
     @property
-    def flat(self) -> Array:
+    def unidentified(self) -> Array:
         return np.empty((len(self.seen), 0))
 
     def model_covariance(self) -> Array:
@@ -89,20 +89,20 @@ class SharesPart:
         drawn = shares * np.exp(shifts / shares)
         return np.asarray(drawn / (self.together @ drawn) - shares)
 
-    def bind(self, cells: Cells) -> BoundShares:
+    def bind(self, cells: Cells) -> EmpiricalLikelihood:
         kind = np.searchsorted(self.key(self.seen), self.key(self.bands.cells(cells)))
-        return BoundShares(self, kind)
+        return EmpiricalLikelihood(self, kind)
 
     def predict(self, request: Request) -> Iterator[Prediction]:
         seen, wanted = self.seen, self.bands.number(request.ages)
         parameter = np.full((len(wanted), *self.allowed.shape), -1)
         empty = []
         for origin, label in enumerate(self.states.living):
-            own = np.flatnonzero(seen["origin"] == origin)
-            known = np.unique(seen["age"][own])
+            of_origin = np.flatnonzero(seen["origin"] == origin)
+            known = np.unique(seen["age"][of_origin])
             nearest = known[np.abs(known - wanted[:, None]).argmin(axis=1)]
-            interval, member = np.nonzero(nearest[:, None] == seen["age"][own])
-            parameter[interval, origin, seen[DESTINATION][own[member]]] = own[member]
+            interval, member = np.nonzero(nearest[:, None] == seen["age"][of_origin])
+            parameter[interval, origin, seen[DESTINATION][of_origin[member]]] = of_origin[member]
             if len(ages := np.unique(request.ages[nearest != wanted])):
                 shown = ", ".join(map(age_text, ages[:4])) + (", ..." if len(ages) > 4 else "")
                 empty.append(f"{label!r} at age {shown}")
@@ -118,32 +118,36 @@ class SharesPart:
 
 
 @dataclass(frozen=True)
-class BoundShares:
-    part: SharesPart
+class EmpiricalLikelihood:
+    fit: EmpiricalFit
     kind: Array
     """[cell]: its parameter."""
 
     def scores(self, index: Array | slice) -> Matrix:
-        return self.part.influence[self.kind[index]]
+        return self.fit.influence[self.kind[index]]
 
     def refit(self, weights: Array) -> Refits:
         """An age and origin that a resample lacks keeps its estimate."""
-        part = self.part
-        totals = np.zeros((len(part.seen), weights.shape[1]))
+        fit = self.fit
+        totals = np.zeros((len(fit.seen), weights.shape[1]))
         np.add.at(totals, self.kind, weights)
-        shifts = np.nan_to_num(ratio(totals, part.together @ totals) - part.theta[:, None])
+        shifts = np.nan_to_num(ratio(totals, fit.together @ totals) - fit.theta[:, None])
         return Refits(shifts, np.zeros(weights.shape[1], dtype=bool))
 
     def flows(self, edges: Array) -> Array:
         """The model is saturated, so it expects what was observed."""
-        seen, bands = self.part.seen, self.part.bands
+        seen, bands = self.fit.seen, self.fit.bands
         band = np.searchsorted(edges, bands.first + seen["age"] * bands.step, side="right")
-        flows = np.zeros((len(edges) + 1, *self.part.allowed.shape))
+        flows = np.zeros((len(edges) + 1, *self.fit.allowed.shape))
         np.add.at(flows, (band, seen["origin"], seen[DESTINATION]), seen.weight)
         return np.stack([flows, flows])
 
 
-def fit_shares(cells: Shards[Cells], states: States, bands: Bands, allowed: Array) -> SharesPart:
+def fit_empirical(
+    cells: Shards[Cells], states: States, bands: Bands, allowed: Array
+) -> EmpiricalFit:
     seen = merge(cells.collect(lambda piece: bands.cells(piece).margin(_KEYS)))
     check_limit("parameters", len(seen), "Use a longer `step`, or fit a formula.")
-    return SharesPart(states, bands, allowed, seen.take(np.lexsort([seen[k] for k in _KEYS[::-1]])))
+    return EmpiricalFit(
+        states, bands, allowed, seen.take(np.lexsort([seen[k] for k in _KEYS[::-1]]))
+    )

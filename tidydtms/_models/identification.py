@@ -43,9 +43,9 @@ class Whitening:
         kept = np.abs(np.diag(triangle)) > _COLLINEAR * lengths
         if not kept.all():
             kept = independent_columns(triangle, _COLLINEAR)
-        basis, own = np.linalg.qr(triangle[:, kept] / lengths[kept])
-        matrix = np.zeros((len(own), len(kept)))
-        matrix[:, kept] = np.linalg.inv(own).T / lengths[kept]
+        basis, upper = np.linalg.qr(triangle[:, kept] / lengths[kept])
+        matrix = np.zeros((len(upper), len(kept)))
+        matrix[:, kept] = np.linalg.inv(upper).T / lengths[kept]
         return cls(matrix, kept, matrix.T @ basis.T @ triangle[:, ~kept], lengths)
 
     def partners(self, column: int) -> Array:
@@ -60,7 +60,7 @@ class Whitening:
 
 
 @dataclass(frozen=True)
-class Freedom:
+class Parametrisation:
     """The whitened coefficients that matter, given the moves that cannot happen.
 
     A coefficient for a move that cannot happen changes nothing. Nor, where the reference
@@ -76,8 +76,8 @@ class Freedom:
     """[whitened coefficient, direction]: the rest of that space."""
 
     @classmethod
-    def of(cls, whitening: Whitening, allowed: Array, products: Array | None) -> Freedom:
-        """`products` is from `Likelihood.products`, and needed unless every move is allowed."""
+    def of(cls, whitening: Whitening, allowed: Array, products: Array | None) -> Parametrisation:
+        """`products` is from `CellLikelihood.products`, and needed unless every move is allowed."""
         if products is None:
             size = (allowed.shape[1] - 1) * len(whitening.matrix)
             return cls(whitening, allowed, None, np.empty((size, 0)))

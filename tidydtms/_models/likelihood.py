@@ -11,14 +11,14 @@ from tidydtms._core.labels import age_text
 from tidydtms._formula.design import Design
 from tidydtms._models.bridge import Bridge, lay_out
 from tidydtms._models.one_step import Logits, OneStep
-from tidydtms._models.solver import Point, total
+from tidydtms._models.solver import LikelihoodValue, total
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import DESTINATION, STEPS, Cells
 
 _BRIDGE_ENTRIES = 1 << 20
 
 
-class Likelihood:
+class CellLikelihood:
     """The design matrices of some cells, ready for any coefficients and any cell weights."""
 
     def __init__(
@@ -88,12 +88,12 @@ class Likelihood:
                     product += own @ own.T
         return products
 
-    def approximate(self, logits: Logits, stride: int) -> Point:
+    def approximate(self, logits: Logits, stride: int) -> LikelihoodValue:
         """The one-step likelihood of every `stride`-th stand-in: cheap, concave, good for a start."""
         every = slice(None, None, stride)
         return total([rows.take(every).evaluate(logits, w[every]) for rows, w in self.rough])
 
-    def evaluate(self, logits: Logits, weight: Array | None = None) -> Point:
+    def evaluate(self, logits: Logits, weight: Array | None = None) -> LikelihoodValue:
         weight = self.cells.weight if weight is None else weight
         points = [bridge.evaluate(logits, weight[index]) for index, bridge in self.bridges]
         return total([self.single.evaluate(logits, weight[self.plain]), *points])
@@ -121,7 +121,7 @@ class Likelihood:
 
     def flows(self, logits: Logits, edges: Array) -> Array:
         """[observed or expected, age band, origin, destination], with a band beyond each end."""
-        flows = np.zeros((2, len(edges) + 1, *logits.ban.shape))
+        flows = np.zeros((2, len(edges) + 1, *logits.logit_offset.shape))
         plain = self.cells.take(self.plain)
         for part in blocks(len(plain), 1 << 16):
             cells = plain.take(part)

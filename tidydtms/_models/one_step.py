@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tidydtms._core.arrays import Array, blocks
-from tidydtms._models.solver import Point
+from tidydtms._models.solver import LikelihoodValue
 
 
 class Logits(NamedTuple):
-    """The logit of a move is `coefficients[destination] @ whiten @ x + ban[origin, destination]`.
+    """The logit of a move is `coefficients[destination] @ whiten @ x + logit_offset[origin, destination]`.
 
     Derivatives are taken in `coefficients[1:]`, flattened; the first destination is the reference.
     """
@@ -21,7 +21,7 @@ class Logits(NamedTuple):
     """[destination, whitened column]"""
     whiten: Array
     """[whitened column, column]"""
-    ban: Array
+    logit_offset: Array
     """[origin, destination]: 0, or minus infinity for a move that cannot happen."""
 
 
@@ -50,45 +50,45 @@ class OneStep:
         """The whitened design, the probabilities [destination, cell], and each cell's log of its own."""
         z = logits.whiten @ self.x
         eta = logits.coefficients @ z
-        if logits.ban.any():
-            eta += logits.ban.T.take(self.origin, axis=1)
+        if logits.logit_offset.any():
+            eta += logits.logit_offset.T.take(self.origin, axis=1)
         eta -= eta.max(axis=0)
-        own = eta.ravel()[self._observed()]
-        chances = np.exp(eta, out=eta)
-        total = chances.sum(axis=0)
-        chances /= total
-        return z, chances, own - np.log(total)
+        log_observed = eta.ravel()[self._observed()]
+        probabilities = np.exp(eta, out=eta)
+        total = probabilities.sum(axis=0)
+        probabilities /= total
+        return z, probabilities, log_observed - np.log(total)
 
     def _observed(self) -> Array:
         """Where each cell's own destination lies in a flattened [destination, cell] array."""
         return self.destination.astype(np.intp) * len(self) + np.arange(len(self))
 
-    def _residuals(self, chances: Array) -> Array:
-        residuals = -chances
+    def _residuals(self, probabilities: Array) -> Array:
+        residuals = -probabilities
         residuals.ravel()[self._observed()] += 1
         return residuals[1:]
 
-    def evaluate(self, logits: Logits, weight: Array) -> Point:
+    def evaluate(self, logits: Logits, weight: Array) -> LikelihoodValue:
         width = len(logits.whiten)
         size = logits.coefficients[1:].size
         loglik, gradient = 0.0, np.zeros(size)
         outer, diagonal = np.zeros((size, size)), np.zeros((size, width))
         for part in blocks(len(self), max(1024, 100_000 // max(size, 1))):
             cells, w = self.take(part), weight[part]
-            z, chances, own = cells.predict(logits)
-            loglik += float(w @ own)
-            gradient += ((cells._residuals(chances) * w) @ z.T).ravel()
+            z, probabilities, log_observed = cells.predict(logits)
+            loglik += float(w @ log_observed)
+            gradient += ((cells._residuals(probabilities) * w) @ z.T).ravel()
             z *= np.sqrt(w)
-            spread = (chances[1:, None] * z).reshape(size, len(w))
+            spread = (probabilities[1:, None] * z).reshape(size, len(w))
             outer += spread @ spread.T
             diagonal += spread @ z.T
-        return Point(loglik, gradient, block_diagonal(diagonal) - outer)
+        return LikelihoodValue(loglik, gradient, block_diagonal(diagonal) - outer)
 
     def scores(self, logits: Logits) -> Array:
         """[cell, parameter]: the gradient of one transition of each cell."""
-        z, chances, _ = self.predict(logits)
+        z, probabilities, _ = self.predict(logits)
         return (
-            (self._residuals(chances)[:, None] * z)
+            (self._residuals(probabilities)[:, None] * z)
             .reshape(logits.coefficients[1:].size, len(self))
             .T
         )

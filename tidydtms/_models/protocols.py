@@ -21,7 +21,7 @@ class Request:
     labels: list[str]
     """[group]"""
     shifts: Array
-    """[parameter, column]: the `Spread` values of the part's parameters."""
+    """[parameter, column]: the `Uncertainty` values of the part's parameters."""
 
 
 class Prediction(NamedTuple):
@@ -39,7 +39,7 @@ class Refits(NamedTuple):
     """[replicate]: whether it has an infinite coefficient that the estimate does not."""
 
 
-class Bound(Protocol):
+class GroupLikelihood(Protocol):
     """A part together with cells."""
 
     def scores(self, index: Array | slice) -> Matrix:
@@ -52,7 +52,7 @@ class Bound(Protocol):
         """[observed or expected, age band, origin, destination], with a band beyond each end."""
 
 
-class Part(Protocol):
+class GroupFit(Protocol):
     @property
     def allowed(self) -> Array:
         """[origin, destination]"""
@@ -61,7 +61,7 @@ class Part(Protocol):
     def loglik(self) -> float: ...
 
     @property
-    def freedom_count(self) -> int:
+    def parameter_count(self) -> int:
         """The number of free parameters."""
 
     @property
@@ -69,7 +69,7 @@ class Part(Protocol):
         """The matrix that turns summed scores into a change of the parameters."""
 
     @property
-    def flat(self) -> Array:
+    def unidentified(self) -> Array:
         """[parameter, direction]: loadings in the directions that the data does not determine."""
 
     def model_covariance(self) -> Array: ...
@@ -77,6 +77,6 @@ class Part(Protocol):
     def draw(self, shifts: Array) -> Array:
         """Make normal shifts [parameter, replicate] lead to valid parameters."""
 
-    def bind(self, cells: Cells) -> Bound: ...
+    def bind(self, cells: Cells) -> GroupLikelihood: ...
 
     def predict(self, request: Request) -> Iterator[Prediction]: ...

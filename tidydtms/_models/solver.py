@@ -16,7 +16,7 @@ _LONGEST_STEP = 6.0
 """In parameters scaled to move the logits by 1, as a root mean square over the transitions."""
 
 
-class Point(NamedTuple):
+class LikelihoodValue(NamedTuple):
     loglik: float
     gradient: Array
     information: Array
@@ -29,21 +29,21 @@ class Solution:
     converged: bool
     bread: Array
     """The inverse information, in the directions that the data determines."""
-    flat: Array
+    unidentified: Array
     """[parameter, direction]: those that it does not, each one standard error long."""
 
 
-def total(points: list[Point]) -> Point:
+def total(points: list[LikelihoodValue]) -> LikelihoodValue:
     if len(points) == 1:
         return points[0]
     loglik, gradient, information = (
         sum(values[1:], values[0]) for values in zip(*points, strict=True)
     )
-    return Point(loglik, gradient, information)
+    return LikelihoodValue(loglik, gradient, information)
 
 
 def maximise(
-    objective: Callable[[Array], Point],
+    objective: Callable[[Array], LikelihoodValue],
     theta: Array,
     size: float,
     tolerance: float = 1e-14,
@@ -81,7 +81,7 @@ def maximise(
     return Solution(theta, point.loglik, converged, np.empty((0, 0)), np.empty((len(theta), 0)))
 
 
-def _newton_step(point: Point, floor: float) -> tuple[Array, bool]:
+def _newton_step(point: LikelihoodValue, floor: float) -> tuple[Array, bool]:
     """The Newton step, and whether the surface is firmly concave. If not, a step that goes uphill."""
     if len(point.gradient):
         factor, step, failed = scipy.linalg.lapack.dposv(point.information, point.gradient)
@@ -91,17 +91,21 @@ def _newton_step(point: Point, floor: float) -> tuple[Array, bool]:
     return direction @ (point.gradient @ direction / np.abs(curvature).clip(floor)), False
 
 
-def _conclude(theta: Array, point: Point, earlier: Point | None, floor: float) -> Solution:
+def _conclude(
+    theta: Array, point: LikelihoodValue, earlier: LikelihoodValue | None, floor: float
+) -> Solution:
     """Tell the flat directions: they have no curvature, or lost much of it in the last step."""
     curvature, direction = np.linalg.eigh(point.information)
-    flat = curvature < 100 * floor
+    unidentified = curvature < 100 * floor
     if earlier is not None:
-        flat |= curvature < 0.7 * np.einsum("ij,ij->j", direction, earlier.information @ direction)
-    firm = direction[:, ~flat]
+        unidentified |= curvature < 0.7 * np.einsum(
+            "ij,ij->j", direction, earlier.information @ direction
+        )
+    firm = direction[:, ~unidentified]
     return Solution(
         theta,
         point.loglik,
         converged=bool(curvature.min(initial=0) > -1e-6 - 100 * floor),
-        bread=firm / curvature[~flat] @ firm.T,
-        flat=direction[:, flat] / np.sqrt(curvature[flat].clip(floor)),
+        bread=firm / curvature[~unidentified] @ firm.T,
+        unidentified=direction[:, unidentified] / np.sqrt(curvature[unidentified].clip(floor)),
     )

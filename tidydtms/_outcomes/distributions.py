@@ -9,23 +9,23 @@ from typing import Protocol
 
 import numpy as np
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._core.errors import DtmsError
+from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.first_entry import outside_shares
 from tidydtms._outcomes.recursions import forward, with_total
-from tidydtms._outcomes.setting import Setting
-from tidydtms._outcomes.span import Window
+from tidydtms._outcomes.span import AgeWindow
 
 SUMMARY = ("mean", "sd", "q25", "median", "q75")
 _MOST_VALUES = 50_000
 
 
-class Plan(Protocol):
+class DistributionPlan(Protocol):
     values: Array
     """[value], rising."""
 
-    def run(self, course: Course, shares: Array) -> Array:
+    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
         """[batch, initial state and total, value]: the probabilities."""
 
 
@@ -47,7 +47,7 @@ def _as_slice(place: Array) -> Array | slice:
 class SumPlan:
     """The distribution of a sum of fixed amounts [interval, origin, destination]."""
 
-    def __init__(self, amounts: Array, at_start: Array, possible: Array, window: Window) -> None:
+    def __init__(self, amounts: Array, at_start: Array, possible: Array, window: AgeWindow) -> None:
         living = len(at_start)
         slack = 1e-9 * float(np.abs(amounts).max() or 1)
         values, self.first = _merge(at_start * (window.low == window.start), slack)
@@ -56,8 +56,8 @@ class SumPlan:
         for interval in range(window.start, window.high):
             earned = amounts[interval] * (interval >= window.low)
             going, dying = (
-                [(amount, can & (own == amount)) for amount in np.unique(own[can])]
-                for own, can in (
+                [(amount, can & (credited == amount)) for amount in np.unique(credited[can])]
+                for credited, can in (
                     (earned[:, :living], possible[interval, :, :living]),
                     (earned[:, living:], possible[interval, :, living:]),
                 )
@@ -72,30 +72,33 @@ class SumPlan:
                     f"This distribution has over {_MOST_VALUES:,} values, as the grid and the timing "
                     "share no common unit. Use a simpler `timing`, or moments()."
                 )
-            places = [_as_slice(own) for own in place.reshape(-1, count)]
+            places = [_as_slice(run) for run in place.reshape(-1, count)]
             moves = list(zip([mask for _, mask in going], places, strict=False))
             self.steps.append((interval, moves, [mask for _, mask in dying], len(values)))
         self.values, place = _merge(np.concatenate([*ended, values]), slack)
-        self.ends = [_as_slice(own) for own in np.split(place, np.cumsum([len(e) for e in ended]))]
+        self.ends = [_as_slice(run) for run in np.split(place, np.cumsum([len(e) for e in ended]))]
 
-    def run(self, course: Course, shares: Array) -> Array:
-        (batch, living), dtype = course.initial.shape, course.probabilities.dtype
+    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
+        (batch, living), dtype = chains.initial.shape, chains.probabilities.dtype
         # [batch, state now, initial state, sum so far]
         alive = np.zeros((batch, living, living, self.first.max() + 1), dtype)
         alive[:, np.arange(living), np.arange(living), self.first] = 1
         out, ends = np.zeros((batch, living, len(self.values)), dtype), iter(self.ends)
         for interval, moves, deaths, count in self.steps:
-            chances, flat = course.probabilities[:, interval], alive.reshape(batch, living, -1)
+            probabilities, flat = (
+                chains.probabilities[:, interval],
+                alive.reshape(batch, living, -1),
+            )
             for mask in deaths:
-                dying = (chances[..., living:] * mask).sum(axis=-1)[:, None]
+                dying = (probabilities[..., living:] * mask).sum(axis=-1)[:, None]
                 out[..., next(ends)] += (dying @ flat).reshape(batch, living, -1)
             later = np.zeros((batch, living, living, count), dtype)
             for mask, place in moves:
-                moved = (chances[..., :living] * mask).swapaxes(1, 2) @ flat
+                moved = (probabilities[..., :living] * mask).swapaxes(1, 2) @ flat
                 later[..., place] += moved.reshape(alive.shape)
             alive = later
         out[..., next(ends)] += alive.sum(axis=1)
-        return with_total(out, shares)
+        return with_total(out, initial_shares)
 
 
 class AgePlan:
@@ -106,55 +109,55 @@ class AgePlan:
         kind: str,
         moves: Array,
         outside: Array,
-        setting: Setting,
+        context: OutcomeContext,
         possible: Array,
-        window: Window,
+        window: AgeWindow,
     ) -> None:
         self.kind, self.moves, self.outside, self.window = kind, moves, outside, window
         counted = np.arange(len(possible))[:, None, None]
         events = np.argwhere(possible & moves & (counted >= window.low) & (counted < window.high))
-        ages = setting.move_ages[tuple(events.T)]
-        self.values, place = _merge(ages, 1e-9 * setting.span.lengths.min())
+        ages = context.move_ages[tuple(events.T)]
+        self.values, place = _merge(ages, 1e-9 * context.span.lengths.min())
         order = np.argsort(place, kind="stable")
         self.events = events[order].T
         self.firsts = np.searchsorted(place[order], np.arange(len(self.values)))
 
-    def run(self, course: Course, shares: Array) -> Array:
+    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
         start, _, high = self.window
         interval, origin, destination = self.events
-        where = forward(course.surviving[:, start:high] * self.outside)
-        chances = course.probabilities[:, interval, origin, destination]
+        where = forward(chains.surviving[:, start:high] * self.outside)
+        probabilities = chains.probabilities[:, interval, origin, destination]
         if self.kind == "last_exit":
-            chances = chances * self._never_again(course)[:, interval + 1, destination]
-        flows = where[:, :, interval - start, origin] * chances[:, None]
+            probabilities = probabilities * self._never_again(chains)[:, interval + 1, destination]
+        flows = where[:, :, interval - start, origin] * probabilities[:, None]
         if len(self.values):
             flows = np.add.reduceat(flows, self.firsts, axis=-1)
-        mass = with_total(flows, outside_shares(shares, self.outside))
+        mass = with_total(flows, outside_shares(initial_shares, self.outside))
         return mass if self.kind == "absorption" else ratio(mass, mass.sum(axis=-1, keepdims=True))
 
-    def _never_again(self, course: Course) -> Array:
+    def _never_again(self, chains: ChainBatch) -> Array:
         """[batch, edge, state]: the chance of no further event before the window ends."""
-        batch, _, living, count = course.probabilities.shape
-        never = np.ones((batch, self.window.high + 1, count), course.probabilities.dtype)
+        batch, _, living, count = chains.probabilities.shape
+        never = np.ones((batch, self.window.high + 1, count), chains.probabilities.dtype)
         for interval in reversed(range(self.window.start, self.window.high)):
-            calm = course.probabilities[:, interval] * ~self.moves
+            calm = chains.probabilities[:, interval] * ~self.moves
             never[:, interval, :living] = (calm @ never[:, interval + 1, :, None])[..., 0]
         return never
 
 
-def summarise(chances: Array, values: Array) -> Array:
+def summarise(probabilities: Array, values: Array) -> Array:
     """[..., measure], given that the event happens.
 
     A quantile is the lowest value whose cumulative probability reaches it. It has no derivative.
     """
     if not len(values):
-        return np.full((*chances.shape[:-1], len(SUMMARY)), np.nan, chances.dtype)
-    chances = ratio(chances, chances.sum(axis=-1, keepdims=True))
-    mean = chances @ values
-    variance = (chances * (values - mean[..., None]) ** 2).sum(axis=-1)
+        return np.full((*probabilities.shape[:-1], len(SUMMARY)), np.nan, probabilities.dtype)
+    probabilities = ratio(probabilities, probabilities.sum(axis=-1, keepdims=True))
+    mean = probabilities @ values
+    variance = (probabilities * (values - mean[..., None]) ** 2).sum(axis=-1)
     sd = square_root(np.where(variance.real <= (1e-12 * np.abs(values).max()) ** 2, 0, variance))
-    upto = np.cumsum(chances.real, axis=-1)
-    no_slope = complex(0, np.nan) if np.iscomplexobj(chances) else 0
+    upto = np.cumsum(probabilities.real, axis=-1)
+    no_slope = complex(0, np.nan) if np.iscomplexobj(probabilities) else 0
     quantiles = [
         np.where(np.isnan(mean), np.nan, values[(upto >= share - 1e-12).argmax(axis=-1)]) + no_slope
         for share in (0.25, 0.5, 0.75)

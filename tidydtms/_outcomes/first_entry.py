@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list
+from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.recursions import accumulate, cohort_shares, with_total
-from tidydtms._outcomes.setting import Setting
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Targets:
         return np.vstack([outside.T, outside.any(axis=1)])
 
 
-def read_targets(setting: Setting, avoid: Any) -> Targets:
-    pools = setting.pools
+def read_targets(context: OutcomeContext, avoid: Any) -> Targets:
+    pools = context.pools
     avoided = np.zeros(len(pools.outcome), dtype=bool)
     for label in as_list(avoid):
         avoided |= pools.members(label, "avoid")
@@ -41,18 +41,20 @@ def read_targets(setting: Setting, avoid: Any) -> Targets:
     return targets
 
 
-def outside_shares(shares: Array, outside: Array) -> Array:
+def outside_shares(initial_shares: Array, outside: Array) -> Array:
     """Initial shares among those who start outside the target."""
-    return ratio(shares * outside, (shares * outside).sum(axis=-1, keepdims=True))
+    return ratio(initial_shares * outside, (initial_shares * outside).sum(axis=-1, keepdims=True))
 
 
-def first_entries(course: Course, setting: Setting, targets: Targets) -> tuple[Array, Array]:
+def first_entries(
+    chains: ChainBatch, context: OutcomeContext, targets: Targets
+) -> tuple[Array, Array]:
     """The risk and the mean age, each [batch, window, initial state and total, outcome]."""
-    shares, ages, results = cohort_shares(course, setting.span), setting.move_ages, []
+    initial_shares, ages, results = cohort_shares(chains, context.span), context.move_ages, []
     for entered, outside in zip(targets.entered, targets.outside, strict=True):
-        entering = course.probabilities[..., entered]
+        entering = chains.probabilities[..., entered]
         earned = np.stack([entering.sum(axis=-1), (entering * ages[..., entered]).sum(axis=-1)], -1)
-        sums = accumulate(course.surviving * outside, earned, setting.span)
-        results.append(with_total(sums, outside_shares(shares, outside)))
+        sums = accumulate(chains.surviving * outside, earned, context.span)
+        results.append(with_total(sums, outside_shares(initial_shares, outside)))
     risk, age = np.moveaxis(np.stack(results, axis=-2), -1, 0)
     return risk, ratio(age, risk)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._outcomes.credits import Credit
 from tidydtms._outcomes.recursions import cohort_shares, endless_sum, opening
@@ -36,24 +36,26 @@ def _pad(values: Array, count: int) -> Array:
     return padded
 
 
-def _tail(course: Course, credit: Credit, span: Span, discount: float, orders: int) -> list[Array]:
+def _tail(
+    chains: ChainBatch, credit: Credit, span: Span, discount: float, orders: int
+) -> list[Array]:
     """The moments [batch, state, outcome] of all that is earned in the endless tail."""
     tail = slice(span.finite, None)
-    chances, moves = course.probabilities[:, tail, :, None], course.surviving[:, -1]
+    probabilities, moves = chains.probabilities[:, tail, :, None], chains.surviving[:, -1]
     outcomes: list[Array] = []
     moments: list[Array] = []
     for order in range(1, orders + 1):
         factor = discount**order
         outcomes.append(credit.cumulant(order, tail) * np.sqrt(factor))
         mean = moments[0][:, :-1, :, None] if moments else np.zeros(1)
-        known = (chances @ _contribution(order, outcomes, mean))[..., 0, :]
+        known = (probabilities @ _contribution(order, outcomes, mean))[..., 0, :]
         moments.append(endless_sum(moves * factor, known, order * credit.rising))
-        outcomes[-1] = outcomes[-1] + factor * _pad(moments[-1][:, 1:], chances.shape[-1])
+        outcomes[-1] = outcomes[-1] + factor * _pad(moments[-1][:, 1:], probabilities.shape[-1])
     return [moment[:, 0] for moment in moments]
 
 
 def remaining(
-    course: Course,
+    chains: ChainBatch,
     credit: Credit,
     span: Span,
     discount: Array,
@@ -65,24 +67,26 @@ def remaining(
 
     Edges before `first` are left at 0.
     """
-    batch, _, living, count = course.probabilities.shape
+    batch, _, living, count = chains.probabilities.shape
     shape = (orders, batch, span.finite + 1, living, credit.outcomes)
-    moments = np.zeros(shape, course.probabilities.dtype)
+    moments = np.zeros(shape, chains.probabilities.dtype)
     if counted.stop > span.finite:
-        moments[:, :, -1] = _tail(course, credit, span, discount[-1], orders)
+        moments[:, :, -1] = _tail(chains, credit, span, discount[-1], orders)
     for interval in reversed(range(first, min(counted.stop, span.finite))):
-        chances = course.probabilities[:, interval, :, None]
+        probabilities = chains.probabilities[:, interval, :, None]
         ahead, now = _pad(moments[:, :, interval + 1], count), moments[:, :, interval]
         outcomes = []
         for order in range(1, orders + 1):
             factor = discount[interval] ** order
             earned = credit.cumulant(order, interval) * factor**0.5 if interval in counted else 0
             outcomes.append(factor * ahead[order - 1] + earned)
-            now[order - 1] = (chances @ _contribution(order, outcomes, now[0, :, :, None]))[:, :, 0]
+            now[order - 1] = (probabilities @ _contribution(order, outcomes, now[0, :, :, None]))[
+                :, :, 0
+            ]
     return moments
 
 
-def describe(course: Course, credit: Credit, span: Span, discount: Array) -> Array:
+def describe(chains: ChainBatch, credit: Credit, span: Span, discount: Array) -> Array:
     """[batch, window, initial state and total, outcome and total, measure]"""
     # Windows that begin at their start and end alike share one pass.
     passes: dict[range, list[int]] = {}
@@ -91,19 +95,21 @@ def describe(course: Course, credit: Credit, span: Span, discount: Array) -> Arr
     found: dict[int, Array] = {}
     for counted, members in passes.items():
         starts = [span.windows[i].start for i in members]
-        moments = remaining(course, credit, span, discount, counted, min(starts), 3)[:, :, starts]
+        moments = remaining(chains, credit, span, discount, counted, min(starts), 3)[:, :, starts]
         found |= {i: moments[:, :, k] for k, i in enumerate(members)}
     mean, variance, third = np.stack([found[i] for i in range(len(found))], axis=2)
     mean = mean + opening(credit, span)
 
-    shares = cohort_shares(course, span)[:, :, None]
-    overall = shares @ mean
+    initial_shares = cohort_shares(chains, span)[:, :, None]
+    overall = initial_shares @ mean
     noise = (_NOISE * np.abs(mean.real).max(axis=2, keepdims=True)) ** 2
-    within, between = shares @ variance, shares @ (mean - overall) ** 2
+    within, between = initial_shares @ variance, initial_shares @ (mean - overall) ** 2
     within, between, variance = (
         np.where(v.real <= noise, 0, v) for v in (within, between, variance)
     )
-    third = np.concatenate([third, shares @ _contribution(3, [mean, variance, third], overall)], 2)
+    third = np.concatenate(
+        [third, initial_shares @ _contribution(3, [mean, variance, third], overall)], 2
+    )
     mean = np.concatenate([mean, overall], axis=2)
     variance = np.concatenate([variance, within + between], axis=2)
     sd = square_root(variance)

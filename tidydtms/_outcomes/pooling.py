@@ -70,15 +70,15 @@ def read_pools(pool: Any, states: States) -> Pools:
         )
     names: dict[int, str] = {}
     for name, members in (pool or {}).items():
-        own = {states.index(member, "pool") for member in as_list(members)}
-        if not own or own & names.keys():
+        pooled = {states.index(member, "pool") for member in as_list(members)}
+        if not pooled or pooled & names.keys():
             raise DtmsError(
                 f"The pool {text(name)!r} is empty or shares a state with another. Correct `pool`."
             )
-        others = [names.get(i, label) for i, label in enumerate(states.labels) if i not in own]
+        others = [names.get(i, label) for i, label in enumerate(states.labels) if i not in pooled]
         if fold(name) in map(fold, [TOTAL, *others]):
             raise DtmsError(f"The name of the pool {text(name)!r} is taken. Give it another.")
-        names |= dict.fromkeys(own, text(name))
+        names |= dict.fromkeys(pooled, text(name))
     renamed = [names.get(i, label) for i, label in enumerate(states.labels)]
     labels = tuple(dict.fromkeys(renamed))
     return Pools(states, labels, np.array([labels.index(label) for label in renamed]))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, blocks, ratio
 from tidydtms._outcomes.credits import Credit
 from tidydtms._outcomes.span import TAIL, Span
@@ -25,19 +25,19 @@ def forward(moves: Array) -> Array:
     return where
 
 
-def cohort_shares(course: Course, span: Span) -> Array:
+def cohort_shares(chains: ChainBatch, span: Span) -> Array:
     """[batch, window, state]: the states of those in the cohort who are alive at each start."""
     starts = [window.start for window in span.windows]
-    alive = [course.initial]
+    alive = [chains.initial]
     for interval in range(max(starts)):
-        later = (alive[-1][:, None] @ course.surviving[:, interval])[:, 0]
+        later = (alive[-1][:, None] @ chains.surviving[:, interval])[:, 0]
         alive.append(ratio(later, later.sum(axis=1, keepdims=True)))
     return np.stack([alive[start] for start in starts], axis=1)
 
 
-def with_total(values: Array, shares: Array) -> Array:
+def with_total(values: Array, initial_shares: Array) -> Array:
     """Append the mean over initial states to values [..., initial state, outcome]."""
-    return np.concatenate([values, shares[..., None, :] @ values], axis=-2)
+    return np.concatenate([values, initial_shares[..., None, :] @ values], axis=-2)
 
 
 def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
@@ -57,12 +57,12 @@ def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
     return np.stack(sums, axis=1)
 
 
-def gains(course: Course, credits: Sequence[Credit]) -> Array:
+def gains(chains: ChainBatch, credits: Sequence[Credit]) -> Array:
     """[batch, interval, origin, outcome of each credit]: what one interval is expected to earn."""
-    chances = course.probabilities
-    batch, intervals, living, count = chances.shape
+    probabilities = chains.probabilities
+    batch, intervals, living, count = probabilities.shape
     outcomes = sum(credit.outcomes for credit in credits)
-    out = np.empty((batch, intervals, living, outcomes), chances.dtype)
+    out = np.empty((batch, intervals, living, outcomes), probabilities.dtype)
     for some in blocks(intervals, _ENTRIES // (living * count * outcomes)):
         amounts = [credit.cumulant(1, some) for credit in credits]
         deep = max(map(len, amounts))
@@ -70,10 +70,12 @@ def gains(course: Course, credits: Sequence[Credit]) -> Array:
         if deep == 1:  # the whole batch then goes into one product
             order = (1, 2, 0, 3)
             np.matmul(
-                chances[:, some].transpose(order), amount[0], out=out[:, some].transpose(order)
+                probabilities[:, some].transpose(order),
+                amount[0],
+                out=out[:, some].transpose(order),
             )
         else:
-            out[:, some] = (chances[:, some, :, None] @ amount)[..., 0, :]
+            out[:, some] = (probabilities[:, some, :, None] @ amount)[..., 0, :]
     return out
 
 
@@ -111,15 +113,20 @@ def accumulate(moves: Array, earned: Array, span: Span) -> Array:
     return np.stack([reach[s, low] @ remaining[low, high] for s, low, high in span.windows], axis=1)
 
 
-def expected(course: Course, credits: Sequence[Credit], span: Span, discount: Array) -> list[Array]:
+def expected(
+    chains: ChainBatch, credits: Sequence[Credit], span: Span, discount: Array
+) -> list[Array]:
     """For each credit, [batch, window, initial state and total, outcome and total]."""
-    moves, earned = course.surviving, gains(course, credits)
+    moves, earned = chains.surviving, gains(chains, credits)
     if (discount != 1).any():
         moves, earned = moves * discount[:, None, None], earned * np.sqrt(discount)[:, None, None]
     edges = np.cumsum([credit.outcomes for credit in credits])
     values = np.split(accumulate(moves, earned, span), edges[:-1], axis=-1)
-    shares = cohort_shares(course, span)
-    return [with_total(v + opening(c, span), shares) for v, c in zip(values, credits, strict=True)]
+    initial_shares = cohort_shares(chains, span)
+    return [
+        with_total(v + opening(c, span), initial_shares)
+        for v, c in zip(values, credits, strict=True)
+    ]
 
 
 def opening(credit: Credit, span: Span) -> Array:

@@ -8,9 +8,9 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.errors import LIMITS, DtmsError
 
 
-def draw(chances: Array, rng: np.random.Generator) -> Array:
-    """One column for each row of `chances`, with those probabilities."""
-    upto = np.cumsum(chances, axis=1)
+def draw(probabilities: Array, rng: np.random.Generator) -> Array:
+    """One column for each row of `probabilities`, with those probabilities."""
+    upto = np.cumsum(probabilities, axis=1)
     return np.asarray((rng.random((len(upto), 1)) * upto[:, -1:] >= upto[:, :-1]).sum(axis=1))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number
@@ -20,7 +20,7 @@ _SLACK = 1e-3
 """Rounding error in an age, in intervals."""
 
 
-class Window(NamedTuple):
+class AgeWindow(NamedTuple):
     """Those alive at the beginning of interval `start`, counted over `low` to `high`, excluded."""
 
     start: int
@@ -38,7 +38,7 @@ class Span:
     """[interval]: the finite ones, then `TAIL` samples if the chain is open."""
     source: Array
     """[interval]: the chain's own interval that it is or repeats."""
-    windows: list[Window]
+    windows: list[AgeWindow]
     from_ages: bool
     """Whether the user chose the starts."""
 
@@ -60,10 +60,10 @@ class Span:
     def age(self, edge: int) -> float:
         return float(self.edges[edge]) if edge <= self.finite else np.inf
 
-    def extend(self, course: Course) -> Course:
-        if len(self.source) == course.probabilities.shape[1]:
-            return course
-        return Course(course.probabilities[:, self.source], course.initial)
+    def extend(self, chains: ChainBatch) -> ChainBatch:
+        if len(self.source) == chains.probabilities.shape[1]:
+            return chains
+        return ChainBatch(chains.probabilities[:, self.source], chains.initial)
 
 
 def _read_ranges(age_ranges: Any) -> list[tuple[Any, Any]]:
@@ -102,8 +102,8 @@ def _edge(chain: ChainData, age: Any, option: str) -> float:
 
 
 def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) -> Span:
-    own = len(chain.edges) - 1
-    end = np.inf if chain.close == "open" else own
+    intervals = len(chain.edges) - 1
+    end = np.inf if chain.close == "open" else intervals
     starts = [0.0] if from_age is None else [_edge(chain, a, "from_age") for a in as_list(from_age)]
     if not starts or max(starts) >= end:
         raise DtmsError(f"`from_age` needs ages below `exit_age`, {age_text(chain.edges[-1])}.")
@@ -117,16 +117,20 @@ def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) ->
             raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")
     if max(starts) >= max(high for _, high in ranges):
         raise DtmsError("A `from_age` lies at or beyond the end of all `age_ranges`. Lower it.")
-    places = [own, max(starts) + 1, *(edge for pair in ranges for edge in pair if edge < np.inf)]
+    places = [
+        intervals,
+        max(starts) + 1,
+        *(edge for pair in ranges for edge in pair if edge < np.inf),
+    ]
     check_limit("intervals", max(places), "Ask for lower ages, or end the last range with inf.")
     finite = int(max(places))
     windows = dict.fromkeys(
-        Window(int(start), int(max(low, start)), int(min(high, finite + 1)))
+        AgeWindow(int(start), int(max(low, start)), int(min(high, finite + 1)))
         for start in starts
         for low, high in ranges
         if high > start
     )
-    source = np.minimum(np.arange(finite + TAIL * (chain.close == "open")), own - 1)
+    source = np.minimum(np.arange(finite + TAIL * (chain.close == "open")), intervals - 1)
     lengths = np.diff(chain.edges)[source]
-    added = (chain.edges[-1] + np.cumsum(lengths[own:finite])).round(12)
+    added = (chain.edges[-1] + np.cumsum(lengths[intervals:finite])).round(12)
     return Span(np.append(chain.edges, added), lengths, source, list(windows), from_age is not None)

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, look_for
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import age_text, as_list, text
+from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.credits import (
     TIME,
     Additive,
     Credit,
+    Earning,
     LateCredit,
-    Share,
     to_destination,
     to_origin,
 )
 from tidydtms._outcomes.lookup import find_rows
 from tidydtms._outcomes.moments import remaining
-from tidydtms._outcomes.setting import Setting
 
 _MOVE = ["origin", "destination"]
 
@@ -43,10 +43,10 @@ class _Valued(Reward):
     cumulants: Array = field(repr=False)
     """[order, row]"""
 
-    def _on_grid(self, setting: Setting, keys: list[str]) -> Array:
+    def _on_grid(self, context: OutcomeContext, keys: list[str]) -> Array:
         """[order, 1, interval, living state, ...]"""
-        chain = setting.chain
-        rows = find_rows(self.table, keys, chain, setting.pools, self.name)
+        chain = context.chain
+        rows = find_rows(self.table, keys, chain, context.pools, self.name)
         values = np.pad(self.cumulants, [(0, 0), (0, 1)])[:, rows]
         living = len(chain.states.living)
         if values[0, :, living:].any():
@@ -63,23 +63,23 @@ class _Valued(Reward):
                 f"`{self.name}` has no row for {where}, and every age without a row counts as 0. "
                 "Give a row for each age of the grid; a value does not carry over to later ages."
             )
-        return np.asarray(values[:, None, setting.span.source, :living])
+        return np.asarray(values[:, None, context.span.source, :living])
 
 
 @dataclass(frozen=True, eq=False)
 class _TimeValue(_Valued):
     partial: str
 
-    def _prepare(self, setting: Setting) -> Credit:
-        values = self._on_grid(setting, ["state"])
-        living, count = setting.timing.shape[1:]
-        before = np.where(np.eye(living, count), 1, setting.timing)
+    def _prepare(self, context: OutcomeContext) -> Credit:
+        values = self._on_grid(context, ["state"])
+        living, count = context.timing.shape[1:]
+        before = np.where(np.eye(living, count), 1, context.timing)
         entered = np.pad(values, [(0, 0)] * 3 + [(0, count - living)])[:, :, :, None]
-        length = setting.span.lengths[:, None, None]
+        length = context.span.lengths[:, None, None]
         return Credit(
             [
-                Share(self._part(values[..., None], before, length), to_origin(setting)),
-                Share(self._part(entered, 1 - before, length), to_destination(setting)),
+                Earning(self._part(values[..., None], before, length), to_origin(context)),
+                Earning(self._part(entered, 1 - before, length), to_destination(context)),
             ]
         )
 
@@ -100,13 +100,13 @@ class _TimeValue(_Valued):
 
 @dataclass(frozen=True, eq=False)
 class _TransitionValue(_Valued):
-    def _prepare(self, setting: Setting) -> Credit:
-        values = self._on_grid(setting, _MOVE)
+    def _prepare(self, context: OutcomeContext) -> Credit:
+        values = self._on_grid(context, _MOVE)
         death = np.arange(values.shape[-1]) >= values.shape[-2]
         return Credit(
             [
-                Share(tuple(values * death), to_origin(setting)),
-                Share(tuple(values), to_destination(setting)),
+                Earning(tuple(values * death), to_origin(context)),
+                Earning(tuple(values), to_destination(context)),
             ]
         )
 
@@ -115,35 +115,35 @@ class _TransitionValue(_Valued):
 class _YearsLost(Reward):
     causes: tuple[Any, ...]
 
-    def _prepare(self, setting: Setting) -> LateCredit:
-        states = setting.chain.states
+    def _prepare(self, context: OutcomeContext) -> LateCredit:
+        states = context.chain.states
         chosen = np.any(
-            [setting.pools.members(cause, "years_lost") for cause in self.causes], axis=0
+            [context.pools.members(cause, "years_lost") for cause in self.causes], axis=0
         )
         if chosen[: len(states.living)].any():
             raise DtmsError(
                 f"The cause in {self.name} must be an absorbing state. "
                 f"Choose from {listing(states.absorbing, 50) or 'none: this chain has none'}."
             )
-        setting.check_absorption(whole_life=True)
-        return _LifeLost(setting, chosen)
+        context.check_absorption(whole_life=True)
+        return _LifeLost(context, chosen)
 
 
 @dataclass(frozen=True)
 class _LifeLost(LateCredit):
-    setting: Setting
+    context: OutcomeContext
     causes: Array
     """[state]"""
 
-    def given(self, course: Course, order: int) -> Credit:
-        setting, span = self.setting, self.setting.span
+    def given(self, chains: ChainBatch, order: int) -> Credit:
+        context, span = self.context, self.context.span
         life = Credit(
-            [Share(s.cumulants, s.weights[..., -1:]) for s in TIME._prepare(setting).shares]
+            [Earning(s.cumulants, s.weights[..., -1:]) for s in TIME._prepare(context).earnings]
         )
-        always = range(span.finite + (setting.chain.close == "open"))
-        left = remaining(course, life, span, np.ones(len(span.lengths)), always, 0, order)
+        always = range(span.finite + (context.chain.close == "open"))
+        left = remaining(chains, life, span, np.ones(len(span.lengths)), always, 0, order)
         left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]
-        return Credit([Share(tuple(left * self.causes), to_origin(setting))])
+        return Credit([Earning(tuple(left * self.causes), to_origin(context))])
 
 
 def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame, Array]:

@@ -18,7 +18,7 @@ from matplotlib.text import Text
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import TOTAL, text
 from tidydtms._plots import marks
-from tidydtms._plots.layout import Layout, choose_layout
+from tidydtms._plots.layout import FigureLayout, choose_layout
 from tidydtms._plots.wording import key_words, level_words, panel_words, quantity_words
 from tidydtms._tables.result import Result
 
@@ -88,13 +88,13 @@ def _stackable(result: Result) -> Result:
 
 
 class _Painter:
-    def __init__(self, result: Result, layout: Layout) -> None:
+    def __init__(self, result: Result, layout: FigureLayout) -> None:
         self.schema, self.layout = result.schema, layout
         self.levels = {key: [*map(text, result.levels(key)), ""] for key in result.schema.keys}
         self.rows = rows = result.frame[["estimate", "conf_low", "conf_high"]].copy()
         self.keys = keys = pd.DataFrame(index=rows.index)
-        for key, own in self.levels.items():
-            place = {label: i for i, label in enumerate(own)}
+        for key, labels in self.levels.items():
+            place = {label: i for i, label in enumerate(labels)}
             keys[key] = [
                 place["" if pd.isna(value) else text(value)] for value in result.frame[key]
             ]
@@ -106,7 +106,9 @@ class _Painter:
         self.ticks: dict[float, str] = {}
         if not self.over_age:
             places, rows["x"] = _distinct(keys[along])
-            self.ticks = {i: ", ".join(self._words(along, own)) for i, own in enumerate(places)}
+            self.ticks = {
+                i: ", ".join(self._words(along, labels)) for i, labels in enumerate(places)
+            }
         elif along == ["age_range"]:
             start, end = result.frame["age_start"], result.frame["age_end"]
             rows["x"] = (start + end.fillna(start + np.nan_to_num((end - start).max(), nan=1))) / 2
@@ -212,13 +214,13 @@ class _Painter:
         colours, styles = self._used(layout.colour), self._used(layout.style)
         for number, colour in enumerate(colours):
             for dashes, style in zip(_DASHES, styles, strict=False):
-                own = chosen.copy()
+                in_series = chosen.copy()
                 for key, code in ((layout.colour, colour), (layout.style, style)):
-                    own &= True if key is None else (self.keys[key] == code).to_numpy()
-                if own.any():
+                    in_series &= True if key is None else (self.keys[key] == code).to_numpy()
+                if in_series.any():
                     layers.append(
                         marks.Series(
-                            self.rows[own], number, len(colours), self._colour(number), dashes
+                            self.rows[in_series], number, len(colours), self._colour(number), dashes
                         )
                     )
         if layout.kind == "stacked":

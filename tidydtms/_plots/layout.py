@@ -17,7 +17,7 @@ _MOST_STYLES = 4
 
 
 @dataclass(frozen=True)
-class Layout:
+class FigureLayout:
     kind: str
     along: list[str]
     """The keys on the axis that is not the estimate's."""
@@ -26,7 +26,7 @@ class Layout:
     panels: list[str]
 
 
-def choose_layout(result: Result, kind: str | None) -> Layout:
+def choose_layout(result: Result, kind: str | None) -> FigureLayout:
     frame, keys = result.frame, result.schema.keys
     if kind is not None:
         check_choice("kind", kind, _KINDS)
@@ -50,7 +50,7 @@ def choose_layout(result: Result, kind: str | None) -> Layout:
     groups = [key for key in varying if key == "group" or key not in _KNOWN]
     states = [key for key in _STATES if key in keys]
 
-    def finish(along: list[str], colours: list[str], styles: list[str]) -> Layout:
+    def finish(along: list[str], colours: list[str], styles: list[str]) -> FigureLayout:
         free = [key for key in varying if key not in along]
         colour = next((key for key in colours if key in free or kind == "stacked"), None)
         few = [key for key in styles if frame[key].nunique() <= _MOST_STYLES]
@@ -58,7 +58,7 @@ def choose_layout(result: Result, kind: str | None) -> Layout:
         panels = sorted(
             (k for k in free if k not in (colour, style)), key=lambda k: k not in _QUANTITIES
         )
-        return Layout(kind, along, colour, style, panels)
+        return FigureLayout(kind, along, colour, style, panels)
 
     if kind == "stacked":
         if not states or value:

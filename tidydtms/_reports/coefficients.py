@@ -9,33 +9,38 @@ from tidydtms._chain.data import plain
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import group_text
 from tidydtms._fit.fit import Fit
-from tidydtms._models.logit import LogitPart
+from tidydtms._models.logit import LogitFit
 from tidydtms._tables.result import Schema, make_table
 from tidydtms._verbs.tabulate import axis, group_columns, stack_rows
 
 
 def coefficients(fit: Fit, level: float) -> pd.DataFrame:
-    spread, parts, estimates, values = fit.errors.spread([]), [], [], []
-    for number, (part, rows) in enumerate(zip(fit.parts, fit.rows(), strict=True)):
-        if not isinstance(part, LogitPart):
+    uncertainty, parts, estimates, values = fit.errors.uncertainty([]), [], [], []
+    for number, (group_fit, rows) in enumerate(zip(fit.group_fits, fit.rows(), strict=True)):
+        if not isinstance(group_fit, LogitFit):
             raise DtmsError(
                 "A model with method='counts' has no coefficients. Use probabilities()."
             )
-        shown, matrix = part.problem.freedom.report()
+        shown, matrix = group_fit.problem.parametrisation.report()
         parts.append(
             axis("destination", [fit.states.labels[i] for i in shown[:, 0]])
-            | axis("term", [part.design.names[i] for i in shown[:, 1]])
+            | axis("term", [group_fit.design.names[i] for i in shown[:, 1]])
             | {"group": np.full(len(shown), number)}
         )
-        estimates.append(matrix @ part.theta)
-        values.append(matrix @ spread.values[rows])
+        estimates.append(matrix @ group_fit.theta)
+        values.append(matrix @ uncertainty.values[rows])
     keys = ("destination", "term", "group")[: 3 if fit.by else 2]
     schema = Schema("coefficients", keys, fit.by, level, fit.states.labels)
     labels = stack_rows(parts)
     numbers = labels.pop("group")
     if fit.by:
-        groups = [{name: plain(value) for name, value in own.items()} for own in fit.part_values()]
-        labels |= group_columns([(group_text(own), own) for own in groups], numbers, schema)
+        groups = [
+            {name: plain(value) for name, value in by_values.items()}
+            for by_values in fit.group_values()
+        ]
+        labels |= group_columns(
+            [(group_text(by_values), by_values) for by_values in groups], numbers, schema
+        )
     return make_table(
-        labels, np.concatenate(estimates), spread.with_values(np.vstack(values)), schema
+        labels, np.concatenate(estimates), uncertainty.with_values(np.vstack(values)), schema
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tidydtms._core.errors import DtmsError
 from tidydtms._fit.fit import Fit
-from tidydtms._models.logit import BoundLogit
+from tidydtms._models.logit import LogitLikelihood
 from tidydtms._sample.cells import DESTINATION
 
 
@@ -23,20 +23,20 @@ def _refusal(what: str) -> DtmsError:
 def to_statsmodels(fit: Fit) -> Any:
     from statsmodels.discrete.discrete_model import MNLogit
 
-    if fit.evidence is None:
+    if fit.cluster_scores is None:
         raise DtmsError("to_statsmodels() is not supported for a Dask fit, which keeps no rows.")
-    bound, clusters = fit.evidence.bound[0], fit.evidence.clusters
-    if not isinstance(bound, BoundLogit):
+    bound, clusters = fit.cluster_scores.likelihoods[0], fit.cluster_scores.clusters
+    if not isinstance(bound, LogitLikelihood):
         raise _refusal("method='counts'")
-    part, likelihood = bound.part, bound.likelihood
+    logit, likelihood = bound.fit, bound.likelihood
     obstacles = {
-        "`by`": len(fit.parts) > 1,
+        "`by`": len(fit.group_fits) > 1,
         "`weights`": fit.options.weights is not None,
         "`strata`": fit.options.strata is not None,
         "bridged gaps": bool(likelihood.bridges),
-        "transitions that never occur": not part.allowed.all(),
-        "separation or an empty cell": bool(part.flat.size)
-        or not part.problem.freedom.whitening.kept.all(),
+        "transitions that never occur": not logit.allowed.all(),
+        "separation or an empty cell": bool(logit.unidentified.size)
+        or not logit.problem.parametrisation.whitening.kept.all(),
         "one state": len(fit.states.labels) < 2,
     }
     if found := [what for what, present in obstacles.items() if present]:
@@ -50,11 +50,11 @@ def to_statsmodels(fit: Fit) -> Any:
         )
     labels = pd.Index(fit.states.labels)
     outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
-    design = pd.DataFrame(likelihood.single.x.T[cell], columns=list(part.design.names))
+    design = pd.DataFrame(likelihood.single.x.T[cell], columns=list(logit.design.names))
     errors = (
         {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
         if fit.options.cov == "cluster"
         else {}
     )
-    start = part.problem.freedom.report()[1] @ part.theta
+    start = logit.problem.parametrisation.report()[1] @ logit.theta
     return MNLogit(outcome, design).fit(start_params=start, method="newton", disp=False, **errors)

@@ -31,20 +31,20 @@ def _edges(fit: Fit, age_ranges: Any) -> Array:
 
 
 def goodness(fit: Fit, age_ranges: Any) -> pd.DataFrame:
-    if fit.bound is None:
+    if fit.likelihoods is None:
         raise DtmsError(
             "goodness() is not supported for a Dask fit whose cells stayed with the workers. "
             "Fit a sample with pandas, or round continuous covariates."
         )
     edges, states = _edges(fit, age_ranges), fit.states
     limits = edges - 1e-6 * fit.audit.spacing.step
-    flows = np.stack([bound.flows(limits)[:, 1:-1] for bound in fit.bound], axis=1)
+    flows = np.stack([bound.flows(limits)[:, 1:-1] for bound in fit.likelihoods], axis=1)
     at_risk = flows[0].sum(axis=-1, keepdims=True)
     variance = (flows[1] * (1 - ratio(flows[1], at_risk))).clip(0)
     residual = ratio(flows[0] - flows[1], np.sqrt(variance * fit.unit_weight))
     bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
     bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
-    groups = axis("group", [group_text(values) for values in fit.part_values()])
+    groups = axis("group", [group_text(values) for values in fit.group_values()])
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))
     rows |= {
         "observed": flows[0].ravel(),

@@ -37,14 +37,14 @@ def _facts(fit: Fit) -> dict[str, str]:
         facts[what.capitalize()] = f"{audit.used(what):,} used of {audit.ledger[what]:,} supplied"
     facts["Weights"] = "" if fit.options.weights is None else str(fit.options.weights)
     facts["Standard errors"] = fit.inference
-    facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.freedom_count:,} parameters"
+    facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.parameter_count:,} parameters"
     facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
-    for part, values in zip(fit.parts, fit.part_values(), strict=True):
+    for group_fit, values in zip(fit.group_fits, fit.group_values(), strict=True):
         where = f" ({group_text(values)})" if values else ""
-        never = [states.move_text(a, b) for a, b in np.argwhere(~part.allowed)]
+        never = [states.move_text(a, b) for a, b in np.argwhere(~group_fit.allowed)]
         facts[f"Never occur{where}"] = ", ".join(never)
         facts[f"Separation{where}"] = "some coefficients have no finite estimate" * bool(
-            part.flat.size
+            group_fit.unidentified.size
         )
     return {name: value for name, value in facts.items() if value}
 
@@ -59,7 +59,7 @@ def summary(fit: Fit) -> Summary:
         for name, value in facts.items()
     )
     page = f"<strong>{title}</strong><table>{rows}</table>"
-    if fit.formula is not None and fit.freedom_count:
+    if fit.formula is not None and fit.parameter_count:
         table = coefficients(fit, 0.95)
         keys = ["group", "destination", "term"][0 if fit.by else 1 :]
         table = table.set_index(keys).iloc[:, :5]

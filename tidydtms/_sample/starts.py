@@ -27,7 +27,7 @@ class Starts:
     edges: Array | None = None
     """If ages were put into classes, the limits of those."""
 
-    def window(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
+    def select(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
         """The cells of a group from `low` to `high`; by default, as far as it takes to be enough."""
         self._check_edges([low] if high is None else [low, high])
         ages, slack = self.cells["age"], self.slack
@@ -49,25 +49,25 @@ class Starts:
                     "limit of one. Pass `base_age` and `initial_ages` to fit(), or give `initial`."
                 )
 
-    def shares(self, members: Array) -> Array:
+    def initial_shares(self, members: Array) -> Array:
         origin, weight = self.cells["origin"][members], self.cells.weight[members]
         return normalise(np.bincount(origin, weight, self.living))
 
-    def by_state(self, windows: Sequence[Array]) -> Matrix:
-        """[start cell, window x state]: 1 where the cell counts towards that share."""
+    def by_state(self, selections: Sequence[Array]) -> Matrix:
+        """[start cell, selection x state]: 1 where the cell counts towards that share."""
         columns = [
-            i * self.living + self.cells["origin"][w].astype(int) for i, w in enumerate(windows)
+            i * self.living + self.cells["origin"][w].astype(int) for i, w in enumerate(selections)
         ]
-        place = (np.concatenate(windows), np.concatenate(columns))
-        shape = (len(self.cells), len(windows) * self.living)
+        place = (np.concatenate(selections), np.concatenate(columns))
+        shape = (len(self.cells), len(selections) * self.living)
         return scipy.sparse.csr_array((np.ones(len(place[0])), place), shape=shape)
 
-    def influence(self, windows: Sequence[Array]) -> Matrix:
-        """[start cell, window x state]: how one more unit of weight there moves each share."""
+    def influence(self, selections: Sequence[Array]) -> Matrix:
+        """[start cell, selection x state]: how one more unit of weight there moves each share."""
         changes = [
             scipy.sparse.csr_array(
-                (np.eye(self.living) - self.shares(w)) / self.cells.weight[w].sum()
+                (np.eye(self.living) - self.initial_shares(w)) / self.cells.weight[w].sum()
             )
-            for w in windows
+            for w in selections
         ]
-        return self.by_state(windows) @ scipy.sparse.block_diag(changes, format="csr")
+        return self.by_state(selections) @ scipy.sparse.block_diag(changes, format="csr")

@@ -22,13 +22,13 @@ def count_clusters(sample: Sample) -> Counter[str]:
     return +Counter({text(label): int(n) for label, n in zip(sample.strata, sizes, strict=True)})
 
 
-def part_of_clusters(clusters: Clusters, part: Array) -> Array | None:
+def group_of_clusters(clusters: Clusters, part: Array) -> Array | None:
     """Each cluster's `by` group, given each cell's; None if some cluster spans groups."""
-    own = part[clusters.cell]
+    of_transition = part[clusters.cell]
     if clusters.bounds is None:
-        return own
-    first = own[clusters.bounds[:-1]]
-    return first if (np.repeat(first, np.diff(clusters.bounds)) == own).all() else None
+        return of_transition
+    first = of_transition[clusters.bounds[:-1]]
+    return first if (np.repeat(first, np.diff(clusters.bounds)) == of_transition).all() else None
 
 
 def number_strata(sample: Sample, labels: list[str]) -> Sample:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.labels import text
-from tidydtms._core.spread import stack
+from tidydtms._core.uncertainty import stack
 from tidydtms._tables.result import AGE_PARTS, STATISTICS, TESTS, Result, Schema, resolve
 
 
@@ -49,7 +49,7 @@ def concat(
     ]
     if not results:
         raise DtmsError("concat() needs at least one result table.")
-    spread = stack([result.spread for result in results], independent)
+    uncertainty = stack([result.uncertainty for result in results], independent)
     if named and (
         not isinstance(name, str) or any(name in r.frame or name in TESTS for r in results)
     ):
@@ -77,7 +77,7 @@ def concat(
             f"Rows have equal keys, such as {example}. Pass a mapping, as in "
             "concat({'base': a, 'policy': b}), to tell them apart."
         )
-    return Result(frame, spread, schema).linked()
+    return Result(frame, uncertainty, schema).linked()
 
 
 def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:

@@ -13,7 +13,7 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, group_text, position, text
-from tidydtms._core.spread import Spread
+from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._tables.result import NOISE, Result, make_table
 
 _SIGNS = {"difference": "-", "ratio": "/"}
@@ -28,10 +28,10 @@ def contrast(
     columns = [*schema.keys, *schema.by_columns.values()]
     column = columns[position("column to contrast:", column, columns)]
     first, second = _match(result, column, _level_pairs(result.levels(column), column, a, b, pairs))
-    estimate, spread = _compare(result.take(first), result.take(second), how)
+    estimate, uncertainty = _compare(result.take(first), result.take(second), how)
     labels = _labels(result, column, first, second, _SIGNS[how])
     schema = replace(schema, contrasts=(*schema.contrasts, (column, how)))
-    return make_table(labels, estimate, spread, schema, adjust=adjust)
+    return make_table(labels, estimate, uncertainty, schema, adjust=adjust)
 
 
 def _level_pairs(
@@ -92,16 +92,16 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
     return a[order], b[order]
 
 
-def _compare(one: Result, other: Result, how: str) -> tuple[Array, Spread]:
+def _compare(one: Result, other: Result, how: str) -> tuple[Array, Uncertainty]:
     a, b = one.estimates[:, None], other.estimates[:, None]
-    da, db = one.spread.values, other.spread.values
-    size = one.spread.errors()
+    da, db = one.uncertainty.values, other.uncertainty.values
+    size = one.uncertainty.errors()
     if how == "difference":
         estimate, values = a - b, da - db
     else:
         estimate, size = ratio(a, b), ratio(size, np.abs(b[:, 0]))
-        values = ratio(da - estimate * db, b + db if one.spread.replicated else b)
-    return estimate[:, 0], one.spread.with_values(values).without_noise(10 * NOISE * size)
+        values = ratio(da - estimate * db, b + db if one.uncertainty.replicated else b)
+    return estimate[:, 0], one.uncertainty.with_values(values).without_noise(10 * NOISE * size)
 
 
 def _labels(result: Result, column: str, first: Array, second: Array, sign: str) -> dict[str, Any]:

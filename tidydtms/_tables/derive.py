@@ -48,19 +48,19 @@ def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.Da
         return np.where(np.isinf(values), np.nan, values)
 
     estimate = shifted(np.zeros(len(index)))
-    values = _spread_values(result, shifted, estimate)
+    values = _deviations(result, shifted, estimate)
     values[np.isnan(estimate)] = np.nan
     labels, schema = (
         _labels(result, first.index),
         replace(result.schema, kind=_DERIVED, contrasts=()),
     )
-    return make_table(labels, estimate, result.spread.with_values(values), schema)
+    return make_table(labels, estimate, result.uncertainty.with_values(values), schema)
 
 
-def _spread_values(result: Result, shifted: Callable[[Array], Array], estimate: Array) -> Array:
-    spread = result.spread.values
-    if result.spread.replicated:
-        return np.column_stack([shifted(shift) - estimate for shift in spread.T])
+def _deviations(result: Result, shifted: Callable[[Array], Array], estimate: Array) -> Array:
+    uncertainty = result.uncertainty.values
+    if result.uncertainty.replicated:
+        return np.column_stack([shifted(shift) - estimate for shift in uncertainty.T])
 
     def slope(direction: Array) -> Array:
         near, far = (
@@ -68,16 +68,16 @@ def _spread_values(result: Result, shifted: Callable[[Array], Array], estimate: 
         )
         return np.asarray((8 * near - far) / (12 * _STEP))
 
-    values, errors = np.zeros((len(estimate), spread.shape[1])), result.spread.errors()
-    if not spread.size:
+    values, errors = np.zeros((len(estimate), uncertainty.shape[1])), result.uncertainty.errors()
+    if not uncertainty.size:
         return values
     unknown = np.isnan(errors) & ~np.isnan(result.estimates)
     known = np.flatnonzero(errors > 0)
-    if len(known) <= spread.shape[1]:
+    if len(known) <= uncertainty.shape[1]:
         for row in known:
-            values += np.outer(slope(_only(row, errors)), spread[row] / errors[row])
+            values += np.outer(slope(_only(row, errors)), uncertainty[row] / errors[row])
     else:
-        values = np.column_stack([slope(direction) for direction in np.nan_to_num(spread).T])
+        values = np.column_stack([slope(direction) for direction in np.nan_to_num(uncertainty).T])
     for row in np.flatnonzero(unknown):  # what depends on such a row has no known error either
         values[slope(_only(row, 1 + np.abs(result.estimates))) != 0] = np.nan
     return values
@@ -97,16 +97,16 @@ def _labels(result: Result, index: pd.Index[Any]) -> dict[str, Any]:
             labels[key] = index.get_level_values(key).to_numpy()
         else:
             labels[key] = np.repeat(frame[key].iloc[0] if constant else _DERIVED, len(index))
-    own = [
+    other_levels = [
         index.get_level_values(i) for i, name in enumerate(index.names) if name not in schema.keys
     ]
     free = next(
         (k for k in ("reward", "term", *schema.keys) if k in labels and k not in index.names), None
     )
-    if own or (free == "reward"):
-        names = [", ".join(map(text, row)) for row in zip(*own, strict=True)] or [_DERIVED] * len(
-            index
-        )
+    if other_levels or (free == "reward"):
+        names = [", ".join(map(text, row)) for row in zip(*other_levels, strict=True)] or [
+            _DERIVED
+        ] * len(index)
         if free is None:
             raise DtmsError("The Series from derive()'s function has more index levels than keys.")
         labels[free] = names

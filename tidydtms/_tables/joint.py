@@ -16,7 +16,7 @@ _RANK = 1e-7
 
 
 def covariance(result: Result, index: pd.Index[Any]) -> pd.DataFrame:
-    loadings = result.spread.loadings()
+    loadings = result.uncertainty.loadings()
     return pd.DataFrame(loadings @ loadings.T, index=index, columns=index)
 
 
@@ -29,7 +29,7 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
         raise DtmsError(
             f"`null` must be a number, or one for each of the {len(result.frame)} rows."
         )
-    errors = result.spread.errors()
+    errors = result.uncertainty.errors()
     if (unknown := np.isnan(errors)).any():
         raise DtmsError(
             f"{unknown.sum():,} of {len(errors):,} rows have no estimate or no known covariance, so "
@@ -40,10 +40,10 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
         raise DtmsError(
             "Every row is fixed by definition, with no error, so there is nothing to test."
         )
-    scaled = result.spread.loadings()[varying] / errors[varying, None]
+    scaled = result.uncertainty.loadings()[varying] / errors[varying, None]
     direction, size, _ = np.linalg.svd(scaled, full_matrices=False)
     rank = int(np.count_nonzero(size > _RANK * size[0]))
-    if result.spread.replicated and rank >= scaled.shape[1] - 1:
+    if result.uncertainty.replicated and rank >= scaled.shape[1] - 1:
         raise DtmsError(
             f"{scaled.shape[1]} replicates are too few to test so many rows. Draw more."
         )

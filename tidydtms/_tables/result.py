@@ -15,7 +15,7 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.errors import DtmsError, finite_number, listing, unknown, warn
 from tidydtms._core.labels import TOTAL, free_name
-from tidydtms._core.spread import Spread, new_source
+from tidydtms._core.uncertainty import Uncertainty, new_source
 
 STATISTICS = ("estimate", "std_error", "conf_low", "conf_high")
 TESTS = ("statistic", "p_value")
@@ -57,7 +57,7 @@ class Schema:
 @dataclass(frozen=True)
 class Result:
     frame: pd.DataFrame
-    spread: Spread
+    uncertainty: Uncertainty
     schema: Schema
     rank: Array = field(default_factory=lambda: np.empty(0))
     """[row]: its place in model order."""
@@ -69,7 +69,10 @@ class Result:
     def take(self, rows: Array) -> Result:
         frame = self.frame.iloc[rows].reset_index(drop=True)
         return Result(
-            frame, self.spread.with_values(self.spread.values[rows]), self.schema, self.rank[rows]
+            frame,
+            self.uncertainty.with_values(self.uncertainty.values[rows]),
+            self.schema,
+            self.rank[rows],
         )
 
     def in_model_order(self) -> Result:
@@ -113,16 +116,16 @@ def read_level(level: Any) -> float:
 def make_table(
     labels: Mapping[str, Any],
     estimate: Array,
-    spread: Spread,
+    uncertainty: Uncertainty,
     schema: Schema,
     bounded: bool = False,
     adjust: str | None = None,
 ) -> pd.DataFrame:
     """`labels` holds the keys and their parts. With `bounded`, the estimates are probabilities."""
-    spread = spread.without_noise(NOISE * np.abs(estimate))
-    error = spread.errors()
-    if spread.replicated:
-        low, high = _percentiles(estimate, spread, schema.level)
+    uncertainty = uncertainty.without_noise(NOISE * np.abs(estimate))
+    error = uncertainty.errors()
+    if uncertainty.replicated:
+        low, high = _percentiles(estimate, uncertainty, schema.level)
     else:
         low, high = _wald(estimate, scipy.special.ndtri((1 + schema.level) / 2) * error, bounded)
     if bounded:
@@ -134,7 +137,7 @@ def make_table(
         columns |= {"statistic": statistic} if schema.contrasts else {}
         columns["p_value"] = _adjusted(2 * scipy.special.ndtr(-np.abs(statistic)), adjust)
     columns |= {name: values for name, values in labels.items() if name not in columns}
-    return Result(pd.DataFrame(columns), spread, schema).linked()
+    return Result(pd.DataFrame(columns), uncertainty, schema).linked()
 
 
 def _wald(estimate: Array, margin: Array, bounded: bool) -> tuple[Array, Array]:
@@ -152,13 +155,13 @@ def _wald(estimate: Array, margin: Array, bounded: bool) -> tuple[Array, Array]:
     return low, high
 
 
-def _percentiles(estimate: Array, spread: Spread, level: float) -> tuple[Array, Array]:
+def _percentiles(estimate: Array, uncertainty: Uncertainty, level: float) -> tuple[Array, Array]:
     tails = [(1 - level) / 2, (1 + level) / 2]
-    limits = np.quantile(spread.values, tails, axis=1)
-    undefined = np.isnan(spread.values)
+    limits = np.quantile(uncertainty.values, tails, axis=1)
+    undefined = np.isnan(uncertainty.values)
     patchy = undefined.any(axis=1) & ~undefined.all(axis=1)
     if patchy.any():
-        limits[:, patchy] = np.nanquantile(spread.values[patchy], tails, axis=1)
+        limits[:, patchy] = np.nanquantile(uncertainty.values[patchy], tails, axis=1)
         warn(
             f"{patchy.sum():,} estimates are undefined in up to {undefined[patchy].sum(axis=1).max():,} "
             "bootstrap replicates. Their errors and intervals rest on the other replicates."

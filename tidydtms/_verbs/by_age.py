@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import check_choice, whole_number
 from tidydtms._core.labels import free_name
+from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.recursions import cohort_shares, forward, with_total
-from tidydtms._outcomes.setting import Options, read_setting
 from tidydtms._outcomes.simulation import simulate_lives
 from tidydtms._verbs.tabulate import (
     Outcome,
@@ -28,14 +28,14 @@ from tidydtms._verbs.tabulate import (
 
 
 def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
-    states, setting = chain.states, read_setting(chain, chain.groups[0], Options())
+    states, context = chain.states, read_context(chain, chain.groups[0], OutcomeOptions())
     rows = cross(
         axis("age", chain.edges[:-1]),
         axis("origin", states.living),
         axis("destination", states.labels),
     )
     outcome = Outcome(
-        rows, lambda course: course.probabilities.reshape(len(course.initial), -1).copy()
+        rows, lambda chains: chains.probabilities.reshape(len(chains.initial), -1).copy()
     )
 
     def outcome_of(group: Group) -> Outcome:
@@ -44,14 +44,14 @@ def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
         supplied = np.repeat(group.supplied.ravel(), len(states.labels))
         return replace(outcome, keep=lambda _: supplied)
 
-    schema = make_schema("probabilities", ("group", "age", "origin", "destination"), setting, level)
+    schema = make_schema("probabilities", ("group", "age", "origin", "destination"), context, level)
     return tabulate(chain, outcome_of, schema, bounded=True)
 
 
 def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: float) -> pd.DataFrame:
     check_choice("among", among, ("all", "alive"))
-    setting = read_setting(chain, chain.groups[0], Options(from_age=from_age, pool=pool))
-    span, pools, living = setting.span, setting.pools, len(chain.states.living)
+    context = read_context(chain, chain.groups[0], OutcomeOptions(from_age=from_age, pool=pool))
+    span, pools, living = context.span, context.pools, len(chain.states.living)
     pools.check_unmixed()
     count = len(pools.labels) if among == "all" else pools.living
     parts = []
@@ -62,16 +62,16 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
         parts.append(cross(axis("age", ages) | start, initial_axis(chain), outcomes))
     rows = stack_rows(parts)
 
-    def function(course: Course) -> Array:
-        course = span.extend(course)
-        shares, results = cohort_shares(course, span), []
+    def function(chains: ChainBatch) -> Array:
+        chains = span.extend(chains)
+        initial_shares, results = cohort_shares(chains, span), []
         for number, window in enumerate(span.windows):
-            own = slice(window.start, span.finite)
-            alive = forward(course.surviving[:, own]).swapaxes(1, 2)
-            absorbed = np.cumsum(alive[:, :-1] @ course.probabilities[:, own, :, living:], axis=1)
+            ahead = slice(window.start, span.finite)
+            alive = forward(chains.surviving[:, ahead]).swapaxes(1, 2)
+            absorbed = np.cumsum(alive[:, :-1] @ chains.probabilities[:, ahead, :, living:], axis=1)
             absorbed = np.pad(absorbed, [(0, 0), (1, 0), (0, 0), (0, 0)])
             where = np.concatenate([alive, absorbed], axis=-1) @ pools.member[:, :count]
-            where = with_total(where, shares[:, number, None])
+            where = with_total(where, initial_shares[:, number, None])
             where = where if among == "all" else ratio(where, where.sum(axis=-1, keepdims=True))
             results.append(where.reshape(len(where), -1))
         return np.concatenate(results, axis=1)
@@ -83,13 +83,13 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
     keys = ("group", "age", "initial_state", "outcome_state", "from_age")
     kind = "occupancy" if among == "all" else "prevalence"
     return tabulate(
-        chain, lambda group: outcome, make_schema(kind, keys, setting, level), bounded=True
+        chain, lambda group: outcome, make_schema(kind, keys, context, level), bounded=True
     )
 
 
 def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
     n, generator = whole_number("n", n, 1), read_rng(rng)
-    read_setting(chain, chain.groups[0], Options()).check_absorption()
+    read_context(chain, chain.groups[0], OutcomeOptions()).check_absorption()
     lives = [
         simulate_lives(
             chain.closed(group.probabilities), group.initial, n, chain.close == "open", generator

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, as_list, text
+from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import EPISODES, TIME
-from tidydtms._outcomes.distributions import SUMMARY, AgePlan, Plan, SumPlan, summarise
+from tidydtms._outcomes.distributions import SUMMARY, AgePlan, DistributionPlan, SumPlan, summarise
 from tidydtms._outcomes.recursions import cohort_shares
-from tidydtms._outcomes.setting import Options, Setting, read_setting
-from tidydtms._outcomes.span import Window
+from tidydtms._outcomes.span import AgeWindow
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
@@ -35,35 +35,35 @@ _KINDS = (*_SUMS, "first_entry", "last_exit", "absorption")
 
 
 def distribution(
-    chain: ChainData, kind: str, state: Any, summary: bool, options: Options, level: float
+    chain: ChainData, kind: str, state: Any, summary: bool, options: OutcomeOptions, level: float
 ) -> pd.DataFrame:
     check_choice("kind", kind, _KINDS)
-    setting = read_setting(chain, chain.groups[0], options)
-    if setting.span.endless:
+    context = read_context(chain, chain.groups[0], options)
+    if context.span.endless:
         raise DtmsError(
             "With close='open' a distribution has infinitely many values. Give finite `age_ranges`, "
             "which may pass `exit_age`, or use moments() or the rewards mafn and maab."
         )
     if kind != "first_entry":
-        setting.pools.check_unmixed()
-    labels = _read_states(setting, kind, state)
+        context.pools.check_unmixed()
+    labels = _read_states(context, kind, state)
     if kind == "absorption" and summary and options.age_ranges is None:
         _warn_of_survivors(chain)
     keys = (*REWARD_KEYS, "from_age", "measure" if summary else "value")
 
     def outcome_of(group: Group) -> Outcome:
-        own = setting if group.timing is None else read_setting(chain, group, options)
-        return _outcome(own, group, kind, labels, summary)
+        timed = context if group.timing is None else read_context(chain, group, options)
+        return _outcome(timed, group, kind, labels, summary)
 
-    schema = make_schema("distribution", keys, setting, level)
+    schema = make_schema("distribution", keys, context, level)
     table = tabulate(chain, outcome_of, schema, bounded=not summary)
     if table.empty:
         raise DtmsError(f"The event {kind!r} never happens for {listing(labels)} at these ages.")
     return table
 
 
-def _read_states(setting: Setting, kind: str, state: Any) -> list[str]:
-    pools = setting.pools
+def _read_states(context: OutcomeContext, kind: str, state: Any) -> list[str]:
+    pools = context.pools
     living = list(pools.labels[: pools.living])
     if kind == "absorption" and not pools.states.absorbing:
         raise DtmsError("There is no absorbing state, so no age at absorption. See `absorbing`.")
@@ -98,17 +98,17 @@ def _warn_of_survivors(chain: ChainData) -> None:
 
 
 def _plan(
-    setting: Setting, kind: str, label: str, possible: Array, window: Window
-) -> tuple[Plan, Array]:
+    context: OutcomeContext, kind: str, label: str, possible: Array, window: AgeWindow
+) -> tuple[DistributionPlan, Array]:
     """A plan, and the initial states for which it is defined."""
-    pools, living = setting.pools, len(setting.chain.states.living)
+    pools, living = context.pools, len(context.chain.states.living)
     everyone = np.ones(living, dtype=bool)
     if kind in _SUMS:
         credit, column = (
-            _SUMS[kind]._prepare(setting),
+            _SUMS[kind]._prepare(context),
             -1 if label == TOTAL else pools.labels.index(label),
         )
-        amounts = sum(share.cumulants[0][0] * share.weights[..., column] for share in credit.shares)
+        amounts = sum(e.cumulants[0][0] * e.weights[..., column] for e in credit.earnings)
         at_start = np.zeros(living) if credit.at_start is None else credit.at_start[:, column]
         return SumPlan(np.asarray(amounts), at_start, possible, window), everyone
     absorbing = np.arange(len(pools.outcome)) >= living
@@ -116,22 +116,22 @@ def _plan(
     inside = chosen[:living, None]
     if kind == "first_entry":
         outside = ~chosen[:living]
-        return AgePlan(kind, ~inside & chosen, outside, setting, possible, window), outside
+        return AgePlan(kind, ~inside & chosen, outside, context, possible, window), outside
     moves = inside & ~chosen
     if kind == "absorption":  # from a living state, or into an absorbing one
         moves = inside & absorbing if inside.any() else everyone[:, None] & chosen
-    return AgePlan(kind, moves, everyone, setting, possible, window), everyone
+    return AgePlan(kind, moves, everyone, context, possible, window), everyone
 
 
 def _outcome(
-    setting: Setting, group: Group, kind: str, labels: list[str], summary: bool
+    context: OutcomeContext, group: Group, kind: str, labels: list[str], summary: bool
 ) -> Outcome:
-    chain, span = setting.chain, setting.span
+    chain, span = context.chain, context.span
     possible = chain.closed(group.probabilities)[span.source] > 0
     plans, parts = [], []
     for number, window in enumerate(span.windows):
         for label in labels:
-            plan, defined = _plan(setting, kind, label, possible, window)
+            plan, defined = _plan(context, kind, label, possible, window)
             defined = np.append(defined, True)
             plans.append((number, plan, defined))
             initial = initial_axis(chain) | {
@@ -147,12 +147,12 @@ def _outcome(
     rows = stack_rows(parts)
     order = np.argsort(rows.pop("place"), kind="stable")
 
-    def function(course: Course) -> Array:
-        course = span.extend(course)
-        shares, results = cohort_shares(course, span), []
+    def function(chains: ChainBatch) -> Array:
+        chains = span.extend(chains)
+        initial_shares, results = cohort_shares(chains, span), []
         for number, plan, defined in plans:
-            chances = plan.run(course, shares[:, number])[:, defined]
-            values = summarise(chances, plan.values) if summary else chances
+            probabilities = plan.run(chains, initial_shares[:, number])[:, defined]
+            values = summarise(probabilities, plan.values) if summary else probabilities
             results.append(values.reshape(len(values), -1))
         return np.concatenate(results, axis=1)[:, order]
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import Course
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import TOTAL
+from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import Additive, settle
 from tidydtms._outcomes.first_entry import first_entries, read_targets
 from tidydtms._outcomes.moments import MEASURES, describe
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
 from tidydtms._outcomes.recursions import expected
-from tidydtms._outcomes.setting import Options, Setting, read_setting
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
@@ -33,20 +33,20 @@ from tidydtms._verbs.tabulate import (
 
 
 def _for_each_group(
-    setting: Setting, options: Options, build: Callable[[Setting], Outcome]
+    context: OutcomeContext, options: OutcomeOptions, build: Callable[[OutcomeContext], Outcome]
 ) -> Callable[[Group], Outcome]:
     """One outcome serves all groups, unless each has its own timing."""
-    chain, shared = setting.chain, build(setting)
+    chain, shared = context.chain, build(context)
     if len(chain.groups) == 1 or chain.groups[0].timing is None:
         return lambda group: shared
-    return lambda group: build(read_setting(chain, group, options))
+    return lambda group: build(read_context(chain, group, options))
 
 
 def rewards(
-    chain: ChainData, names: Any, options: Options, avoid: Any, level: float
+    chain: ChainData, names: Any, options: OutcomeOptions, avoid: Any, level: float
 ) -> pd.DataFrame:
-    setting = read_setting(chain, chain.groups[0], options)
-    wanted = read_rewards(names, setting.pools)
+    context = read_context(chain, chain.groups[0], options)
+    wanted = read_rewards(names, context.pools)
     if options.discount and (ratios := [one.name for one in wanted if not one.additive]):
         raise DtmsError(
             f"`discount` applies to additive rewards, not to {listing(ratios)}. Ask for those in a "
@@ -57,44 +57,46 @@ def rewards(
             "`avoid` applies to lrsk and mafn only. Ask for one of them, or leave it out."
         )
     if any(one.name == "mdur" for one in wanted) and any(
-        w.low > w.start for w in setting.span.windows
+        w.low > w.start for w in context.span.windows
     ):
         warn(
             "In an age range that begins after the start, mdur is the time in the range per episode "
             "begun in it, and not the length of an episode. Use `from_age` for that."
         )
-    setting.check_absorption()
-    outcome_of = _for_each_group(setting, options, lambda own: _expectations(own, wanted, avoid))
+    context.check_absorption()
+    outcome_of = _for_each_group(
+        context, options, lambda timed: _expectations(timed, wanted, avoid)
+    )
     return tabulate(
-        chain, outcome_of, make_schema("rewards", (*REWARD_KEYS, "from_age"), setting, level)
+        chain, outcome_of, make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level)
     )
 
 
-def _expectations(setting: Setting, wanted: list[Wanted], avoid: Any) -> Outcome:
-    span = setting.span
+def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> Outcome:
+    span = context.span
     sums = dict.fromkeys(
         part for one in wanted for part in (one.top, one.bottom) if part is not None
     )
-    credits = [part._prepare(setting) for part in sums]
-    targets = None if all(one.top is not None for one in wanted) else read_targets(setting, avoid)
+    credits = [part._prepare(context) for part in sums]
+    targets = None if all(one.top is not None for one in wanted) else read_targets(context, avoid)
     rows = []
     for one in wanted:
-        *axes, outcomes = additive_axes(one.name, setting)
+        *axes, outcomes = additive_axes(one.name, context)
         if one.top is None and targets is not None:
             defined = np.tile(targets.defined.ravel(), len(span.windows))
-            rows.append(select(cross(*axes, axis("outcome_state", setting.pools.labels)), defined))
+            rows.append(select(cross(*axes, axis("outcome_state", context.pools.labels)), defined))
         else:
             rows.append(cross(*axes, outcomes))
 
-    def function(course: Course) -> Array:
-        course = span.extend(course)
+    def function(chains: ChainBatch) -> Array:
+        chains = span.extend(chains)
         values: dict[Additive, Array] = {}
         if credits:
-            settled = [settle(credit, course, 1) for credit in credits]
-            values |= zip(sums, expected(course, settled, span, setting.discount), strict=True)
+            settled = [settle(credit, chains, 1) for credit in credits]
+            values |= zip(sums, expected(chains, settled, span, context.discount), strict=True)
         entries = {}
         if targets is not None:
-            found = first_entries(course, setting, targets)
+            found = first_entries(chains, context, targets)
             entries = {n: v[:, :, targets.defined] for n, v in zip(FIRST_ENTRY, found, strict=True)}
         results = []
         for one in wanted:
@@ -103,39 +105,39 @@ def _expectations(setting: Setting, wanted: list[Wanted], avoid: Any) -> Outcome
             results.append(value.reshape(len(value), -1))
         return np.concatenate(results, axis=1)
 
-    return Outcome(stack_rows(rows), function, setting.timing.size * len(credits) // 2)
+    return Outcome(stack_rows(rows), function, context.timing.size * len(credits) // 2)
 
 
-def moments(chain: ChainData, names: Any, options: Options, level: float) -> pd.DataFrame:
-    setting = read_setting(chain, chain.groups[0], options)
-    wanted = read_rewards(names, setting.pools)
+def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float) -> pd.DataFrame:
+    context = read_context(chain, chain.groups[0], options)
+    wanted = read_rewards(names, context.pools)
     if others := [one.name for one in wanted if not one.additive]:
         raise DtmsError(
             f"moments() needs additive rewards, which each person has a sum of, and {listing(others)} "
             "is not one. Use 'lexp', 'epis' or a value; distribution() gives the spread of ages."
         )
-    setting.check_absorption()
-    if setting.span.endless and options.discount < 0:
+    context.check_absorption()
+    if context.span.endless and options.discount < 0:
         raise DtmsError("moments() on an open chain needs a `discount` of 0 or more.")
-    outcome_of = _for_each_group(setting, options, lambda own: _moments(own, wanted))
+    outcome_of = _for_each_group(context, options, lambda timed: _moments(timed, wanted))
     keys = (*REWARD_KEYS, "from_age", "measure")
-    return tabulate(chain, outcome_of, make_schema("moments", keys, setting, level))
+    return tabulate(chain, outcome_of, make_schema("moments", keys, context, level))
 
 
-def _moments(setting: Setting, wanted: list[Wanted]) -> Outcome:
-    span = setting.span
-    credits = [one.top._prepare(setting) for one in wanted if one.top is not None]
+def _moments(context: OutcomeContext, wanted: list[Wanted]) -> Outcome:
+    span = context.span
+    credits = [one.top._prepare(context) for one in wanted if one.top is not None]
     rows = stack_rows(
-        [cross(*additive_axes(one.name, setting), axis("measure", MEASURES)) for one in wanted]
+        [cross(*additive_axes(one.name, context), axis("measure", MEASURES)) for one in wanted]
     )
     decomposed = np.resize(
         [name.startswith("variance_") for name in MEASURES], len(rows["measure"])
     )
     shown = ~decomposed | (rows["initial_state"] == TOTAL)
 
-    def function(course: Course) -> Array:
-        course = span.extend(course)
-        values = [describe(course, settle(c, course, 3), span, setting.discount) for c in credits]
-        return np.stack(values, axis=1).reshape(len(course.initial), -1)[:, shown]
+    def function(chains: ChainBatch) -> Array:
+        chains = span.extend(chains)
+        values = [describe(chains, settle(c, chains, 3), span, context.discount) for c in credits]
+        return np.stack(values, axis=1).reshape(len(chains.initial), -1)[:, shown]
 
-    return Outcome(select(rows, shown), function, 3 * setting.timing.size)
+    return Outcome(select(rows, shown), function, 3 * context.timing.size)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import Course, evaluate
+from tidydtms._chain.batches import ChainBatch, evaluate
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.labels import TOTAL, range_text
-from tidydtms._core.spread import Spread
-from tidydtms._outcomes.setting import Setting
-from tidydtms._outcomes.span import Span, Window
+from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._outcomes.context import OutcomeContext
+from tidydtms._outcomes.span import AgeWindow, Span
 from tidydtms._tables.result import AGE_PARTS, Schema, make_table
 
 Rows = dict[str, Array]
@@ -27,7 +27,7 @@ REWARD_KEYS = ("reward", "initial_state", "outcome_state", "group", "age_range")
 @dataclass(frozen=True)
 class Outcome:
     rows: Rows
-    function: Callable[[Course], Array]
+    function: Callable[[ChainBatch], Array]
     """Gives [batch, row]."""
     cost: int = 0
     """The size of its largest array for one member of the batch, if that is above the chain's own."""
@@ -41,11 +41,11 @@ def axis(name: str, values: Sequence[Any] | Array) -> Rows:
 
 def cross(*axes: Rows) -> Rows:
     """Every combination, the last axis running fastest."""
-    sizes = [len(next(iter(own.values()))) for own in axes]
+    sizes = [len(next(iter(columns.values()))) for columns in axes]
     return {
         name: np.tile(np.repeat(values, math.prod(sizes[i + 1 :])), math.prod(sizes[:i]))
-        for i, own in enumerate(axes)
-        for name, values in own.items()
+        for i, columns in enumerate(axes)
+        for name, values in columns.items()
     }
 
 
@@ -57,7 +57,7 @@ def stack_rows(parts: Sequence[Rows]) -> Rows:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def window_axis(span: Span, windows: Sequence[Window]) -> Rows:
+def window_axis(span: Span, windows: Sequence[AgeWindow]) -> Rows:
     start, low, high = np.array([[span.age(edge) for edge in window] for window in windows]).T
     rows = axis("age_range", [range_text(a, b) for a, b in zip(low, high, strict=True)])
     rows |= {"from_age": start} if span.from_ages else {}
@@ -68,29 +68,29 @@ def initial_axis(chain: ChainData) -> Rows:
     return axis("initial_state", [*chain.states.living, TOTAL])
 
 
-def additive_axes(name: str, setting: Setting) -> list[Rows]:
+def additive_axes(name: str, context: OutcomeContext) -> list[Rows]:
     """The axes of a reward's values: [window, initial state and total, outcome and total]."""
-    outcomes = axis("outcome_state", [*setting.pools.labels[: setting.pools.living], TOTAL])
-    windows = window_axis(setting.span, setting.span.windows)
-    return [axis("reward", [name]), windows, initial_axis(setting.chain), outcomes]
+    outcomes = axis("outcome_state", [*context.pools.labels[: context.pools.living], TOTAL])
+    windows = window_axis(context.span, context.span.windows)
+    return [axis("reward", [name]), windows, initial_axis(context.chain), outcomes]
 
 
-def make_schema(kind: str, keys: Sequence[str], setting: Setting, level: float) -> Schema:
+def make_schema(kind: str, keys: Sequence[str], context: OutcomeContext, level: float) -> Schema:
     """`from_age` among `keys` is kept only if the user gave it."""
-    chain, pools = setting.chain, setting.pools
+    chain, pools = context.chain, context.pools
     states = [
         n
         for s, o in zip(chain.states.labels, pools.outcome, strict=True)
         for n in (pools.labels[o], s)
     ]
-    kept = tuple(key for key in keys if key != "from_age" or setting.span.from_ages)
+    kept = tuple(key for key in keys if key != "from_age" or context.span.from_ages)
     return Schema(kind, kept, tuple(chain.groups[0].values), level, tuple(dict.fromkeys(states)))
 
 
 def tabulate(
     chain: ChainData, outcome_of: Callable[[Group], Outcome], schema: Schema, bounded: bool = False
 ) -> pd.DataFrame:
-    parts, estimates, spreads = [], [], []
+    parts, estimates, uncertainties = [], [], []
     for number, group in enumerate(chain.groups):
         outcome = outcome_of(group)
         estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
@@ -100,9 +100,13 @@ def tabulate(
         kept = slice(None) if outcome.keep is None else outcome.keep(estimate)
         parts.append(select(outcome.rows | {"group": np.full(len(estimate), number)}, kept))
         estimates.append(estimate[kept])
-        spreads.append(values[kept])
-    rows, estimate, values = stack_rows(parts), np.concatenate(estimates), np.concatenate(spreads)
-    del spreads
+        uncertainties.append(values[kept])
+    rows, estimate, values = (
+        stack_rows(parts),
+        np.concatenate(estimates),
+        np.concatenate(uncertainties),
+    )
+    del uncertainties
     if len(chain.groups) > 1 and "reward" in rows:
         order = np.argsort(pd.factorize(rows["reward"])[0], kind="stable")
         rows, estimate, values = select(rows, order), estimate[order], values[order]
@@ -111,8 +115,8 @@ def tabulate(
     labels = rows | group_columns(
         [(g.label, g.values) for g in chain.groups], rows["group"], schema
     )
-    spread = Spread(values, chain.blocks, chain.replicated)
-    return make_table(labels, estimate, spread, schema, bounded)
+    uncertainty = Uncertainty(values, chain.blocks, chain.replicated)
+    return make_table(labels, estimate, uncertainty, schema, bounded)
 
 
 def group_columns(

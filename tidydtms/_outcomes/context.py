@@ -28,7 +28,7 @@ MID = _Default("mid")
 
 
 @dataclass(frozen=True)
-class Options:
+class OutcomeOptions:
     timing: Any = MID
     age_ranges: Any = None
     from_age: Any = None
@@ -37,7 +37,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Setting:
+class OutcomeContext:
     chain: ChainData
     span: Span
     pools: Pools
@@ -70,21 +70,21 @@ class Setting:
                 )
 
 
-def read_setting(chain: ChainData, group: Group, options: Options) -> Setting:
+def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> OutcomeContext:
     span = read_span(chain, options.age_ranges, options.from_age)
     pools = read_pools(options.pool, chain.states)
     rate = finite_number("discount", options.discount)
     if rate <= -1:
         raise DtmsError(f"`discount` is a rate per unit of age, such as 0.03, not {rate:g}.")
     timing = _read_timing(options.timing, chain, group, pools)
-    return Setting(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
+    return OutcomeContext(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
 
 
 def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> Array:
     shape = group.probabilities.shape
-    own = np.broadcast_to(0.5, shape) if group.timing is None else group.timing
+    default = np.broadcast_to(0.5, shape) if group.timing is None else group.timing
     if timing is MID:
-        return own
+        return default
     if isinstance(timing, str):
         check_choice("timing", timing, _FRACTIONS)
         return np.broadcast_to(_FRACTIONS[timing], shape)
@@ -98,4 +98,4 @@ def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> A
     if not framed:
         return np.broadcast_to(fractions[0], shape)
     rows = find_rows(timing, ["origin", "destination"], chain, pools, "timing")[:, : shape[1]]
-    return np.where(rows >= 0, np.append(fractions, 0)[rows], own)
+    return np.where(rows >= 0, np.append(fractions, 0)[rows], default)

@@ -157,33 +157,36 @@ def to_frame(
     coded = [pd.factorize(cells[place], use_na_sentinel=False) for place in cells]
     values = [np.array([clean(v) for v in uniques], dtype=object) for _, uniques in coded]
     filled = sum(
-        pd.notna(own)[codes].astype(int) for own, (codes, _) in zip(values, coded, strict=True)
+        pd.notna(distinct)[codes].astype(int)
+        for distinct, (codes, _) in zip(values, coded, strict=True)
     )
     heading = np.all([codes == codes[0] for codes, _ in coded], axis=0)
     kept = np.flatnonzero(np.asarray(filled > 0) & ~heading)
     kept = _without_notes(
-        lambda row: [own[codes[row]] for own, (codes, _) in zip(values, coded, strict=True)],
+        lambda row: [
+            distinct[codes[row]] for distinct, (codes, _) in zip(values, coded, strict=True)
+        ],
         kept,
         name,
     )
     if not len(kept):
         raise DtmsError(f"{name} has a header but no rows.")
     columns = []
-    for place, (label, own, (codes, _)) in enumerate(zip(header, values, coded, strict=True)):
+    for place, (label, distinct, (codes, _)) in enumerate(zip(header, values, coded, strict=True)):
         used, codes = np.unique(codes[kept], return_inverse=True)
-        if label is not None or pd.notna(own[used]).any():
+        if label is not None or pd.notna(distinct[used]).any():
             label = f"Unnamed: {place}" if label is None else " ".join(text(label).split())
-            columns.append(_Column(label, codes, own[used].tolist()))
+            columns.append(_Column(label, codes, distinct[used].tolist()))
     names = [column.name for column in columns]
     if twice := sorted({n for n in names if names.count(n) > 1}):
         raise DtmsError(f"{name} has several columns called {listing(twice)}. Rename all but one.")
     marks = [column.marks for column in columns]
-    shown = {own for own in marks if len(own) == 1}
+    shown = {possible for possible in marks if len(possible) == 1}
     decimal = decimal or (shown.pop() if len(shown) == 1 else None)
     return pd.DataFrame(
         {
-            c.name: c.series(_values(c, own, decimal, usual, name))
-            for c, own in zip(columns, marks, strict=True)
+            c.name: c.series(_values(c, possible, decimal, usual, name))
+            for c, possible in zip(columns, marks, strict=True)
         }
     )
 

@@ -14,7 +14,7 @@ from tidydtms._core.errors import DtmsError
 
 
 class Block(NamedTuple):
-    """A run of columns of a `Spread`. Equal blocks stand for the same random numbers."""
+    """A run of columns of a `Uncertainty`. Equal blocks stand for the same random numbers."""
 
     source: str
     name: str
@@ -26,7 +26,7 @@ def new_source() -> str:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     """One row of `values` for each estimate.
 
     Under the delta method the columns are loadings on independent standard normal variables, so
@@ -39,10 +39,10 @@ class Spread:
     replicated: bool = False
 
     @classmethod
-    def unknown(cls, rows: int) -> Spread:
+    def unknown(cls, rows: int) -> Uncertainty:
         return cls(np.empty((rows, 0)))
 
-    def with_values(self, values: Array) -> Spread:
+    def with_values(self, values: Array) -> Uncertainty:
         return replace(self, values=values)
 
     def loadings(self) -> Array:
@@ -62,7 +62,7 @@ class Spread:
         errors: Array = np.sqrt(np.einsum("ij,ij->i", loadings, loadings))
         return errors
 
-    def without_noise(self, floor: Array) -> Spread:
+    def without_noise(self, floor: Array) -> Uncertainty:
         """Rows whose error is below `floor`, the level of rounding, become exactly fixed."""
         noise = self.errors() <= floor
         return self.with_values(np.where(noise[:, None], 0.0, self.values)) if noise.any() else self
@@ -82,12 +82,12 @@ def root(covariance: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
     return loadings, (direction / size).T / scale
 
 
-def stack(spreads: Sequence[Spread], independent: bool = False) -> Spread:
+def stack(uncertainties: Sequence[Uncertainty], independent: bool = False) -> Uncertainty:
     """The rows of several spreads. Those of one source keep their joint covariance."""
     longest: dict[str, list[Block]] = {}
-    for spread in spreads:
-        for source in dict.fromkeys(block.source for block in spread.blocks):
-            own = [block for block in spread.blocks if block.source == source]
+    for uncertainty in uncertainties:
+        for source in dict.fromkeys(block.source for block in uncertainty.blocks):
+            own = [block for block in uncertainty.blocks if block.source == source]
             short, long = sorted([own, longest.get(source, [])], key=len)
             if short != long[: len(short)]:
                 raise DtmsError(
@@ -102,14 +102,14 @@ def stack(spreads: Sequence[Spread], independent: bool = False) -> Spread:
             "results from one model."
         )
     blocks = tuple(block for own in longest.values() for block in own)
-    replicated = len(longest) == 1 and all(s.replicated for s in spreads if s.blocks)
+    replicated = len(longest) == 1 and all(s.replicated for s in uncertainties if s.blocks)
     ends = np.cumsum([0, *(block.width for block in blocks)])
     columns = {block: np.arange(ends[i], ends[i + 1]) for i, block in enumerate(blocks)}
     parts = []
-    for spread in spreads:
-        part = np.full((len(spread.values), ends[-1]), 0.0 if spread.blocks else np.nan)
-        if spread.blocks:
-            place = np.concatenate([columns[block] for block in spread.blocks])
-            part[:, place] = spread.values if replicated else spread.loadings()
+    for uncertainty in uncertainties:
+        part = np.full((len(uncertainty.values), ends[-1]), 0.0 if uncertainty.blocks else np.nan)
+        if uncertainty.blocks:
+            place = np.concatenate([columns[block] for block in uncertainty.blocks])
+            part[:, place] = uncertainty.values if replicated else uncertainty.loadings()
         parts.append(part)
-    return Spread(np.concatenate(parts), blocks, replicated)
+    return Uncertainty(np.concatenate(parts), blocks, replicated)
