@@ -40,3 +40,11 @@ def long_table(chances, ages, states, name="probability"):
         [ages, states[: chances.shape[1]], states], names=["age", "origin", "destination"]
     )
     return pd.Series(chances.ravel(), index, name=name).reset_index()
+
+
+def on_dask(df, npartitions=2):
+    """The frame in partitions. The test skips where the extra is not installed."""
+    dd = pytest.importorskip("dask.dataframe")
+    import tidydtms.dask  # noqa: F401
+
+    return dd.from_pandas(df, npartitions=npartitions)

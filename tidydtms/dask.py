@@ -15,14 +15,14 @@ from tidydtms._api.accessor import Accessor
 from tidydtms._api.fitting import Fitting, fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, needs_extra
-from tidydtms._fit.estimate import FitPlan
-from tidydtms._fit.fit import FitOptions
+from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._formula.formula import Scope
 
 with needs_extra("dask", "tidydtms.dask"):
     import dask.dataframe.extensions as _extensions
 
     from tidydtms._dask.partitions import partition_by_cluster
+    from tidydtms._dask.route import DaskRoute
 
 __all__: list[str] = []
 
@@ -39,7 +39,7 @@ class _DaskAccessor(Fitting):
 
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
         plan = FitPlan(self._frame._meta, options, scope)
-        return fit_model(partition_by_cluster(self._frame, plan), plan)
+        return fit_model(partition_by_cluster(self._frame, plan), plan, DaskRoute())
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(Accessor, name):

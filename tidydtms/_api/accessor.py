@@ -15,7 +15,7 @@ from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import DtmsError, needs_extra, warn
-from tidydtms._fit.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions
 from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.reshape import audit_table, transition_table

@@ -13,8 +13,9 @@ from tidydtms._api.model import Model
 from tidydtms._chain.grid import Grid, GridOptions
 from tidydtms._core.errors import caller, check_keywords
 from tidydtms._core.shards import Shards
-from tidydtms._fit.estimate import FitPlan, estimate
-from tidydtms._fit.fit import DEFAULT_FORMULA, FitOptions
+from tidydtms._fit.estimate import estimate
+from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions, FitPlan
+from tidydtms._fit.route import Route
 from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
 
@@ -96,8 +97,8 @@ def _own(value: Any) -> Any:
     return copy.deepcopy(value)
 
 
-def fit_model(frames: Shards[pd.DataFrame], plan: FitPlan) -> Model:
-    fit = estimate(frames, plan)
+def fit_model(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Model:
+    fit = estimate(frames, plan, route)
     if fit.options.grid:
         Grid(fit, {})  # wrong defaults are reported now, not at the first verb
     return Model(fit)

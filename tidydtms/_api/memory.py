@@ -19,8 +19,8 @@ from tidydtms._api.fitting import fit_model
 from tidydtms._api.model import Model
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.shards import Local
-from tidydtms._fit.estimate import FitPlan
-from tidydtms._fit.fit import FitOptions
+from tidydtms._fit.plan import FitOptions, FitPlan
+from tidydtms._fit.route import Route
 from tidydtms._formula.formula import Scope
 
 
@@ -38,7 +38,7 @@ _MOST_COPIED = 1 << 22
 
 def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
     plan = FitPlan(frame, options, scope)
-    model = fit_model(Local(frame), plan)
+    model = fit_model(Local(frame), plan, Route())
     if id(frame) not in _FITS:
         weakref.finalize(frame, _FITS.pop, id(frame), None)
     _FITS[id(frame)] = _Memory(model, plan, _fingerprint(frame, plan.names))

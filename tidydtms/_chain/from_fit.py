@@ -15,7 +15,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_keywords, listing, warn
 from tidydtms._core.labels import age_text
 from tidydtms._fit.fit import Fit
-from tidydtms._models.protocols import Request
+from tidydtms._models.protocols import Request, parameter_rows
 from tidydtms._sample.starts import ENOUGH
 
 
@@ -38,7 +38,7 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     selections = [] if grid.initial is not None else _select_starts(fit, profiles, grid)
     uncertainty, rows, living = (
         fit.errors.uncertainty(selections),
-        fit.rows(),
+        parameter_rows(fit.group_fits),
         len(fit.states.living),
     )
     of_shares = uncertainty.values[rows[-1].stop :].reshape(

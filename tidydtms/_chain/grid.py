@@ -8,13 +8,11 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from tidydtms._chain.data import read_close, read_initial
+from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
 from tidydtms._core.labels import age_text, as_list, range_text
 from tidydtms._fit.fit import Fit
-
-_SLACK = 1e-3
-"""Rounding error in an age, in steps."""
 
 
 class GridOptions(TypedDict, total=False):
@@ -64,13 +62,15 @@ class Grid:
 
 
 def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
-    step = fit.audit.spacing.step
-    first = fit.ages.base if base_age is None else finite_number("base_age", base_age)
+    grid = fit.ages.observed
+    if base_age is not None:
+        grid = grid.through(finite_number("base_age", base_age))
+    first, step = grid.origin, grid.step
     if exit_age is None:
-        steps = (fit.ages.oldest - first) / step
-        count = np.ceil(steps - _SLACK) if close == "stop" else np.floor(steps + _SLACK) + 1
+        steps = float(grid.steps(fit.ages.oldest))
+        count = np.ceil(steps - TOLERANCE) if close == "stop" else np.floor(steps + TOLERANCE) + 1
     else:
-        steps = (finite_number("exit_age", exit_age) - first) / step
+        steps = float(grid.steps(finite_number("exit_age", exit_age)))
         count = round(steps)
     check_limit(
         "intervals", count, "Narrow `base_age` and `exit_age`, or fit with a longer `step`."
@@ -80,10 +80,10 @@ def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
         raise DtmsError(
             f"`exit_age` ({age_text(last)}) must be at least a step above `base_age` ({age_text(first)})."
         )
-    if exit_age is not None and abs(steps - count) > _SLACK:
+    if exit_age is not None and not grid.holds(np.array(exit_age, float)):
         near = [age_text(first + step * k) for k in (np.floor(steps), np.ceil(steps))]
         raise DtmsError(
             f"`exit_age` {age_text(exit_age)} is not on the grid that starts at {age_text(first)} "
             f"with a step of {step:g}. Use {near[0]} or {near[1]}."
         )
-    return np.asarray((first + step * np.arange(int(count) + 1)).round(12))
+    return grid.at(np.arange(int(count) + 1))

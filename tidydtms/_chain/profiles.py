@@ -82,17 +82,17 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
         covariate = _covariate(fit, name, "at")
         if covariate.name in chosen:
             raise DtmsError(f"{covariate.name!r} is in both `by` and `at`. Keep it in one of them.")
-        if covariate.name in fit.by:
+        if covariate.name in fit.groups.by:
             chosen[covariate.name] = [covariate.store(value)]
         else:
             values = [value(age) for age in ages] if callable(value) else [value]
             fixed[covariate.name] = np.array([covariate.store(v) for v in values])
     parts = [
-        (number, dict(zip(fit.by, key, strict=True)))
-        for number, key in enumerate(fit.keys.tolist())
-        if all(v in chosen.get(name, [v]) for name, v in zip(fit.by, key, strict=True))
+        (number, dict(zip(fit.groups.by, key, strict=True)))
+        for number, key in enumerate(fit.groups.keys.tolist())
+        if all(v in chosen.get(name, [v]) for name, v in zip(fit.groups.by, key, strict=True))
     ]
-    within = {name: values for name, values in chosen.items() if name not in fit.by}
+    within = {name: values for name, values in chosen.items() if name not in fit.groups.by}
     count = len(parts) * math.prod(map(len, within.values()))
     check_limit("groups", count, "Name fewer covariates in `by`, or choose their values.")
     if not count:
@@ -106,7 +106,9 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
             name: plain(fit.covariates[name].level(value)) for name, value in stored.items()
         }
         groups.append(Profile(number, user_values, stored))
-    held = [c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.by}]
+    held = [
+        c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
+    ]
     if frozen := [c.name for c in held if c.follows_age]:
         warn(
             f"{listing(frozen)} is a function of age in the data, but is held at its mean at every "

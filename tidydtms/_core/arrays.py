@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from tidydtms._core.errors import DtmsError
@@ -72,3 +73,9 @@ def whole_if_possible(values: Array) -> Array:
 def square_root(values: Array) -> Array:
     """The root of a variance. At 0, where it has no derivative, it is fixed."""
     return np.sqrt(np.where(values.real <= 0, 0, values))
+
+
+def indicator(number: Array, size: int, values: Array | None = None) -> Matrix:
+    """[row, number]: 1, or the row's value, at each row's number."""
+    data = np.ones(len(number)) if values is None else values
+    return scipy.sparse.csr_array((data, number, np.arange(len(number) + 1)), (len(number), size))

@@ -35,3 +35,10 @@ class Local(Shards[T]):
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
         return [function(self.piece, *args)]
+
+
+def only(shards: Shards[U]) -> U:
+    """The piece, where there is just one."""
+    pieces: list[U] = shards.collect(lambda piece: piece)
+    [piece] = pieces
+    return piece

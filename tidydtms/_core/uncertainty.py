@@ -3,22 +3,58 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
-from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError
+from tidydtms._core.arrays import Array, Matrix, indicator
 
 
-class Block(NamedTuple):
-    """A run of columns of a `Uncertainty`. Equal blocks stand for the same random numbers."""
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """How the variables behind some observed initial shares covary with others of the same fit.
+
+    They stand for the shares' residuals from a regression on the parameters. Two sets of such
+    residuals, a and b, have the covariance `influence_a' reach_b - explained_a explained_b'`.
+    """
+
+    loadings: Array
+    """[share, variable]"""
+    influence: Matrix
+    """[start cell, share]: what a unit of weight in the cell adds to the share."""
+    reach: Matrix
+    """[start cell, share]: the uncentred covariance of the cell's weight and the share."""
+    explained: Array
+    """[share, stratum or parameter variable]"""
+    complete: Array
+    """[share]: False where pooling the start cells has lost its influence."""
+    classes: Array | None = None
+    """[start cell]: its class, where ages are so ragged that a cell may be one person's."""
+
+    def pooled(self) -> Overlap:
+        """With classes for start cells. Shares that select whole classes lose nothing."""
+        if self.classes is None:
+            return self
+        size = np.bincount(self.classes)
+        member = indicator(self.classes, len(size))
+        mean = scipy.sparse.diags_array(1 / size) @ (member.T @ self.influence)
+        lost = abs(member @ mean - self.influence).sum(axis=0)
+        complete = self.complete & (lost <= 1e-9 * abs(self.influence).sum(axis=0))
+        return Overlap(self.loadings, mean, member.T @ self.reach, self.explained, complete)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of columns of an `Uncertainty`. Equal blocks stand for the same random variables.
+
+    Different blocks are independent, unless they have one source and each has an `overlap`.
+    """
 
     source: str
     name: str
     width: int
+    overlap: Overlap | None = field(default=None, compare=False)
 
 
 def new_source() -> str:
@@ -80,36 +116,3 @@ def root(covariance: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
     size, direction = np.sqrt(size[kept]), direction[:, kept]
     loadings = np.where(np.isfinite(scale), scale, 0)[:, None] * direction * size
     return loadings, (direction / size).T / scale
-
-
-def stack(uncertainties: Sequence[Uncertainty], independent: bool = False) -> Uncertainty:
-    """The rows of several spreads. Those of one source keep their joint covariance."""
-    longest: dict[str, list[Block]] = {}
-    for uncertainty in uncertainties:
-        for source in dict.fromkeys(block.source for block in uncertainty.blocks):
-            own = [block for block in uncertainty.blocks if block.source == source]
-            short, long = sorted([own, longest.get(source, [])], key=len)
-            if short != long[: len(short)]:
-                raise DtmsError(
-                    "These results come from separate copies of one model, so the covariance of "
-                    "their initial shares is not known. Compute them from the same Model object."
-                )
-            longest[source] = long
-    if len(longest) > 1 and not independent:
-        raise DtmsError(
-            "These results come from different fits, so their covariance is not known. If the "
-            "fits rest on separate samples, pass independent=True; otherwise compute all the "
-            "results from one model."
-        )
-    blocks = tuple(block for own in longest.values() for block in own)
-    replicated = len(longest) == 1 and all(s.replicated for s in uncertainties if s.blocks)
-    ends = np.cumsum([0, *(block.width for block in blocks)])
-    columns = {block: np.arange(ends[i], ends[i + 1]) for i, block in enumerate(blocks)}
-    parts = []
-    for uncertainty in uncertainties:
-        part = np.full((len(uncertainty.values), ends[-1]), 0.0 if uncertainty.blocks else np.nan)
-        if uncertainty.blocks:
-            place = np.concatenate([columns[block] for block in uncertainty.blocks])
-            part[:, place] = uncertainty.values if replicated else uncertainty.loadings()
-        parts.append(part)
-    return Uncertainty(np.concatenate(parts), blocks, replicated)

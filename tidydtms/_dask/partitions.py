@@ -15,12 +15,13 @@ from tqdm import tqdm
 
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.shards import Shards
-from tidydtms._fit.estimate import FitPlan
+from tidydtms._fit.plan import FitPlan
 from tidydtms._models.bridge import Bridge
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import OneStep
 from tidydtms._sample.cells import Cells
-from tidydtms._sample.sample import Clusters, Sample
+from tidydtms._sample.clusters import Clusters
+from tidydtms._sample.sample import Sample
 
 _dask: Any = dask
 _sizeof: Any = sizeof

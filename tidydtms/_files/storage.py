@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import scipy
 
 from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import States, free_name
-from tidydtms._core.uncertainty import Block, Uncertainty
+from tidydtms._core.uncertainty import Block, Overlap, Uncertainty
 from tidydtms._tables.result import Result, Schema
 
 FORMAT = 1
@@ -81,8 +83,37 @@ def _lists(arrays: list[Array | None]) -> Any:
     return pa.array(flat, pa.large_list(pa.float64()))
 
 
+def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
+    overlaps = [None if b.overlap is None else _pack_overlap(b.overlap.pooled()) for b in blocks]
+    return {"blocks": [[b.source, b.name, b.width] for b in blocks], "overlaps": overlaps}
+
+
+def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
+    packed: dict[str, Any] = {"cells": overlap.reach.shape[0]}
+    for name in ("loadings", "explained", "complete"):
+        packed[name] = getattr(overlap, name).tolist()
+    for name in ("influence", "reach"):
+        matrix = getattr(overlap, name).tocoo()
+        packed[name] = [matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist()]
+    return packed
+
+
+def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
+    shape = (packed["cells"], len(packed["complete"]))
+    influence, reach = (
+        scipy.sparse.csr_array((values, (rows, columns)), shape=shape, dtype=float)
+        for rows, columns, values in (packed["influence"], packed["reach"])
+    )
+    loadings, explained = (np.array(packed[name], float) for name in ("loadings", "explained"))
+    return Overlap(loadings, influence, reach, explained, np.array(packed["complete"], bool))
+
+
 def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
-    return tuple(Block(*block) for block in header["blocks"])
+    overlaps = header.get("overlaps", [None] * len(header["blocks"]))
+    return tuple(
+        Block(source, name, width, None if packed is None else _unpack_overlap(packed))
+        for (source, name, width), packed in zip(header["blocks"], overlaps, strict=True)
+    )
 
 
 def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
@@ -93,7 +124,7 @@ def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
     return table.append_column(values, _lists(list(uncertainty.values))), {
         "content": "table",
         "schema": asdict(result.schema),
-        "blocks": uncertainty.blocks,
+        **_pack_blocks(uncertainty.blocks),
         "replicated": uncertainty.replicated,
     }
 
@@ -127,7 +158,7 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
         "ages": chain.edges.tolist(),
         "close": chain.close,
         "by": [group.values for group in chain.groups],
-        "blocks": chain.blocks,
+        **_pack_blocks(chain.blocks),
         "replicated": chain.replicated,
     }
 

@@ -10,7 +10,8 @@ from tidydtms._core.arrays import Seed, read_rng
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
 from tidydtms._core.uncertainty import Block, Uncertainty, new_source
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import DrawnErrors, ResampledErrors, make_resampler, refit
+from tidydtms._inference.bootstrap import ResampledErrors, make_resampler, refit
+from tidydtms._inference.normal import NormalErrors
 
 
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
@@ -21,7 +22,7 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     if method == "normal":
         block = Block(new_source(), method, replicates)
         return replace(
-            fit, errors=DrawnErrors(fit.delta.afresh(), seed, block), inference=described
+            fit, errors=NormalErrors(fit.delta, fit.group_fits, seed, block), inference=described
         )
     if fit.cluster_scores is None:
         raise DtmsError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -11,113 +11,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import TOLERANCE, Lattice
 from tidydtms._core.arrays import Array
-from tidydtms._core.columns import find
-from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
-from tidydtms._core.labels import as_list, group_text
-from tidydtms._core.shards import Local, Shards
-from tidydtms._fit.clustering import FitGroups, cluster_errors
-from tidydtms._fit.fit import Ages, Fit, FitOptions, level_values
+from tidydtms._core.errors import check_limit, finite_number, warn
+from tidydtms._core.labels import as_list
+from tidydtms._core.shards import Shards
+from tidydtms._fit.fit import Ages, Fit
+from tidydtms._fit.plan import FitOptions, FitPlan
+from tidydtms._fit.route import Fitted, Route
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
-from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
-from tidydtms._models.empirical import Bands, fit_empirical
+from tidydtms._inference.delta import DeltaErrors
+from tidydtms._models.empirical import fit_empirical
 from tidydtms._models.logit import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
-from tidydtms._panel.options import Columns, find_columns
 from tidydtms._panel.reshape import reshape, sum_ledgers
-from tidydtms._sample.cells import Cells, merge
+from tidydtms._sample.cells import Cells
 from tidydtms._sample.covariates import Covariate, describe, harmonise
+from tidydtms._sample.groups import FitGroups, find_groups
 from tidydtms._sample.moves import allowed_moves, read_forbidden
-from tidydtms._sample.sample import Roles, Sample, collapse
-
-_MOST_GATHERED = 4_000_000
-
-
-class FitPlan:
-    """What a fit will read, settled from the names of the columns alone."""
-
-    def __init__(self, schema: pd.DataFrame, options: FitOptions, scope: Scope) -> None:
-        options.check()
-        self.options = options
-        self.columns = find_columns(schema, options.panel)
-        self.formula: Formula | None = None
-        if options.method == "logit":
-            self.formula = read_formula(options.formula, schema, self.columns, scope)
-        terms = {} if self.formula is None else self.formula.columns
-        by = _read_by(schema, options.by, self.columns, terms)
-        self.by = tuple(by)
-        weights, cluster, strata = (
-            None
-            if (name := getattr(options, role)) is None
-            else find(schema, name, f"Check `{role}`.")
-            for role in ("weights", "cluster", "strata")
-        )
-        self.roles = Roles(
-            by | terms, weights, None if cluster == self.columns.id else cluster, strata
-        )
-
-    @property
-    def names(self) -> list[Hashable]:
-        return list(dict.fromkeys([*self.columns.names, *self.roles.names]))
+from tidydtms._sample.sample import Sample, collapse
+from tidydtms._sample.strata import check_sizes, settle_strata
 
 
-def _read_by(
-    schema: pd.DataFrame, by: Any, columns: Columns, terms: Mapping[str, Hashable]
-) -> dict[str, Hashable]:
-    if isinstance(by, Mapping):
-        raise DtmsError(
-            "`by` in fit() takes column names. Choose values in the verbs' `by` or `at`."
-        )
-    found = {str(name): find(schema, name, "Check `by`.") for name in as_list(by)}
-    for name, column in found.items():
-        if name in OWN_WORDS or column in (columns.age, columns.state, columns.origin):
-            raise DtmsError(f"`by` cannot be {name!r}: each fit needs all ages and all states.")
-        if column in terms.values():
-            raise DtmsError(
-                f"{name!r} is both in `by` and in the formula, but is constant within each fit. "
-                "Take it out of one of them."
-            )
-    return found
-
-
-def estimate(frames: Shards[pd.DataFrame], plan: FitPlan) -> Fit:
-    options, formula = plan.options, plan.formula
+def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
+    options = plan.options
     samples, audit = _collect_sample(frames, plan)
-    ages = _observed_ages(samples, audit.spacing.step, options.grid)
-    covariates = {
-        name: describe(
-            samples,
-            name,
-            column,
-            categorical=name in plan.by or (formula is not None and name in formula.wrapped),
-            in_full=formula is not None and name in formula.learned,
-        )
-        for name, column in plan.roles.covariates.items()
-    }
+    ages = _observed_ages(samples, audit.spacing.lattice, options.grid)
+    covariates = _describe_covariates(samples, plan)
     samples = samples.map(harmonise, list(covariates.values()))
-    cells = _gathered(samples)
-    keys = _group_keys(cells, plan.by)
-    labels = [group_text(values) for values in level_values(covariates, plan.by, keys)]
-    groups = FitGroups(plan.by, keys, labels)
-    group_fits, likelihoods = _fit_groups(cells, groups, plan, covariates, audit, ages)
-    found = cluster_errors(
-        samples, groups, group_fits, likelihoods, plan.options, covariates, audit, ages
-    )
+    cells = route.cells(samples)
+    groups = find_groups(cells, plan.by, covariates)
+    fits, likelihoods = _fit_groups(cells, groups, plan, covariates, audit, ages)
+
+    samples, strata = settle_strata(samples, groups, named=options.strata is not None)
+    clustered = options.cov == "cluster"
+    if clustered:
+        check_sizes(strata, options.strata)
+    sizes = np.array(list(strata.values()), dtype=float)
+    start_keys = ["origin", "age", *(name for name, c in covariates.items() if c.narrows)]
+    window = as_list(options.grid.get("initial_ages"))
+    fitted = Fitted(groups, fits, sizes, clustered, start_keys, ages.grid, window)
+    retained = route.retain(samples, likelihoods, fitted)
+    errors = DeltaErrors.of(fits, retained.starts, retained.sandwich)
     return Fit(
         options=options,
-        formula=None if formula is None else formula.text,
+        formula=None if plan.formula is None else plan.formula.text,
         audit=audit,
         ages=ages,
         covariates=covariates,
-        by=plan.by,
-        keys=keys,
-        group_fits=group_fits,
-        delta=found.errors,
-        errors=found.errors,
-        inference=found.description,
-        likelihoods=likelihoods,
-        cluster_scores=found.cluster_scores,
+        groups=groups,
+        group_fits=fits,
+        delta=errors,
+        errors=errors,
+        inference=_describe_errors(options, sizes),
+        likelihoods=retained.likelihoods,
+        cluster_scores=retained.cluster_scores,
     )
 
 
@@ -128,8 +77,9 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
     ledgers = samples.collect(attrgetter("ledger", "missing"))
     audit = replace(reshaped.audit, ledger=sum_ledgers(ledger for ledger, _ in ledgers))
     audit.check_not_empty()
-    if count := audit.ledger["pairs incomplete"]:
-        missing: Counter[Hashable] = sum((own for _, own in ledgers), Counter())
+    count = audit.ledger["pairs incomplete"]
+    if count:
+        missing: Counter[Hashable] = sum((by_column for _, by_column in ledgers), Counter())
         warn(
             f"{count:,} of {audit.ledger['pairs']:,} transitions were dropped for a missing value at "
             f"their start, in {', '.join(f'{name!r} ({n:,})' for name, n in missing.items())}. "
@@ -138,51 +88,37 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
     return samples, audit
 
 
-def _age_extent(sample: Sample, step: float) -> tuple[float, float, bool] | None:
-    """The youngest start, the oldest end, and whether all starts are whole steps apart."""
-    if not len(sample.cells):
-        return None
-    youngest = float(sample.start_ages[0])
-    return youngest, sample.oldest, _on_grid(sample.start_ages, youngest, step)
+def _observed_ages(samples: Shards[Sample], lattice: Lattice, grid: Mapping[str, Any]) -> Ages:
+    def extent(sample: Sample) -> tuple[Array, float, bool]:
+        first = sample.start_ages[:1]
+        return (
+            first,
+            sample.oldest,
+            not len(first) or lattice.through(first[0]).holds(sample.start_ages),
+        )
 
-
-def _on_grid(ages: Array, first: float, step: float) -> bool:
-    steps = (ages - first) / step
-    return bool((np.abs(steps - steps.round()) < 1e-3).all())
-
-
-def _observed_ages(samples: Shards[Sample], step: float, grid: Mapping[str, Any]) -> Ages:
-    young, old, even = zip(*filter(None, samples.collect(_age_extent, step)), strict=True)
-    youngest = min(young)
-    ragged = not (all(even) and _on_grid(np.array(young), youngest, step))
-    base, slack = (float(np.floor(youngest)), 1e-9) if ragged else (youngest, 1e-3 * step)
-    ages = Ages(base, youngest, max(old), slack)
+    firsts, ends, regular = zip(*samples.collect(extent), strict=True)
+    youngest, oldest = float(np.concatenate(firsts).min()), float(np.nanmax(ends))
+    on_lattice = all(regular) and lattice.through(youngest).holds(np.concatenate(firsts))
+    base = youngest if on_lattice else float(np.floor(youngest))
     first, last = (
         default if grid.get(name) is None else finite_number(name, grid[name])
-        for name, default in (("base_age", ages.base), ("exit_age", ages.oldest))
+        for name, default in (("base_age", base), ("exit_age", oldest))
     )
     way_out = f"Ages run from {first:g} to {last:g}. Use a longer `step`, or check the ages."
-    check_limit("intervals", np.floor((last - first) / step), way_out)
-    return ages
+    check_limit("intervals", np.floor((last - first) / lattice.step), way_out)
+    tolerance = max(lattice.tolerance, TOLERANCE * lattice.step) if on_lattice else 0
+    observed = replace(lattice, tolerance=tolerance).through(base)
+    return Ages(observed, observed.through(first), youngest, oldest)
 
 
-def _gathered(samples: Shards[Sample]) -> Shards[Cells]:
-    """The cells, brought into this process unless they are nearly as many as the transitions."""
-    cells = samples.map(attrgetter("cells"))
-    if isinstance(cells, Local):
-        return cells
-    count, transitions = np.sum(cells.collect(lambda c: (len(c), c.count.sum())), axis=0)
-    if count > min(_MOST_GATHERED, transitions / 2):
-        return cells
-    return Local(merge(cells.collect(lambda piece: piece)))
-
-
-def _group_keys(cells: Shards[Cells], by: Sequence[str]) -> Array:
-    if not by:
-        return np.empty((1, 0))
-    margin = merge(cells.collect(Cells.margin, by))
-    check_limit("groups", len(margin), "Name fewer or coarser columns in `by`.")
-    return np.unique(np.column_stack([margin[name] for name in by]).astype(float), axis=0)
+def _describe_covariates(samples: Shards[Sample], plan: FitPlan) -> dict[str, Covariate]:
+    wrapped, learned = (plan.formula.wrapped, plan.formula.learned) if plan.formula else ((), ())
+    categorical = {*plan.by, *wrapped}
+    return {
+        name: describe(samples, name, column, name in categorical, in_full=name in learned)
+        for name, column in plan.roles.covariates.items()
+    }
 
 
 def _fit_groups(
@@ -192,33 +128,34 @@ def _fit_groups(
     covariates: dict[str, Covariate],
     audit: Audit,
     ages: Ages,
-) -> tuple[list[GroupFit], list[GroupLikelihood] | None]:
-    states, spacing, fits = audit.states, audit.spacing, len(groups.keys)
+) -> tuple[list[GroupFit], list[Shards[GroupLikelihood]]]:
+    states, formula = audit.states, plan.formula
     forbidden = read_forbidden(plan.options.forbid, states)
-    if plan.formula is not None:
-        check_size(plan.formula, covariates, states, fits)
-    group_fits: list[GroupFit] = []
-    likelihoods: list[GroupLikelihood] = []
-    for number, label in enumerate(groups.labels):
+    if formula is not None:
+        check_size(formula, covariates, states, len(groups))
+    fits: list[GroupFit] = []
+    likelihoods: list[Shards[GroupLikelihood]] = []
+    for group, label in enumerate(groups.labels):
         where = f" in group {label!r}" if groups.by else ""
-        own = cells.map(groups.select, number)
-        allowed = allowed_moves(own, states, forbidden, where)
-        if plan.formula is None:
-            first = plan.options.grid.get("base_age")
-            bands = Bands(ages.base if first is None else first, spacing.step, ages.slack)
-            group_fits.append(fit_empirical(own, states, bands, allowed))
-            likelihoods += [group_fits[-1].bind(own.piece)] if isinstance(own, Local) else []
-            check_limit(
-                "parameters",
-                sum(len(group_fit.unidentified) for group_fit in group_fits),
-                "Use fewer groups.",
-            )
+        members = cells.map(groups.select, group)
+        allowed = allowed_moves(members, states, forbidden, where)
+        if formula is None:
+            fits.append(fit_empirical(members, states, ages.grid, allowed))
+            likelihoods.append(members.map(fits[-1].bind))
+            check_limit("parameters", sum(len(fit.theta) for fit in fits), "Use fewer groups.")
         else:
-            design, x = learn_design(plan.formula, covariates, states, own)
-            check_limit(
-                "parameters", len(design.names) * (len(states.labels) - 1) * fits, FEWER_TERMS
-            )
-            group_fit, with_cells = fit_logit(own, design, x, spacing, allowed, where)
-            group_fits.append(group_fit)
-            likelihoods += [] if with_cells is None else [with_cells]
-    return group_fits, likelihoods or None
+            design, x = learn_design(formula, covariates, states, members)
+            width = len(design.names) * (len(states.labels) - 1)
+            check_limit("parameters", width * len(groups), FEWER_TERMS)
+            fit, likelihood = fit_logit(members, design, x, audit.spacing, allowed, where)
+            fits.append(fit)
+            likelihoods.append(likelihood)
+    return fits, likelihoods
+
+
+def _describe_errors(options: FitOptions, sizes: Array) -> str:
+    if options.cov == "model":
+        return "inverse information"
+    named = "" if options.cluster is None else f" of {options.cluster}"
+    strata = "" if options.strata is None else f" in {len(sizes):,} strata of {options.strata}"
+    return f"sandwich, {sizes.sum():,.0f} clusters{named}{strata}"

@@ -1,71 +1,34 @@
-"""A fitted model's inside, and the options that lead to one."""
+"""A fitted model's inside. Nothing in it changes once it is made."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_choice
+from tidydtms._core.ages import Lattice
 from tidydtms._core.labels import States
+from tidydtms._fit.plan import FitOptions
 from tidydtms._inference.delta import DeltaErrors, Errors
 from tidydtms._inference.scores import ClusterScores
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
-from tidydtms._panel.options import PanelOptions, check_options
 from tidydtms._sample.covariates import Covariate
+from tidydtms._sample.groups import FitGroups
 from tidydtms._sample.starts import Starts
-
-DEFAULT_FORMULA = "age + I(age**2)"
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    formula: str = DEFAULT_FORMULA
-    method: str = "logit"
-    by: Any = None
-    weights: Hashable = None
-    cluster: Hashable = None
-    strata: Hashable = None
-    cov: str = "cluster"
-    forbid: Any = None
-    panel: PanelOptions = field(default_factory=lambda: PanelOptions())
-    grid: Mapping[str, Any] = field(default_factory=dict)
-    """The defaults for chains."""
-
-    def check(self) -> None:
-        check_options(self.panel)
-        check_choice("method", self.method, ("logit", "counts"))
-        check_choice("cov", self.cov, ("cluster", "model"))
-        for name in ("weights", "cluster", "strata"):
-            if self.cov == "model" and getattr(self, name) is not None:
-                raise DtmsError(
-                    f"cov='model' takes the transitions as a simple random sample, so it would be "
-                    f"wrong with `{name}`. Use cov='cluster'; frequencies go in `counts`."
-                )
-        if self.method == "counts" and self.formula not in (DEFAULT_FORMULA, None):
-            raise DtmsError("method='counts' takes no formula. Use `by` to split the sample.")
-        if self.method == "counts" and self.panel.get("gaps") == "bridge":
-            raise DtmsError(
-                "method='counts' needs pairs one step apart, so it cannot bridge gaps. "
-                "Use gaps='drop', or fit a formula."
-            )
 
 
 @dataclass(frozen=True)
 class Ages:
     """The ages in the transitions that were used."""
 
-    base: float
-    """The youngest start age, rounded down if start ages are ragged."""
+    observed: Lattice
+    """From the youngest start age, rounded down if start ages are ragged."""
+    grid: Lattice
+    """The same, or from the `base_age` given to the fit."""
     youngest: float
     oldest: float
-    slack: float
-    """How far below a grid age a start age may lie, by rounding, and still count as that age."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +39,7 @@ class Fit:
     audit: Audit
     ages: Ages
     covariates: dict[str, Covariate]
-    by: tuple[str, ...]
-    keys: Array
-    """[fit group, `by` variable], as cells hold the values."""
+    groups: FitGroups
     group_fits: Sequence[GroupFit]
     delta: DeltaErrors
     errors: Errors
@@ -86,7 +47,7 @@ class Fit:
     inference: str
     """How the errors were computed, in words."""
     likelihoods: Sequence[GroupLikelihood] | None
-    """The parts with their cells, if those are in this process."""
+    """The fits with their cells, if those are in this process."""
     cluster_scores: ClusterScores | None
     """The clusters, if those are in this process."""
 
@@ -122,20 +83,3 @@ class Fit:
     @property
     def bic(self) -> float:
         return float(np.log(self.nobs) * self.parameter_count - 2 * self.loglik)
-
-    def rows(self) -> list[slice]:
-        """[fit group]: where its parameters are."""
-        ends = np.cumsum(
-            [0, *(len(group_fit.unidentified) for group_fit in self.group_fits)]
-        ).tolist()
-        return [slice(a, b) for a, b in itertools.pairwise(ends)]
-
-    def group_values(self) -> list[dict[str, Any]]:
-        """[fit group]: the user's values of the `by` variables."""
-        return level_values(self.covariates, self.by, self.keys)
-
-
-def level_values(
-    covariates: Mapping[str, Covariate], by: Sequence[str], keys: Array
-) -> list[dict[str, Any]]:
-    return [{n: covariates[n].level(v) for n, v in zip(by, key, strict=True)} for key in keys]

@@ -13,7 +13,7 @@ import pandas as pd
 from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.errors import DtmsError, check_limit
 from tidydtms._core.labels import States, text
-from tidydtms._core.shards import Local, Shards
+from tidydtms._core.shards import Shards, only
 from tidydtms._formula.formula import Formula
 from tidydtms._sample.cells import Cells, merge
 from tidydtms._sample.covariates import Covariate
@@ -106,9 +106,10 @@ class Design:
             )
             for name, value in self.example.items()
         }
-        matrix, first, parts = self.matrix(stacked), 0, []
-        for term, (_, shape, shares) in zip(self.terms, grids, strict=True):
-            columns = matrix[term.columns, first : (first := first + math.prod(shape))]
+        ends = np.cumsum([math.prod(shape) for _, shape, _ in grids])
+        by_term, parts = np.split(self.matrix(stacked), ends[:-1], axis=1), []
+        for term, matrix, (_, shape, shares) in zip(self.terms, by_term, grids, strict=True):
+            columns = matrix[term.columns]
             part = np.moveaxis(columns.reshape(len(columns), *shape) @ shares, 0, -1)
             parts.append(np.broadcast_to(part, (groups, *part.shape[1:])))
         for group in range(groups):
@@ -171,10 +172,9 @@ def learn_design(
     from tidydtms._formula import adapter
 
     learned = sorted(formula.learned)
-    if isinstance(cells, Local) and len(cells.piece) <= _FEW_CELLS:
-        taught, whole = cells.piece, True
-    else:
-        taught, whole = _gather(cells, learned), False
+    sizes = cells.collect(len)
+    whole = len(sizes) == 1 and sizes[0] <= _FEW_CELLS
+    taught = only(cells) if whole else _gather(cells, learned)
     used = {name: covariates[name] for name in formula.columns}
     example = {name: taught[name][0] for name in ("age", "origin", *used)}
     fresh = formula.spec.update(transform_state={}, encoder_state={})
@@ -198,7 +198,8 @@ def learn_design(
 def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
     """The cells, told apart only by the variables that terms learn from."""
     margins = cells.map(Cells.margin, learned, True)
-    if not isinstance(margins, Local) and sum(margins.collect(len)) > _MOST_GATHERED:
+    sizes = margins.collect(len)
+    if len(sizes) > 1 and sum(sizes) > _MOST_GATHERED:
         raise DtmsError(
             f"Terms in {', '.join(learned)} learn from the data, which holds too many distinct "
             "values to gather from Dask. Compute those terms as columns first."

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from tidydtms._core.arrays import Array, Matrix, blocks, ratio
+from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError
-from tidydtms._core.uncertainty import Block, Uncertainty
-from tidydtms._inference.delta import DeltaErrors
-from tidydtms._inference.scores import ClusterScores, indicator, weight_blocks
-from tidydtms._sample.sample import Clusters
+from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._inference.scores import ClusterScores
+from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.starts import Starts
 
 _ENTRIES = 1 << 21
@@ -62,15 +61,15 @@ def make_resampler(
 ) -> Resampler:
     clusters, cells = cluster_scores.clusters, len(cluster_scores.start)
     if method == "multinomial":
+        cell, size = clusters.cell, clusters.count
         if clusters.weight is None:  # equal transitions need not be told apart
-            count = tally(clusters.cell, cells, clusters.copies)
-            clusters = Clusters(np.arange(cells), None, count, None, np.zeros(cells, np.int8))
-        else:
-            clusters = replace(clusters, bounds=None, stratum=np.zeros(len(clusters.cell), np.int8))
+            cell, size = np.arange(cells), tally(cell, cells, size)
+        bounds, stratum = np.arange(len(cell) + 1), np.zeros(len(cell), np.int8)
+        clusters = Clusters(cell, clusters.weight, None, bounds, stratum, size)
     elif cluster_scores.sizes.min() < 2:
         raise DtmsError("The block bootstrap needs two clusters or more. Use method='multinomial'.")
     order = np.argsort(clusters.stratum, kind="stable")
-    [(_, weights)] = weight_blocks(clusters, cells, len(clusters.cell))
+    [(_, weights)] = clusters.weight_blocks(cells, len(clusters.cell))
     size = None if clusters.size is None else clusters.size[order]
     fewer = int(method == "block")
     return Resampler(
@@ -100,32 +99,6 @@ class ResampledErrors:
         return self.parameters.with_values(np.vstack([self.parameters.values, shifts]))
 
 
-@dataclass(frozen=True)
-class DrawnErrors:
-    """Normal draws of the parameters. Shares are drawn on the log scale, to stay positive."""
-
-    delta: DeltaErrors
-    seed: int
-    block: Block
-
-    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
-        uncertainty, starts = self.delta.uncertainty(selections), self.delta.starts
-        normal = np.random.default_rng(self.seed).standard_normal
-        shifts = uncertainty.values @ normal((uncertainty.values.shape[1], self.block.width))
-        row = 0
-        for part in self.delta.fits:
-            own = slice(row, row := row + len(part.unidentified))
-            shifts[own] = part.draw(shifts[own])
-        for selection in selections:
-            own, shares = (
-                slice(row, row := row + starts.living),
-                starts.initial_shares(selection)[:, None],
-            )
-            drawn = shares * np.exp(shifts[own] / np.where(shares > 0, shares, 1))
-            shifts[own] = drawn / drawn.sum(axis=0) - shares
-        return Uncertainty(shifts, (self.block,), replicated=True)
-
-
 def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, Array]:
     from tqdm import tqdm
 
@@ -136,8 +109,8 @@ def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, A
             weights = resampler.weights @ draw
             for some in blocks(weights.shape[1], at_once):
                 refits = [
-                    bound.refit(weights[members, some])
-                    for bound, members in zip(
+                    likelihood.refit(weights[members, some])
+                    for likelihood, members in zip(
                         cluster_scores.likelihoods, cluster_scores.members, strict=True
                     )
                 ]

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, dense
-from tidydtms._core.uncertainty import Block, Uncertainty, new_source, root
-from tidydtms._inference.scores import StartSums, Sums, centre
+from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, new_source, root
+from tidydtms._inference.scores import IndependentTransitions, ScoreSums, Variability, centring
 from tidydtms._models.protocols import GroupFit
 from tidydtms._sample.starts import Starts
 
@@ -22,111 +21,82 @@ class Errors(Protocol):
     """How a model's estimates vary from sample to sample."""
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
-        """For the parameters, then for the shares [selection x state] of some start cells."""
+        """For the parameters, then for the initial shares [selection x state] of some start cells."""
 
 
-@dataclass(frozen=True)
-class Sandwich:
-    cluster_scores: StartSums
-    scores: Sums
+class Sandwich(NamedTuple):
+    variability: Variability
+    scores: ScoreSums
     sizes: Array
     """[stratum]: the number of clusters."""
 
 
 @dataclass(frozen=True)
-class _Known:
-    """The estimates so far, parameters first, as sums of independent standard normal variables."""
-
-    uncertainty: Uncertainty
-    whiten: Array
-    """[variable, estimate]: each variable as a sum of the estimates' errors."""
-    selections: dict[str, Array]
-
-
 class DeltaErrors:
     """Asymptotic errors: the sandwich or, without one, the inverse information.
 
-    Which initial shares are wanted is known only when a verb asks. Each new set adds variables
-    that are independent of all earlier ones, as in a Cholesky factor that grows by rows. Earlier
-    results stay valid with loadings of 0 on these, so results of separate calls can be joined.
+    The parameters' errors are `L z`, for independent standard normal `z`. Which initial shares are
+    wanted is known only when a verb asks. Their errors are then `A z + R e`: a regression on `z`,
+    and a residual on further variables `e`, which are a block of that call's own. The block's
+    `Overlap` gives its covariance with that of any other call, so nothing need be remembered here.
     """
 
-    def __init__(self, fits: Sequence[GroupFit], starts: Starts, sandwich: Sandwich | None) -> None:
-        self.fits, self.starts, self.sandwich = fits, starts, sandwich
-        self.bread = _diagonal([fit.bread for fit in fits])
-        if sandwich is None:
-            covariance = _diagonal([fit.model_covariance() for fit in fits])
-        else:
-            square, _, by_stratum = sandwich.scores
-            meat = centre(square, by_stratum, by_stratum, sandwich.sizes)
-            covariance = self.bread @ meat @ self.bread
-        loadings, whiten = root(covariance, 1e-24)
-        # The column of zeros keeps "no error" apart from "error not known".
-        unidentified = np.column_stack(
-            [_diagonal([fit.unidentified for fit in fits]), np.zeros(len(loadings))]
-        )
-        loadings, whiten = (
-            np.hstack([loadings, unidentified]),
-            np.vstack([whiten, 0 * unidentified.T]),
-        )
-        block = Block(new_source(), "parameters", loadings.shape[1])
-        self._first = self._known = _Known(Uncertainty(loadings, (block,)), whiten, {})
+    starts: Starts
+    parameters: Uncertainty
+    standardise: Array
+    """[variable, parameter]: `z` in terms of the summed scores."""
+    variability: Variability
+    sizes: Array
+    score_centring: Array
+    """[parameter, stratum]; see `centring`."""
 
-    def afresh(self) -> DeltaErrors:
-        """A copy that has been asked for no shares yet."""
-        fresh = copy.copy(self)
-        fresh._known = self._first
-        return fresh
+    @classmethod
+    def of(cls, fits: Sequence[GroupFit], starts: Starts, sandwich: Sandwich | None) -> DeltaErrors:
+        diagonal = scipy.linalg.block_diag
+        bread = diagonal(*(fit.bread for fit in fits))
+        variability: Variability
+        if sandwich is None:
+            variability = IndependentTransitions(starts.cells.count, len(bread))
+            sizes, centre = np.empty(0), np.empty((len(bread), 0))
+            covariance = diagonal(*(fit.model_covariance() for fit in fits))
+        else:
+            variability, scores, sizes = sandwich
+            centre = centring(scores.by_stratum, sizes)
+            covariance = bread @ (scores.square - centre @ centre.T) @ bread
+        loadings, whiten = root(covariance, 1e-24)
+        # A column of zeros keeps "no error" apart from "error not known".
+        unidentified = diagonal(*(fit.unidentified for fit in fits))
+        further = np.column_stack([unidentified, np.zeros(len(bread))])
+        loadings = np.hstack([loadings, further])
+        standardise = np.vstack([whiten @ bread, np.zeros_like(further.T)])
+        block = Block(new_source(), "parameters", loadings.shape[1])
+        return cls(starts, Uncertainty(loadings, (block,)), standardise, variability, sizes, centre)
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
-        names = [hashlib.sha256(selection.tobytes()).hexdigest() for selection in selections]
-        known = self._known
-        new = {n: w for n, w in zip(names, selections, strict=True) if n not in known.selections}
-        if new:
-            known = self._known = self._extended(known, new)
-        size, living = len(self.bread), self.starts.living
-        first = {name: size + i * living for i, name in enumerate(known.selections)}
-        rows = [np.arange(size), *(first[name] + np.arange(living) for name in names)]
-        return known.uncertainty.with_values(known.uncertainty.values[np.concatenate(rows)])
+        if not selections:
+            return self.parameters
+        distinct = {selection.tobytes(): selection for selection in selections}
+        influence = self.starts.influence(list(distinct.values()))
+        sums = self.variability.start_sums(influence)
+        centre = centring(sums.by_stratum, self.sizes)
+        regression = (sums.cross - centre @ self.score_centring.T) @ self.standardise.T
+        covariance = dense(influence.T @ sums.reach) - centre @ centre.T
+        rounding = 1e-12 * np.diag(covariance) + 1e-30
+        residual = root(covariance - regression @ regression.T, rounding)[0]
 
-    def _extended(self, known: _Known, new: dict[str, Array]) -> _Known:
-        selections = known.selections | new
-        count, old = len(new) * self.starts.living, known.uncertainty.values
-        covariance = self._share_covariance(list(selections.values()))[-count:]
-        shared, own = covariance[:, : len(old)] @ known.whiten.T, covariance[:, len(old) :]
-        rest = own - shared @ shared.T
-        loadings, whiten = root(rest, 1e-12 * np.diag(own) + 1e-30)
-        added = loadings.shape[1]
-        name = hashlib.sha256(" ".join(selections).encode()).hexdigest()[:16]
-        block = Block(known.uncertainty.blocks[0].source, name, added)
-        values = np.block([[old, np.zeros((len(old), added))], [shared, loadings]])
-        undo = np.block(
-            [
-                [known.whiten, np.zeros((len(known.whiten), count))],
-                [-whiten @ shared @ known.whiten, whiten],
-            ]
+        explained = np.hstack([centre, regression])
+        complete = np.ones(len(residual), dtype=bool)
+        overlap = Overlap(
+            residual, influence, sums.reach, explained, complete, self.starts.classes()
         )
-        return _Known(Uncertainty(values, (*known.uncertainty.blocks, block)), undo, selections)
+        name = hashlib.sha256(b" ".join([*distinct, residual.tobytes()])).hexdigest()[:16]
+        [first] = self.parameters.blocks
+        block = Block(first.source, name, residual.shape[1], overlap)
 
-    def _share_covariance(self, selections: list[Array]) -> Array:
-        """[share, parameter or share]"""
-        influence = self.starts.influence(selections)
-        if self.sandwich is None:
-            count = scipy.sparse.diags_array(self.starts.cells.count)
-            square = dense(influence.T @ count @ influence)
-            return np.hstack([np.zeros((len(square), len(self.bread))), square])
-        sums, sizes = self.sandwich.cluster_scores.start_sums(influence), self.sandwich.sizes
-        cross = centre(sums.cross, sums.by_stratum, self.sandwich.scores.by_stratum, sizes)
-        square = centre(sums.square, sums.by_stratum, sums.by_stratum, sizes)
-        return np.hstack([cross @ self.bread, square])
-
-
-def _diagonal(matrices: list[Array]) -> Array:
-    if len(matrices) == 1:
-        return matrices[0]
-    out = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
-    row = column = 0
-    for matrix in matrices:
-        rows, columns = matrix.shape
-        out[row : (row := row + rows), column : (column := column + columns)] = matrix
-    return out
+        number = {key: i for i, key in enumerate(distinct)}
+        by_selection = np.hstack([regression, residual]).reshape(
+            len(number), self.starts.living, -1
+        )
+        shares = by_selection[[number[selection.tobytes()] for selection in selections]]
+        parameters = np.pad(self.parameters.values, [(0, 0), (0, block.width)])
+        return Uncertainty(np.vstack([parameters, *shares]), (first, block))

@@ -9,60 +9,69 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array, Matrix, blocks, dense
+from tidydtms._core.arrays import Array, Matrix, blocks, dense, indicator
 from tidydtms._models.protocols import GroupLikelihood
-from tidydtms._sample.sample import Clusters
+from tidydtms._sample.clusters import Clusters
 
 _ENTRIES = 1 << 19
 
 
-class Sums(NamedTuple):
-    """Sums over clusters, of their scores `s` or of some other totals `t` of theirs.
+class ScoreSums(NamedTuple):
+    """Sums over clusters of their total scores `s`.
 
     In products, each cluster counts G / (G - 1), for the G clusters of its stratum.
     """
 
-    square: Matrix
-    """The sum of `t t'`."""
+    square: Array
+    """The sum of `s s'`."""
+    by_stratum: Array
+    """[stratum, parameter]: the plain sum of `s`."""
+
+
+class StartSums(NamedTuple):
+    """The like for each cluster's weights `w` in the start cells, and some totals `t` of those."""
+
+    reach: Matrix
+    """[start cell, total]: the sum of `w t'`."""
     cross: Matrix
-    """The sum of `t s'`."""
+    """[total, parameter]: the sum of `t s'`."""
     by_stratum: Matrix
     """[stratum, total]: the plain sum of `t`."""
 
 
-class StartSums(Protocol):
-    def start_sums(self, values: Matrix) -> Sums:
-        """For the totals of `values` [start cell, column] over each cluster's transitions."""
+class Variability(Protocol):
+    """How the scores, and the weights in the start cells, vary from sample to sample.
+
+    `values` is [start cell, total]: what a unit of weight in each cell adds to each total.
+    """
+
+    def start_sums(self, values: Matrix) -> StartSums: ...
+
+    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
+        """[total, then score; draw]: normal errors with their joint covariance.
+
+        For one state of `rng`, the draws are linear in `values`, so that those of separate calls
+        have the right covariance too.
+        """
 
 
-def indicator(number: Array, size: int, values: Array | None = None) -> Matrix:
-    """[row, number]: 1, or the row's value, at each row's number."""
-    data = np.ones(len(number)) if values is None else values
-    return scipy.sparse.csr_array((data, number, np.arange(len(number) + 1)), (len(number), size))
+class _Block(NamedTuple):
+    """A run of clusters."""
 
+    weights: Matrix
+    """[cluster, cell]"""
+    factor: Array
+    """[cluster]: how often it counts in a sum of products."""
+    strata: Matrix
+    """[stratum, cluster]: how often it counts in each stratum's plain sum."""
 
-def weight_blocks(clusters: Clusters, cells: int, rows: int) -> Iterator[tuple[slice, Matrix]]:
-    """Runs of whole clusters of about `rows` transitions, each as weights [cluster, cell]."""
-    bounds, first = clusters.bounds, 0
-    while first < len(clusters.stratum):
-        if bounds is None:
-            last = min(first + rows, len(clusters.stratum))
-            edges = np.arange(first, last + 1)
-        else:
-            last = max(int(np.searchsorted(bounds, bounds[first] + rows, "right")) - 1, first + 1)
-            edges = bounds[first : last + 1]
-        own = slice(edges[0], edges[-1])
-        data = np.ones(edges[-1] - edges[0]) if clusters.weight is None else clusters.weight[own]
-        if bounds is not None and clusters.copies is not None:
-            data = data * clusters.copies[own]
-        layout = (data, clusters.cell[own].astype(np.int32), (edges - edges[0]).astype(np.int32))
-        yield slice(first, last), scipy.sparse.csr_array(layout, shape=(last - first, cells))
-        first = last
+    def scaled(self, totals: Matrix) -> Matrix:
+        return scipy.sparse.diags_array(self.factor) @ totals
 
 
 @dataclass(frozen=True)
 class ClusterScores:
-    """A piece of the sample, with the fitted parts bound to its cells."""
+    """A piece of the sample, with each fitted group's likelihood on its cells."""
 
     clusters: Clusters
     likelihoods: Sequence[GroupLikelihood]
@@ -74,6 +83,8 @@ class ClusterScores:
     """[stratum]: the number of clusters, over all pieces."""
     width: int
     """The number of parameters."""
+    start_count: int
+    """The number of start cells, over all pieces."""
 
     def scores(self, index: Array | slice) -> Matrix:
         """[cell, parameter]"""
@@ -81,11 +92,11 @@ class ClusterScores:
             return self.likelihoods[0].scores(index)
         wanted = np.arange(len(self.start))[index] if isinstance(index, slice) else index
         parts, rows = [], []
-        for likelihoods, members in zip(self.likelihoods, self.members, strict=True):
+        for likelihood, members in zip(self.likelihoods, self.members, strict=True):
             assert not isinstance(members, slice)
             place = np.searchsorted(members, wanted)
             rows.append(np.flatnonzero(np.append(members, -1)[place] == wanted))
-            parts.append(scipy.sparse.csr_array(likelihoods.scores(place[rows[-1]])))
+            parts.append(scipy.sparse.csr_array(likelihood.scores(place[rows[-1]])))
         return scipy.sparse.block_diag(parts, format="csr")[np.argsort(np.concatenate(rows))]
 
     def _times_scores(self, weights: Matrix) -> Matrix:
@@ -94,8 +105,8 @@ class ClusterScores:
         for part in blocks(max(weights.nnz, 1), 2 * self._rows):
             edges = (weights.indptr - part.start).clip(0, len(weights.data[part]))
             layout = (weights.data[part], np.arange(edges[-1]), edges)
-            own = scipy.sparse.csr_array(layout, shape=(weights.shape[0], edges[-1]))
-            piece = own @ self.scores(weights.indices[part])
+            some = scipy.sparse.csr_array(layout, shape=(weights.shape[0], edges[-1]))
+            piece = some @ self.scores(weights.indices[part])
             product = piece if product is None else product + piece
         return product
 
@@ -103,59 +114,85 @@ class ClusterScores:
     def _rows(self) -> int:
         return max(2048, _ENTRIES // max(self.width, 1))
 
-    def _totals(self, rows: int) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
-        """Cluster weights; the factor of each in products; and the matrix that sums by stratum."""
+    def _blocks(self, rows: int) -> Iterator[_Block]:
         clusters = self.clusters
-        for own, weights in weight_blocks(clusters, len(self.start), rows):
-            stratum = clusters.stratum[own]
-            size = np.ones(len(stratum)) if clusters.size is None else clusters.size[own]
-            factor = scipy.sparse.diags_array(size * (self.sizes / (self.sizes - 1))[stratum])
-            yield weights, factor, indicator(stratum, len(self.sizes), size).T
+        for run, weights in clusters.weight_blocks(len(self.start), rows):
+            stratum = clusters.stratum[run]
+            size = np.ones(len(stratum)) if clusters.size is None else clusters.size[run]
+            factor = size * (self.sizes / (self.sizes - 1))[stratum]
+            yield _Block(weights, factor, indicator(stratum, len(self.sizes), size).T)
 
-    def score_sums(self) -> Sums:
-        few = len(self.start) * self.width <= 8 * _ENTRIES and len(self.start) < len(
-            self.clusters.cell
-        )
-        scores = self.scores(slice(None)) if few else None
+    def _score_totals(self) -> Iterator[tuple[_Block, Matrix]]:
+        """Each block of clusters, with their total scores [cluster, parameter]."""
+        cells = len(self.start)
+        if cells * self.width <= 8 * _ENTRIES and cells < len(self.clusters.cell):
+            scores = self.scores(slice(None))  # few cells, each met many times
+            return ((b, b.weights @ scores) for b in self._blocks(4 * self._rows))
+        return ((b, self._times_scores(b.weights)) for b in self._blocks(self._rows))
+
+    def score_sums(self) -> ScoreSums:
         square = np.zeros((self.width, self.width))
         by_stratum = np.zeros((len(self.sizes), self.width))
-        for weights, factor, adder in self._totals(self._rows * (4 if few else 1)):
-            totals = self._times_scores(weights) if scores is None else weights @ scores
-            square += dense(totals.T @ (factor @ totals))
-            by_stratum += dense(adder @ totals)
-        return Sums(square, square, by_stratum)
+        for block, totals in self._score_totals():
+            square += dense(totals.T @ block.scaled(totals))
+            by_stratum += dense(block.strata @ totals)
+        return ScoreSums(square, by_stratum)
 
-    def start_sums(self, values: Matrix) -> Sums:
-        count = values.shape[1]
+    def start_sums(self, values: Matrix) -> StartSums:
         by_cell = values.tocsr()[self.start]
-        square, by_stratum, reach = (
-            scipy.sparse.csr_array((n, count)) for n in (count, len(self.sizes), len(self.start))
-        )
+        by_stratum = scipy.sparse.csr_array((len(self.sizes), values.shape[1]))
+        reach = scipy.sparse.csr_array(by_cell.shape)
         # Each block costs a pass over all cells, so where those are many the blocks are few.
-        for weights, factor, adder in self._totals(max(_ENTRIES, len(self.start) // 3)):
-            totals = weights @ by_cell
-            square += totals.T @ (factor @ totals)
-            by_stratum += adder @ totals
-            reach += weights.T @ (factor @ totals)
-        return Sums(square, dense(self._times_scores(reach.T.tocsr())), by_stratum)
+        for block in self._blocks(max(_ENTRIES, len(self.start) // 3)):
+            totals = block.weights @ by_cell
+            by_stratum += block.strata @ totals
+            reach += block.weights.T @ block.scaled(totals)
+        cross = dense(self._times_scores(reach.T.tocsr()))
+        return StartSums(indicator(self.start, self.start_count).T @ reach, cross, by_stratum)
+
+    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
+        """Each cluster's totals, centred in its stratum, times a normal multiplier of its own."""
+        by_cell = values.tocsr()[self.start]
+        draws = np.zeros((values.shape[1] + self.width, count))
+        by_stratum = np.zeros((len(self.sizes), len(draws)))
+        multiplier_sums = np.zeros((len(self.sizes), count))
+        for block, scores in self._score_totals():
+            totals = np.hstack([dense(block.weights @ by_cell), dense(scores)])
+            by_stratum += block.strata @ totals
+            member = (block.strata > 0).tocsc()
+            for some in blocks(len(totals), 4 * _ENTRIES // count):
+                factor = block.factor[some, None]
+                multipliers = rng.standard_normal((len(factor), count)) * np.sqrt(factor)
+                draws += totals[some].T @ multipliers
+                multiplier_sums += member[:, some] @ multipliers
+        return np.asarray(draws - (by_stratum.T / self.sizes) @ multiplier_sums)
 
 
 @dataclass(frozen=True)
-class ReducedScores:
-    """The sums for every start cell, which stand in for clusters that stay with Dask's workers."""
+class IndependentTransitions:
+    """Under cov="model", the count in each start cell is Poisson, and independent of the scores."""
 
-    sums: Sums
+    count: Array
+    """[start cell]"""
+    width: int
 
-    def start_sums(self, values: Matrix) -> Sums:
-        square, cross, by_stratum = self.sums
-        return Sums(values.T @ square @ values, values.T @ cross, by_stratum @ values)
+    def start_sums(self, values: Matrix) -> StartSums:
+        reach, totals = scipy.sparse.diags_array(self.count) @ values, values.shape[1]
+        return StartSums(reach, np.zeros((totals, self.width)), np.empty((0, totals)))
+
+    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
+        loadings = (scipy.sparse.diags_array(np.sqrt(self.count)) @ values).tocsr()
+        draws = np.zeros((values.shape[1] + self.width, count))
+        for some in blocks(len(self.count), 4 * _ENTRIES // count):
+            normal = rng.standard_normal((some.stop - some.start, count))
+            draws[: values.shape[1]] += loadings[some].T @ normal
+        return draws
 
 
-def add_sums(pieces: Sequence[Sums]) -> Sums:
-    return Sums(*(sum(values[1:], values[0]) for values in zip(*pieces, strict=True)))
+def centring(by_stratum: Matrix, sizes: Array) -> Array:
+    """[total, stratum]: `C` such that centring within strata takes `C C'` off a sum of products.
 
-
-def centre(product: Matrix, left: Matrix, right: Matrix, sizes: Array) -> Array:
-    """A sum of products, as if each cluster's totals had been centred within its stratum."""
-    correction = left.T @ (scipy.sparse.diags_array(1 / (sizes - 1)) @ right)
-    return np.asarray(dense(product) - dense(correction))
+    With totals `t`, their sum `T` and G clusters, sum of (t - T/G)(t - T/G)' = sum of t t' - T T'/G,
+    and the factor G / (G - 1) turns the last term into T T' / (G - 1).
+    """
+    return np.asarray(dense(by_stratum).T / np.sqrt(sizes - 1))

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array, Matrix, dense, ratio
 from tidydtms._core.errors import check_limit, warn
 from tidydtms._core.labels import States, age_text
@@ -19,27 +20,17 @@ from tidydtms._sample.cells import DESTINATION, Cells, merge
 _KEYS = ["age", "origin", DESTINATION]
 
 
-@dataclass(frozen=True)
-class Bands:
-    """Ages in classes one step wide."""
-
-    first: float
-    step: float
-    slack: float
-
-    def number(self, ages: Array) -> Array:
-        return np.floor((ages + self.slack - self.first) / self.step).astype(np.int64)
-
-    def cells(self, cells: Cells) -> Cells:
-        return replace(cells, columns={**cells.columns, "age": self.number(cells["age"])})
+def _by_interval(cells: Cells, grid: Lattice) -> Cells:
+    """The cells with the number of their interval in place of their age."""
+    return replace(cells, columns={**cells.columns, "age": grid.interval(cells["age"])})
 
 
 @dataclass(frozen=True)
 class EmpiricalFit:
-    """One parameter for each observed (age band, origin, destination), in that order."""
+    """One parameter for each observed (interval, origin, destination), in that order."""
 
     states: States
-    bands: Bands
+    grid: Lattice
     allowed: Array
     seen: Cells
 
@@ -90,11 +81,11 @@ class EmpiricalFit:
         return np.asarray(drawn / (self.together @ drawn) - shares)
 
     def bind(self, cells: Cells) -> EmpiricalLikelihood:
-        kind = np.searchsorted(self.key(self.seen), self.key(self.bands.cells(cells)))
+        kind = np.searchsorted(self.key(self.seen), self.key(_by_interval(cells, self.grid)))
         return EmpiricalLikelihood(self, kind)
 
     def predict(self, request: Request) -> Iterator[Prediction]:
-        seen, wanted = self.seen, self.bands.number(request.ages)
+        seen, wanted = self.seen, self.grid.interval(request.ages)
         parameter = np.full((len(wanted), *self.allowed.shape), -1)
         empty = []
         for origin, label in enumerate(self.states.living):
@@ -103,7 +94,8 @@ class EmpiricalFit:
             nearest = known[np.abs(known - wanted[:, None]).argmin(axis=1)]
             interval, member = np.nonzero(nearest[:, None] == seen["age"][of_origin])
             parameter[interval, origin, seen[DESTINATION][of_origin[member]]] = of_origin[member]
-            if len(ages := np.unique(request.ages[nearest != wanted])):
+            ages = np.unique(request.ages[nearest != wanted])
+            if len(ages):
                 shown = ", ".join(map(age_text, ages[:4])) + (", ..." if len(ages) > 4 else "")
                 empty.append(f"{label!r} at age {shown}")
         if empty:
@@ -136,18 +128,18 @@ class EmpiricalLikelihood:
 
     def flows(self, edges: Array) -> Array:
         """The model is saturated, so it expects what was observed."""
-        seen, bands = self.fit.seen, self.fit.bands
-        band = np.searchsorted(edges, bands.first + seen["age"] * bands.step, side="right")
+        seen = self.fit.seen
+        band = np.searchsorted(edges, self.fit.grid.at(seen["age"]), side="right")
         flows = np.zeros((len(edges) + 1, *self.fit.allowed.shape))
         np.add.at(flows, (band, seen["origin"], seen[DESTINATION]), seen.weight)
         return np.stack([flows, flows])
 
 
 def fit_empirical(
-    cells: Shards[Cells], states: States, bands: Bands, allowed: Array
+    cells: Shards[Cells], states: States, grid: Lattice, allowed: Array
 ) -> EmpiricalFit:
-    seen = merge(cells.collect(lambda piece: bands.cells(piece).margin(_KEYS)))
+    seen = merge(cells.collect(lambda piece: _by_interval(piece, grid).margin(_KEYS)))
     check_limit("parameters", len(seen), "Use a longer `step`, or fit a formula.")
     return EmpiricalFit(
-        states, bands, allowed, seen.take(np.lexsort([seen[k] for k in _KEYS[::-1]]))
+        states, grid, allowed, seen.take(np.lexsort([seen[k] for k in _KEYS[::-1]]))
     )

@@ -49,7 +49,7 @@ class CellLikelihood:
         number = np.concatenate([number for _, number in layouts])
         steps = self.cells.take(cell)
         columns = {name: np.repeat(values, living) for name, values in steps.columns.items()}
-        columns["age"] = np.repeat((steps["age"] + number * self.spacing.step).round(12), living)
+        columns["age"] = np.repeat(self.spacing.later(steps["age"], number), living)
         columns["origin"] = np.tile(np.arange(living, dtype=np.int8), len(cell))
         x = np.ascontiguousarray(self.design.matrix(columns).T).reshape(len(cell), living, -1)
         ends = np.vstack([np.eye(count), np.arange(count) < living])

@@ -10,7 +10,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, softmax
 from tidydtms._core.errors import DtmsError, listing, warn
-from tidydtms._core.shards import Local, Shards
+from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design
 from tidydtms._models.diagnosis import check_collinearity, warn_of_separation
 from tidydtms._models.identification import Parametrisation, Whitening
@@ -188,8 +188,8 @@ def fit_logit(
     spacing: Spacing,
     allowed: Array,
     where: str,
-) -> tuple[LogitFit, LogitLikelihood | None]:
-    """Fit, and return the cells' likelihood too if it is in this process."""
+) -> tuple[LogitFit, Shards[LogitLikelihood]]:
+    """The fit, and its likelihood on each piece of the cells."""
     pieces = cells.map(CellLikelihood, design, spacing, allowed, x).keep()
     weight, size, rows, bridged = np.sum(pieces.collect(_extent), axis=0)
     triangle = np.linalg.qr(np.vstack(pieces.collect(CellLikelihood.triangle)), mode="r")
@@ -222,7 +222,7 @@ def fit_logit(
         found.bread / problem.unit,
         found.unidentified,
     )
-    return fit, LogitLikelihood(fit, pieces.piece) if isinstance(pieces, Local) else None
+    return fit, pieces.map(partial(LogitLikelihood, fit))
 
 
 def _extent(likelihood: CellLikelihood) -> tuple[float, float, int, int]:

@@ -1,8 +1,9 @@
-"""What the two methods of estimation have in common. A model has one part for each `by` group."""
+"""What the two methods of estimation have in common. A model has a fit for each `by` group."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -21,7 +22,7 @@ class Request:
     labels: list[str]
     """[group]"""
     shifts: Array
-    """[parameter, column]: the `Uncertainty` values of the part's parameters."""
+    """[parameter, column]: the `Uncertainty` values of the fit's parameters."""
 
 
 class Prediction(NamedTuple):
@@ -40,7 +41,7 @@ class Refits(NamedTuple):
 
 
 class GroupLikelihood(Protocol):
-    """A part together with cells."""
+    """A fit together with cells."""
 
     def scores(self, index: Array | slice) -> Matrix:
         """[cell, parameter], for one transition of each chosen cell."""
@@ -56,6 +57,10 @@ class GroupFit(Protocol):
     @property
     def allowed(self) -> Array:
         """[origin, destination]"""
+
+    @property
+    def theta(self) -> Array:
+        """[parameter]"""
 
     @property
     def loglik(self) -> float: ...
@@ -80,3 +85,9 @@ class GroupFit(Protocol):
     def bind(self, cells: Cells) -> GroupLikelihood: ...
 
     def predict(self, request: Request) -> Iterator[Prediction]: ...
+
+
+def parameter_rows(fits: Sequence[GroupFit]) -> list[slice]:
+    """[fit group]: where its parameters are among those of the whole model."""
+    ends = itertools.accumulate((len(fit.theta) for fit in fits), initial=0)
+    return [slice(start, end) for start, end in itertools.pairwise(ends)]

@@ -14,7 +14,7 @@ import pandas as pd
 from tidydtms._core.columns import column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, free_name, in_order, merge_spellings, text
-from tidydtms._core.shards import Local, Shards
+from tidydtms._core.shards import Local, Shards, only
 from tidydtms._core.states import check_state_count, is_death, settle_states
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.histories import Histories, read_histories
@@ -149,7 +149,7 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
         twice = listing(frame.columns[frame.columns.duplicated()])
         raise DtmsError(f"Several columns are called {twice}. Rename or drop all but one.")
     reshaped = reshape(Local(frame), columns, options, others)
-    [pairs] = reshaped.pairs.collect(lambda piece: piece)
+    pairs = only(reshaped.pairs)
 
     def at_start(name: Hashable) -> pd.Series[Any]:
         return get_rows(frame, name, pairs.row)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tidydtms._core.ages import Lattice, exact
 from tidydtms._core.arrays import Array, weighted_quantile
 from tidydtms._core.codes import index_type, look_up, tally
 from tidydtms._core.errors import DtmsError, check_limit, warn
@@ -27,6 +28,13 @@ class Spacing:
     step: float
     gaps: str
     deaths: str
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(0, self.step)
+
+    def later(self, ages: Array, steps: Array) -> Array:
+        return self.lattice.snap(exact(ages + steps * self.step))
 
 
 @dataclass(frozen=True)

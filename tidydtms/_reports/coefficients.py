@@ -10,13 +10,15 @@ from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import group_text
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitFit
+from tidydtms._models.protocols import parameter_rows
 from tidydtms._tables.result import Schema, make_table
 from tidydtms._verbs.tabulate import axis, group_columns, stack_rows
 
 
 def coefficients(fit: Fit, level: float) -> pd.DataFrame:
     uncertainty, parts, estimates, values = fit.errors.uncertainty([]), [], [], []
-    for number, (group_fit, rows) in enumerate(zip(fit.group_fits, fit.rows(), strict=True)):
+    fits = zip(fit.group_fits, parameter_rows(fit.group_fits), strict=True)
+    for number, (group_fit, rows) in enumerate(fits):
         if not isinstance(group_fit, LogitFit):
             raise DtmsError(
                 "A model with method='counts' has no coefficients. Use probabilities()."
@@ -29,14 +31,14 @@ def coefficients(fit: Fit, level: float) -> pd.DataFrame:
         )
         estimates.append(matrix @ group_fit.theta)
         values.append(matrix @ uncertainty.values[rows])
-    keys = ("destination", "term", "group")[: 3 if fit.by else 2]
-    schema = Schema("coefficients", keys, fit.by, level, fit.states.labels)
+    keys = ("destination", "term", "group")[: 3 if fit.groups.by else 2]
+    schema = Schema("coefficients", keys, fit.groups.by, level, fit.states.labels)
     labels = stack_rows(parts)
     numbers = labels.pop("group")
-    if fit.by:
+    if fit.groups.by:
         groups = [
             {name: plain(value) for name, value in by_values.items()}
-            for by_values in fit.group_values()
+            for by_values in fit.groups.values
         ]
         labels |= group_columns(
             [(group_text(by_values), by_values) for by_values in groups], numbers, schema

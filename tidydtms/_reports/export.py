@@ -41,13 +41,11 @@ def to_statsmodels(fit: Fit) -> Any:
     }
     if found := [what for what, present in obstacles.items() if present]:
         raise _refusal(" and ".join(found))
-    copies = 1 if clusters.copies is None else clusters.copies.astype(np.int64)
+    copies = 1 if clusters.count is None else clusters.count.astype(np.int64)
     cell = np.repeat(clusters.cell, copies)
-    groups = np.arange(len(cell))
-    if clusters.bounds is not None:
-        groups = np.repeat(
-            np.repeat(np.arange(len(clusters.stratum)), np.diff(clusters.bounds)), copies
-        )
+    groups = np.repeat(clusters.of_transitions(np.arange(len(clusters))), copies)
+    if clusters.size is not None:  # each copy is a cluster
+        groups = np.arange(len(cell))
     labels = pd.Index(fit.states.labels)
     outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
     design = pd.DataFrame(likelihood.single.x.T[cell], columns=list(logit.design.names))

@@ -23,11 +23,11 @@ def _edges(fit: Fit, age_ranges: Any) -> Array:
         if len(edges) < 2 or (np.diff(edges) <= 0).any():
             raise DtmsError(f"`age_ranges` takes rising breakpoints here, not {age_ranges!r}.")
         return edges
-    step, first = fit.audit.spacing.step, fit.ages.base
-    steps = int((fit.ages.oldest - first) / step + 1e-3) + 1
+    grid = fit.ages.observed
+    steps = int(grid.interval(fit.ages.oldest)) + 1
     round_widths = (base * 10**power for power in range(9) for base in (1, 2, 5))
     width = next(width for width in round_widths if steps <= _MOST_BANDS * width)
-    return np.asarray((first + step * np.arange(0, steps + width, width)).round(12))
+    return grid.at(np.arange(0, steps + width, width))
 
 
 def goodness(fit: Fit, age_ranges: Any) -> pd.DataFrame:
@@ -37,14 +37,14 @@ def goodness(fit: Fit, age_ranges: Any) -> pd.DataFrame:
             "Fit a sample with pandas, or round continuous covariates."
         )
     edges, states = _edges(fit, age_ranges), fit.states
-    limits = edges - 1e-6 * fit.audit.spacing.step
+    limits = edges - fit.ages.grid.slack
     flows = np.stack([bound.flows(limits)[:, 1:-1] for bound in fit.likelihoods], axis=1)
     at_risk = flows[0].sum(axis=-1, keepdims=True)
     variance = (flows[1] * (1 - ratio(flows[1], at_risk))).clip(0)
     residual = ratio(flows[0] - flows[1], np.sqrt(variance * fit.unit_weight))
     bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
     bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
-    groups = axis("group", [group_text(values) for values in fit.group_values()])
+    groups = axis("group", [group_text(values) for values in fit.groups.values])
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))
     rows |= {
         "observed": flows[0].ravel(),

@@ -29,7 +29,7 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts = {
         "Model": "observed shares by age and origin" if fit.formula is None else "multinomial logit"
     }
-    facts |= {"Formula": fit.formula or "", "Fitted apart by": ", ".join(fit.by)}
+    facts |= {"Formula": fit.formula or "", "Fitted apart by": ", ".join(fit.groups.by)}
     facts["Living states"] = ", ".join(states.living)
     facts |= {name.capitalize(): value for name, value in audit.settings().items()}
     facts["Observed ages"] = range_text(round(fit.ages.youngest, 2), round(fit.ages.oldest, 2))
@@ -39,7 +39,7 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts["Standard errors"] = fit.inference
     facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.parameter_count:,} parameters"
     facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
-    for group_fit, values in zip(fit.group_fits, fit.group_values(), strict=True):
+    for group_fit, values in zip(fit.group_fits, fit.groups.values, strict=True):
         where = f" ({group_text(values)})" if values else ""
         never = [states.move_text(a, b) for a, b in np.argwhere(~group_fit.allowed)]
         facts[f"Never occur{where}"] = ", ".join(never)
@@ -61,7 +61,7 @@ def summary(fit: Fit) -> Summary:
     page = f"<strong>{title}</strong><table>{rows}</table>"
     if fit.formula is not None and fit.parameter_count:
         table = coefficients(fit, 0.95)
-        keys = ["group", "destination", "term"][0 if fit.by else 1 :]
+        keys = ["group", "destination", "term"][0 if fit.groups.by else 1 :]
         table = table.set_index(keys).iloc[:, :5]
         shown = table.map("{:.4g}".format).assign(p_value=table["p_value"].map("{:.3f}".format))
         heading = f"Coefficients against {fit.states.labels[0]!r}, with 95% intervals"

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.codes import Coded, combine, encode, encode_runs, index_type, tally
+from tidydtms._core.codes import Coded, combine, encode, index_type, tally
 from tidydtms._core.columns import get, is_dates, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
 from tidydtms._sample.cells import DESTINATION, STEPS, Cells
+from tidydtms._sample.clusters import Clusters, make_clusters
 
 _PROBE = 8192
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -38,27 +39,6 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Clusters:
-    """The transitions in order of cluster."""
-
-    cell: Array
-    """[transition]"""
-    weight: Array | None
-    """[transition]: the sampling weight."""
-    copies: Array | None
-    """[transition]: the `counts` column."""
-    bounds: Array | None
-    """[cluster + 1]: where each begins. None if every copy of a transition is its own cluster."""
-    stratum: Array
-    """[cluster]"""
-
-    @property
-    def size(self) -> Array | None:
-        """[cluster]: how many identical clusters each stands for, if not 1."""
-        return self.copies if self.bounds is None else None
-
-
-@dataclass(frozen=True)
 class Sample:
     cells: Cells
     clusters: Clusters
@@ -77,41 +57,52 @@ class Sample:
 
 
 def collapse(pairs: Pairs, roles: Roles) -> Sample:
-    values = {name: _read_covariate(pairs, column) for name, column in roles.covariates.items()}
+    kinds, values = {}, {}
+    for name, column in roles.covariates.items():
+        kinds[name], values[name] = _read_covariate(pairs, column)
     weight = _read_weights(pairs, roles.weights)
-    absent = {roles.covariates[name]: _is_missing(held) for name, (_, held) in values.items()}
+
+    lacks = {column: _is_missing(values[name]) for name, column in roles.covariates.items()}
     if weight is not None:
-        absent[roles.weights] = np.isnan(weight)
-    missing = Counter({column: pairs.count(lacks) for column, lacks in absent.items()})
-    kept: Array | slice = slice(None)
-    incomplete = np.logical_or.reduce([np.zeros(len(pairs), bool), *absent.values()])
-    dropped = incomplete if weight is None else incomplete | (weight == 0)
-    sampled = pairs
-    if dropped.any():
-        kept = np.flatnonzero(~dropped)
-        pairs = pairs.without(incomplete, "incomplete").without(dropped[~incomplete], "weightless")
-        weight = None if weight is None else weight[kept]
-    keys: dict[str, Coded | Array] = {
-        name: held.take(kept) if isinstance(held, Coded) else held[kept]
-        for name, (_, held) in values.items()
-    }
-    kinds = {name: kind for name, (kind, _) in values.items()}
-    del values, absent
+        lacks[roles.weights] = np.isnan(weight)
+    missing = Counter({column: pairs.count(rows) for column, rows in lacks.items()})
+    incomplete = np.logical_or.reduce([np.zeros(len(pairs), bool), *lacks.values()])
+    del lacks
+    sampled, values, weight = _without(pairs, values, weight, incomplete, "incomplete")
+
+    # Pairs of weight 0 were sampled, so they may count in the design, but make no cells.
+    used, used_weight = sampled, weight
+    if weight is not None:
+        used, values, used_weight = _without(sampled, values, weight, weight == 0, "weightless")
+    if roles.strata is None:
+        sampled, weight = used, used_weight
+
     labels = {
         name: replace(held, codes=held.codes[:0].copy())
-        for name, held in keys.items()
+        for name, held in values.items()
         if kinds[name] == "category" and isinstance(held, Coded)
     }
-    cells, cell = _make_cells(pairs, keys, set(labels), weight)
-    if roles.strata is None:
-        sampled, kept = pairs, slice(None)
-    elif not isinstance(kept, slice):  # a cluster with weight 0 is still part of the design
-        sampled, kept = sampled.take(~incomplete), np.flatnonzero(~dropped[~incomplete])
-    clusters, strata = _make_clusters(sampled, roles, kept, cell, weight)
-    start_ages = pairs.ages[tally(pairs.start, len(pairs.ages)) > 0]
-    oldest = float(pairs.ages[pairs.end.max()]) if len(pairs) else np.nan
-    ledger = closed_ledger(pairs)
+    cells, cell = _make_cells(used, values, set(labels), used_weight)
+    clusters, strata = make_clusters(sampled, roles.cluster, roles.strata, cell, weight)
+    start_ages = used.ages[tally(used.start, len(used.ages)) > 0]
+    oldest = float(used.ages[used.end.max()]) if len(used) else np.nan
+    ledger = closed_ledger(used)
     return Sample(cells, clusters, kinds, labels, strata, start_ages, oldest, ledger, +missing)
+
+
+def _without(
+    pairs: Pairs,
+    values: dict[str, Coded | Array],
+    weight: Array | None,
+    dropped: Array,
+    reason: str,
+) -> tuple[Pairs, dict[str, Coded | Array], Array | None]:
+    """Leave some pairs out, with their covariates and weights."""
+    if not dropped.any():
+        return pairs, values, weight
+    kept = np.flatnonzero(~dropped)
+    values = {name: held.take(kept) for name, held in values.items()}
+    return pairs.without(dropped, reason), values, None if weight is None else weight[kept]
 
 
 def _is_missing(held: Coded | Array) -> Array:
@@ -180,49 +171,3 @@ def _make_cells(
         return Cells(columns, count, count), cell
     total = weight if pairs.copies is None else weight * pairs.copies
     return Cells(columns, tally(cell, size, total), count), cell
-
-
-def _read_design(pairs: Pairs, name: Hashable, role: str) -> Coded:
-    coded = encode_runs(get(pairs.frame, name)).take(pairs.row)
-    if (lacks := coded.codes < 0).any():
-        raise DtmsError(
-            f"The `{role}` column {name!r} has missing values ({pairs.place(pairs.row[lacks])}). "
-            "Fill them in, or drop those subjects."
-        )
-    return coded
-
-
-def _make_clusters(
-    pairs: Pairs, roles: Roles, kept: Array | slice, cell: Array, weight: Array | None
-) -> tuple[Clusters, pd.Index[Any]]:
-    """Group the transitions. `cell` and `weight` are given for the `kept` ones among `pairs`."""
-    strata = Coded(np.zeros(len(pairs), np.int8), pd.Index(["all"]))
-    if roles.strata is not None:
-        strata = _read_design(pairs, roles.strata, "strata")
-        if pairs.subject is not None:
-            moved = (np.diff(pairs.subject) == 0) & (np.diff(strata.codes) != 0)
-            if moved.any():
-                raise DtmsError(
-                    f"Column {roles.strata!r} puts a subject in more than one stratum "
-                    f"({pairs.place(pairs.row[1:][moved])}). Use the stratum at sampling throughout."
-                )
-    copies = None if pairs.copies is None else pairs.copies[kept]
-    if roles.cluster is not None:
-        named = _read_design(pairs, roles.cluster, "cluster")
-        unit, first = combine(
-            [(strata.codes, len(strata.values)), (named.codes, len(named.values))]
-        )
-        order = np.argsort(unit[kept], kind="stable")
-        bounds = np.searchsorted(unit[kept][order], np.arange(len(first) + 1))
-        cell = cell[order]
-        weight, copies = (None if a is None else a[order] for a in (weight, copies))
-    elif pairs.subject is not None:
-        first = np.flatnonzero(
-            np.append(True, pairs.subject[1:] != pairs.subject[:-1])[: len(pairs)]
-        )
-        bounds = np.append(first, len(pairs))
-        if not isinstance(kept, slice):
-            bounds = np.searchsorted(kept, bounds)
-    else:
-        return Clusters(cell, weight, copies, None, strata.codes[kept]), strata.values
-    return Clusters(cell, weight, copies, bounds, strata.codes[first]), strata.values

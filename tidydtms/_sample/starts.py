@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array, Matrix, normalise
+from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError
 from tidydtms._sample.cells import Cells
 
@@ -21,33 +23,41 @@ class Starts:
     cells: Cells
     """By origin, age, and the covariates that narrow a group."""
     living: int
-    step: float
-    slack: float
-    """Rounding error in an age."""
+    lattice: Lattice
+    """The fit's default grid."""
     edges: Array | None = None
     """If ages were put into classes, the limits of those."""
 
     def select(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
         """The cells of a group from `low` to `high`; by default, as far as it takes to be enough."""
         self._check_edges([low] if high is None else [low, high])
-        ages, slack = self.cells["age"], self.slack
+        ages, slack = self.cells["age"], self.lattice.slack
         chosen = ages >= low - slack
         for name, value in levels.items():
             chosen &= self.cells[name] == value
         members = np.flatnonzero(chosen)
         if high is not None:
             return members[ages[members] < high - slack]
-        interval = np.floor((ages[members] + slack - low) / self.step).astype(np.int64)
+        interval = self.lattice.through(low).interval(ages[members]).clip(0)
         upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
         return members[interval <= np.searchsorted(upto, ENOUGH)]
 
     def _check_edges(self, ages: list[float]) -> None:
         for age in ages:
-            if self.edges is not None and np.abs(self.edges - age).min() > self.slack:
+            if self.edges is not None and np.abs(self.edges - age).min() > self.lattice.slack:
                 raise DtmsError(
                     f"A Dask fit keeps ragged ages only in classes of its grid, and {age:g} is no "
                     "limit of one. Pass `base_age` and `initial_ages` to fit(), or give `initial`."
                 )
+
+    def classes(self) -> Array | None:
+        """[start cell]: its class, cut at the grid and at whole ages; None if no two share one."""
+        ages = self.cells["age"]
+        if self.edges is not None or self.lattice.tolerance:
+            return None
+        columns = self.cells.columns | {"age": self.lattice.interval(ages)}
+        number, example = distinct([*columns.values(), Lattice(0, 1).interval(ages)])
+        return number if len(example) < len(number) else None
 
     def initial_shares(self, members: Array) -> Array:
         origin, weight = self.cells["origin"][members], self.cells.weight[members]

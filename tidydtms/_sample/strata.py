@@ -3,47 +3,47 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import cast
 
-import numpy as np
-
-from tidydtms._core.arrays import Array
 from tidydtms._core.codes import recode, tally
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import in_order, text
-from tidydtms._sample.sample import Clusters, Sample
+from tidydtms._core.shards import Shards
+from tidydtms._sample.groups import FitGroups
+from tidydtms._sample.sample import Sample
 
 _FEW = 10
 
 
-def count_clusters(sample: Sample) -> Counter[str]:
+def _count_clusters(sample: Sample) -> Counter[str]:
     sizes = tally(sample.clusters.stratum, len(sample.strata), sample.clusters.size)
     return +Counter({text(label): int(n) for label, n in zip(sample.strata, sizes, strict=True)})
 
 
-def group_of_clusters(clusters: Clusters, part: Array) -> Array | None:
-    """Each cluster's `by` group, given each cell's; None if some cluster spans groups."""
-    of_transition = part[clusters.cell]
-    if clusters.bounds is None:
-        return of_transition
-    first = of_transition[clusters.bounds[:-1]]
-    return first if (np.repeat(first, np.diff(clusters.bounds)) == of_transition).all() else None
-
-
-def number_strata(sample: Sample, labels: list[str]) -> Sample:
+def _number_strata(sample: Sample, labels: list[str]) -> Sample:
     """Replace a piece's own stratum codes by positions in the common labels."""
     number = {label: i for i, label in enumerate(labels)}
     stratum = recode(sample.clusters.stratum, [number.get(text(s), -1) for s in sample.strata])
     return replace(sample, clusters=replace(sample.clusters, stratum=stratum))
 
 
-def stratum_sizes(pieces: list[Counter[str]]) -> dict[str, int]:
-    total = sum(pieces, Counter())
-    return {label: total[label] for label in in_order(total)}
+def settle_strata(
+    samples: Shards[Sample], groups: FitGroups, named: bool
+) -> tuple[Shards[Sample], dict[str, int]]:
+    """The samples with their strata numbered alike, and the number of clusters in each stratum."""
+    if groups.by and not named:
+        # Groups that share no cluster are separate samples, each with its own G / (G - 1).
+        apart = samples.map(groups.as_strata)
+        if all(apart.collect(lambda sample: sample is not None)):
+            samples = cast("Shards[Sample]", apart)
+    counts = sum(samples.collect(_count_clusters), Counter[str]())
+    sizes = {label: counts[label] for label in in_order(counts)}
+    return samples.map(_number_strata, list(sizes)), sizes
 
 
-def check_sizes(sizes: dict[str, int], column: Hashable) -> None:
+def check_sizes(sizes: Mapping[str, int], column: Hashable) -> None:
     lonely = [label for label, size in sizes.items() if size < 2]
     if lonely and column is not None:
         raise DtmsError(

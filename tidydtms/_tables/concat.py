@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.joining import stack
 from tidydtms._core.labels import text
-from tidydtms._core.uncertainty import stack
 from tidydtms._tables.result import AGE_PARTS, STATISTICS, TESTS, Result, Schema, resolve
 
 

@@ -1,0 +1,106 @@
+"""A fit on Dask: clusters stay with the workers, and the model keeps sums over them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from tidydtms._core.arrays import Array, Matrix, dense
+from tidydtms._core.errors import LIMITS, check_limit
+from tidydtms._core.shards import Local, Shards, only
+from tidydtms._fit.route import Fitted, Retained, Route
+from tidydtms._inference.delta import Sandwich
+from tidydtms._inference.scores import ScoreSums, StartSums, centring
+from tidydtms._models.protocols import GroupLikelihood
+from tidydtms._sample.cells import Cells, join, merge
+from tidydtms._sample.sample import Sample
+from tidydtms._sample.starts import Starts
+
+_MOST_GATHERED = 4_000_000
+
+
+class DaskRoute(Route):
+    def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
+        """They are brought into this process, unless they are nearly as many as the transitions."""
+        cells = super().cells(samples)
+        count, transitions = np.sum(cells.collect(lambda c: (len(c), c.count.sum())), axis=0)
+        if count > min(_MOST_GATHERED, transitions / 2):
+            return cells
+        return Local(merge(cells.collect(lambda piece: piece)))
+
+    def retain(
+        self,
+        samples: Shards[Sample],
+        likelihoods: Sequence[Shards[GroupLikelihood]],
+        fitted: Fitted,
+    ) -> Retained:
+        edges = _class_limits(samples, fitted)
+        keys = fitted.start_keys
+        pieces = samples.collect(lambda sample: _classed(sample.cells, edges, fitted).margin(keys))
+        starts = Starts(join(pieces).margin(keys), fitted.living, fitted.lattice, edges)
+        sandwich = None
+        if fitted.clustered:
+            by_piece = samples.collect(_reduce, fitted, starts)
+            sums = [sum(values[1:], values[0]) for values in zip(*by_piece, strict=True)]
+            reduced = ReducedScores(ScoreSums(*sums[:2]), StartSums(*sums[2:]), fitted.sizes)
+            sandwich = Sandwich(reduced, reduced.scores, fitted.sizes)
+        gathered = isinstance(likelihoods[0], Local)
+        return Retained(starts, sandwich, list(map(only, likelihoods)) if gathered else None, None)
+
+
+@dataclass(frozen=True)
+class ReducedScores:
+    """The sums for every start cell, which stand in for the clusters."""
+
+    scores: ScoreSums
+    cells: StartSums
+    sizes: Array
+
+    def start_sums(self, values: Matrix) -> StartSums:
+        reach, cross, by_stratum = self.cells
+        return StartSums(reach @ values, values.T @ cross, by_stratum @ values)
+
+    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
+        """From the Cholesky factor of the covariance of all start cells and scores."""
+        reach, cross, by_stratum = self.cells
+        way_out = "Normal draws of observed initial shares on Dask need one for each age, state "
+        check_limit("parameters", len(cross), way_out + "and category. Give `initial`.")
+        centre = centring(np.hstack([dense(by_stratum), self.scores.by_stratum]), self.sizes)
+        products = np.block([[dense(reach), cross], [cross.T, self.scores.square]])
+        ridge = np.diag(1e-9 * products.diagonal() + 1e-300)  # the covariance is singular
+        factor = np.linalg.cholesky(products - centre @ centre.T + ridge)
+        cells, scores = np.split(factor @ rng.standard_normal((len(factor), count)), [len(cross)])
+        return np.vstack([values.T @ cells, scores])
+
+
+def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
+    """Where ages are too many to keep: classes that serve the windows of the fit's own defaults."""
+    extents = samples.collect(lambda s: (len(s.start_ages), s.start_ages[:1], s.oldest))
+    counts, youngest, oldest = zip(*extents, strict=True)
+    if max(counts) <= LIMITS["intervals"]:
+        return None
+    ends = np.array([np.concatenate(youngest).min(), np.nanmax(oldest)])
+    first, last = fitted.lattice.interval(ends)
+    return np.union1d(fitted.lattice.at(np.arange(first, last + 3)), fitted.initial_ages)
+
+
+def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
+    if edges is None:
+        return cells
+    age = edges[np.searchsorted(edges, cells["age"] + fitted.lattice.slack, side="right") - 1]
+    return replace(cells, columns={**cells.columns, "age": age})
+
+
+def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...]:
+    """One piece's `ScoreSums`, then its `StartSums` of the weights in every start cell."""
+    count, classed = len(starts.cells), _classed(sample.cells, starts.edges, fitted)
+    number = join([starts.cells, classed]).regroup(fitted.start_keys)[1]
+    start = np.argsort(number[:count])[number[count:]]
+    likelihoods = [
+        fit.bind(fitted.groups.select(sample.cells, group)) for group, fit in enumerate(fitted.fits)
+    ]
+    scores = fitted.cluster_scores(sample, likelihoods, start, starts)
+    return *scores.score_sums(), *scores.start_sums(scipy.sparse.eye_array(count))

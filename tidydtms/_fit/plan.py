@@ -1,0 +1,98 @@
+"""The options of a fit, and what it will read."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from tidydtms._core.columns import find
+from tidydtms._core.errors import DtmsError, check_choice
+from tidydtms._core.labels import as_list
+from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
+from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
+from tidydtms._sample.sample import Roles
+
+DEFAULT_FORMULA = "age + I(age**2)"
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    formula: str = DEFAULT_FORMULA
+    method: str = "logit"
+    by: Any = None
+    weights: Hashable = None
+    cluster: Hashable = None
+    strata: Hashable = None
+    cov: str = "cluster"
+    forbid: Any = None
+    panel: PanelOptions = field(default_factory=lambda: PanelOptions())
+    grid: Mapping[str, Any] = field(default_factory=dict)
+    """The defaults for chains."""
+
+    def check(self) -> None:
+        check_options(self.panel)
+        check_choice("method", self.method, ("logit", "counts"))
+        check_choice("cov", self.cov, ("cluster", "model"))
+        for name in ("weights", "cluster", "strata"):
+            if self.cov == "model" and getattr(self, name) is not None:
+                raise DtmsError(
+                    f"cov='model' takes the transitions as a simple random sample, so it would be "
+                    f"wrong with `{name}`. Use cov='cluster'; frequencies go in `counts`."
+                )
+        if self.method == "counts" and self.formula not in (DEFAULT_FORMULA, None):
+            raise DtmsError("method='counts' takes no formula. Use `by` to split the sample.")
+        if self.method == "counts" and self.panel.get("gaps") == "bridge":
+            raise DtmsError(
+                "method='counts' needs pairs one step apart, so it cannot bridge gaps. "
+                "Use gaps='drop', or fit a formula."
+            )
+
+
+class FitPlan:
+    """What a fit will read, settled from the names of the columns alone."""
+
+    def __init__(self, schema: pd.DataFrame, options: FitOptions, scope: Scope) -> None:
+        options.check()
+        self.options = options
+        self.columns = find_columns(schema, options.panel)
+        self.formula: Formula | None = None
+        if options.method == "logit":
+            self.formula = read_formula(options.formula, schema, self.columns, scope)
+        terms = {} if self.formula is None else self.formula.columns
+        by = _read_by(schema, options.by, self.columns, terms)
+        self.by = tuple(by)
+
+        def column(role: str) -> Hashable:
+            name = getattr(options, role)
+            return None if name is None else find(schema, name, f"Check `{role}`.")
+
+        weights, cluster, strata = map(column, ("weights", "cluster", "strata"))
+        self.roles = Roles(
+            by | terms, weights, None if cluster == self.columns.id else cluster, strata
+        )
+
+    @property
+    def names(self) -> list[Hashable]:
+        return list(dict.fromkeys([*self.columns.names, *self.roles.names]))
+
+
+def _read_by(
+    schema: pd.DataFrame, by: Any, columns: Columns, terms: Mapping[str, Hashable]
+) -> dict[str, Hashable]:
+    if isinstance(by, Mapping):
+        raise DtmsError(
+            "`by` in fit() takes column names. Choose values in the verbs' `by` or `at`."
+        )
+    found = {str(name): find(schema, name, "Check `by`.") for name in as_list(by)}
+    for name, column in found.items():
+        if name in OWN_WORDS or column in (columns.age, columns.state, columns.origin):
+            raise DtmsError(f"`by` cannot be {name!r}: each fit needs all ages and all states.")
+        if column in terms.values():
+            raise DtmsError(
+                f"{name!r} is both in `by` and in the formula, but is constant within each fit. "
+                "Take it out of one of them."
+            )
+    return found

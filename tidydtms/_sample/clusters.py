@@ -1,0 +1,124 @@
+"""The transitions of one piece of the data, grouped into the design's clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from tidydtms._core.arrays import Array, Matrix
+from tidydtms._core.codes import Coded, combine, encode_runs
+from tidydtms._core.columns import get
+from tidydtms._core.errors import DtmsError
+from tidydtms._panel.pairs import Pairs
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The transitions in order of cluster. None stands for an array of ones."""
+
+    cell: Array
+    """[transition]"""
+    weight: Array | None
+    """[transition]: the sampling weight."""
+    copies: Array | None
+    """[transition]: how often it occurs within its cluster."""
+    bounds: Array
+    """[cluster + 1]: where each begins. A cluster may be empty."""
+    stratum: Array
+    """[cluster]"""
+    size: Array | None = None
+    """[cluster]: how many identical clusters it stands for."""
+
+    def __len__(self) -> int:
+        return len(self.stratum)
+
+    def of_transitions(self, values: Array) -> Array:
+        """Values [cluster] as [transition]."""
+        return np.repeat(values, np.diff(self.bounds))
+
+    @property
+    def count(self) -> Array | None:
+        """[transition]: how many it stands for in all."""
+        return self.copies if self.size is None else self.of_transitions(self.size)
+
+    def weight_blocks(self, cells: int, rows: int) -> Iterator[tuple[slice, Matrix]]:
+        """Runs of whole clusters of about `rows` transitions, each as weights [cluster, cell]."""
+        first = 0
+        while first < len(self):
+            reached = int(np.searchsorted(self.bounds, self.bounds[first] + rows, "right")) - 1
+            last = max(reached, first + 1)
+            edges = self.bounds[first : last + 1]
+            inside = slice(edges[0], edges[-1])
+            weight = np.ones(edges[-1] - edges[0]) if self.weight is None else self.weight[inside]
+            if self.copies is not None:
+                weight = weight * self.copies[inside]
+            layout = (
+                weight,
+                self.cell[inside].astype(np.int32),
+                (edges - edges[0]).astype(np.int32),
+            )
+            yield slice(first, last), scipy.sparse.csr_array(layout, shape=(last - first, cells))
+            first = last
+
+
+def make_clusters(
+    pairs: Pairs, cluster: Hashable, strata: Hashable, cell: Array, weight: Array | None
+) -> tuple[Clusters, pd.Index[Any]]:
+    """The clusters, and the labels of their strata.
+
+    `weight` is given for all `pairs`, and `cell` for those whose weight is not 0. The others add
+    nothing to their clusters, but these are part of the design all the same.
+    """
+    stratum = _read_strata(pairs, strata)
+    used: Array | slice = slice(None)
+    if weight is not None and len(cell) < len(pairs):
+        used = np.flatnonzero(weight)
+    weight, copies = (None if values is None else values[used] for values in (weight, pairs.copies))
+    size = None
+    if cluster is not None:
+        named = _read_codes(pairs, cluster, "cluster")
+        number, first = combine([(c.codes, len(c.values)) for c in (stratum, named)])
+        order = np.argsort(number[used], kind="stable")
+        bounds = np.searchsorted(number[used][order], np.arange(len(first) + 1))
+        cell = cell[order]
+        weight, copies = (None if values is None else values[order] for values in (weight, copies))
+    elif pairs.subject is not None:
+        begins = np.append(True, pairs.subject[1:] != pairs.subject[:-1])
+        first = np.flatnonzero(begins[: len(pairs)])
+        bounds = np.append(first, len(pairs))
+        if not isinstance(used, slice):
+            bounds = np.searchsorted(used, bounds)
+    else:  # without ids, each copy of a transition is a cluster
+        first, bounds = np.arange(len(pairs))[used], np.arange(len(cell) + 1)
+        size, copies = copies, None
+    return Clusters(cell, weight, copies, bounds, stratum.codes[first], size), stratum.values
+
+
+def _read_codes(pairs: Pairs, name: Hashable, role: str) -> Coded:
+    coded = encode_runs(get(pairs.frame, name)).take(pairs.row)
+    lacks = coded.codes < 0
+    if lacks.any():
+        raise DtmsError(
+            f"The `{role}` column {name!r} has missing values ({pairs.place(pairs.row[lacks])}). "
+            "Fill them in, or drop those subjects."
+        )
+    return coded
+
+
+def _read_strata(pairs: Pairs, name: Hashable) -> Coded:
+    if name is None:
+        return Coded(np.zeros(len(pairs), np.int8), pd.Index(["all"]))
+    strata = _read_codes(pairs, name, "strata")
+    if pairs.subject is not None:
+        moved = (np.diff(pairs.subject) == 0) & (np.diff(strata.codes) != 0)
+        if moved.any():
+            raise DtmsError(
+                f"Column {name!r} puts a subject in more than one stratum "
+                f"({pairs.place(pairs.row[1:][moved])}). Use the stratum at sampling throughout."
+            )
+    return strata
