@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from tidydtms._chain.data import read_close, read_initial
-from tidydtms._core.ages import TOLERANCE
+from tidydtms._core.ages import NOISE, TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
 from tidydtms._core.labels import age_text, as_list, range_text
@@ -48,7 +48,7 @@ class Grid:
                 raise DtmsError(
                     f"`initial_ages` is a window (from, to), `to` excluded, not {chosen['initial_ages']}."
                 )
-            self.initial_ages = (ages[0], ages[1])
+            self.initial_ages = (fit.ages.grid.typed(ages[0]), fit.ages.grid.typed(ages[1]))
 
     def warn_of_extrapolation(self, fit: Fit) -> None:
         ages, first, last = fit.ages, self.edges[0], self.edges[-1]
@@ -64,13 +64,13 @@ class Grid:
 def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
     grid = fit.ages.observed
     if base_age is not None:
-        grid = grid.through(finite_number("base_age", base_age))
+        grid = grid.through(grid.typed(finite_number("base_age", base_age)))
     first, step = grid.origin, grid.step
     if exit_age is None:
         steps = float(grid.steps(fit.ages.oldest))
         count = np.ceil(steps - TOLERANCE) if close == "stop" else np.floor(steps + TOLERANCE) + 1
     else:
-        steps = float(grid.steps(finite_number("exit_age", exit_age)))
+        steps = float(grid.steps(grid.typed(finite_number("exit_age", exit_age))))
         count = round(steps)
     check_limit(
         "intervals", count, "Narrow `base_age` and `exit_age`, or fit with a longer `step`."
@@ -80,7 +80,7 @@ def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
         raise DtmsError(
             f"`exit_age` ({age_text(last)}) must be at least a step above `base_age` ({age_text(first)})."
         )
-    if exit_age is not None and not grid.holds(np.array(exit_age, float)):
+    if exit_age is not None and abs(steps - count) > NOISE:
         near = [age_text(first + step * k) for k in (np.floor(steps), np.ceil(steps))]
         raise DtmsError(
             f"`exit_age` {age_text(exit_age)} is not on the grid that starts at {age_text(first)} "

@@ -11,6 +11,7 @@ import pandas as pd
 from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close, read_initial
 from tidydtms._chain.supplied import ChainOptions
 from tidydtms._chain.tabular import TABLE, TableIndex, make_edges, read_index
+from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.columns import find, get, look_for, to_numbers
 from tidydtms._core.errors import DtmsError, warn
@@ -98,7 +99,7 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
     way_out = "Keep one row for each age, or name the group columns in `by`."
     _refuse(index, rows > 1, lambda *_: "There are duplicate rows", way_out)
     dying = _column(df, index, "qx", 1)
-    lived = _column(df, index, "ax", np.append(np.diff(index.ages) * (1 + 1e-9), np.inf))
+    lived = _column(df, index, "ax", np.append(np.diff(index.ages) * (1 + NOISE), np.inf))
     final = np.arange(len(index.ages)) == len(index.ages) - 1
     exit_age = options.exit_age
     if exit_age is None:
@@ -113,10 +114,10 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
             index, final & (lived == 0), lambda *_: "'ax' is 0", "Give the remaining life there."
         )
         exit_age = index.ages[-1] + 2 * lived[:, -1].max()
-    edges = make_edges(index.ages, round(exit_age, 12) if options.exit_age is None else exit_age)
+    edges = make_edges(index.ages, float(exact(exit_age)) if options.exit_age is None else exit_age)
     count = len(edges) - 1
     fraction = lived[:, :count] / np.diff(edges)
-    _refuse(index, fraction > 1 + 1e-9, lambda *_: "'ax' reaches beyond `exit_age`", "Raise that.")
+    _refuse(index, fraction > 1 + NOISE, lambda *_: "'ax' reaches beyond `exit_age`", "Raise that.")
 
     labels, shares = _prevalence(df, index, prevalence)
     [dead] = [text(label) for label in as_list(options.absorbing)[:1]] or ["dead"]

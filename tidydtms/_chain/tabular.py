@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.data import plain
+from tidydtms._core.ages import exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
 from tidydtms._core.columns import complete_numbers, find, get
@@ -51,24 +52,35 @@ def complete_codes(df: pd.DataFrame, name: Hashable) -> Coded:
 
 
 def read_index(df: pd.DataFrame, by: Any) -> TableIndex:
-    ages, interval = np.unique(complete_numbers(df, "age", TABLE).round(12), return_inverse=True)
+    stored = exact(restore(complete_numbers(df, "age", TABLE)))
+    ages, interval = np.unique(stored, return_inverse=True)
     if not len(df):
         raise DtmsError(f"{TABLE} has no rows.")
     check_limit("intervals", len(ages), "Use fewer ages.")
     names = {str(name): find(df, name, "Check `by`.") for name in as_list(by)}
-    ours = list(names) in ([], ["group"]) and "conf_high" in df and "group" in df
-    if ours:  # a result of probabilities(): its labels stand, and its `by` columns come last
-        after = df.columns[list(df.columns).index("conf_high") + 1 :]
-        labels = ", ".join(df["group"].astype(str).unique())
-        names = {own: n for n in after for own in (str(n).rstrip("_"), n) if f"{own}=" in labels}
-    columns = [complete_codes(df, name).codes for name in (["group"] if ours else names.values())]
-    keys = pd.MultiIndex.from_arrays([np.zeros(len(df), int), *columns])
-    group = pd.factorize(keys)[0]
+    labelled = list(names) in ([], ["group"]) and _is_result(df)
+    if labelled:
+        names = _by_columns(df)
+    keys = [complete_codes(df, name).codes for name in (["group"] if labelled else names.values())]
+    group = pd.factorize(pd.MultiIndex.from_arrays([np.zeros(len(df), int), *keys]))[0]
     first = np.unique(group, return_index=True)[1]
     check_limit("groups", len(first), "Name fewer columns in `by`.")
     values = [{name: plain(get(df, c).iloc[row]) for name, c in names.items()} for row in first]
-    own = df["group"].iloc[first].astype(str).tolist() if ours else list(map(group_text, values))
-    return TableIndex(group, interval, ages, own, values)
+    labels = df["group"].iloc[first].astype(str) if labelled else map(group_text, values)
+    return TableIndex(group, interval, ages, list(labels), values)
+
+
+def _is_result(df: pd.DataFrame) -> bool:
+    """Whether a table is from probabilities(). Its columns tell, as its link may be lost in a CSV."""
+    return "group" in df and "conf_high" in df
+
+
+def _by_columns(result: pd.DataFrame) -> dict[str, Hashable]:
+    """A result's `by` variables: its last columns, as far as the labels of its groups name them."""
+    last = result.columns[list(result.columns).index("conf_high") + 1 :]
+    labels = ", ".join(result["group"].astype(str).unique())
+    names = ((name, column) for column in last for name in (str(column).rstrip("_"), column))
+    return {name: column for name, column in names if f"{name}=" in labels}
 
 
 def make_edges(ages: Array, exit_age: Any) -> Array:
@@ -79,14 +91,15 @@ def make_edges(ages: Array, exit_age: Any) -> Array:
                 "With a single age, the interval is taken to be 1 long. "
                 f"Pass exit_age={age_text(ages[0] + 1)} to confirm, or the age at which it ends."
             )
-        return np.append(ages, round(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1), 12))
+        return np.append(ages, exact(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1)))
     last = finite_number("exit_age", exit_age)
-    if last > ages[-1] + 1e-9:
-        return np.append(ages, last)
-    cut = np.flatnonzero(np.abs(ages[1:] - last) <= 1e-9)
-    if not len(cut):
+    regular = np.append(ages, exact(2 * ages[-1] - ages[-2]) if len(ages) > 1 else last)
+    [place] = locate(regular, last) if len(ages) > 1 else [-1]
+    if place > 0:
+        return regular[: place + 1]
+    if last <= ages[-1]:
         raise DtmsError(
             f"`exit_age` {age_text(last)} must be above the table's last age, {age_text(ages[-1])}, "
             "or be one of its ages after the first."
         )
-    return ages[: cut[0] + 2]
+    return np.append(ages, last)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import as_written
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode, recode
 from tidydtms._core.errors import DtmsError, listing, unknown
@@ -91,9 +92,7 @@ def encode_ages(column: pd.Series[Any], name: Hashable) -> Coded:
     coded = encode(column)
     if coded.values.dtype.kind == "b":
         raise DtmsError(f"Column {name!r} holds true and false, not numbers. Name the age column.")
-    numbers = to_numbers(coded.values, name)
-    if coded.values.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
-        numbers = numbers.astype(np.float32).astype(str).astype(float)  # 50.1, not 50.09999847
+    numbers = as_written(to_numbers(coded.values, name))
     if (np.diff(numbers) > 0).all():
         return Coded(coded.codes, pd.Index(numbers))
     ages, table = np.unique(numbers, return_inverse=True)

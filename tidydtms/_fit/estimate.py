@@ -109,7 +109,7 @@ def _observed_ages(samples: Shards[Sample], lattice: Lattice, grid: Mapping[str,
     check_limit("intervals", np.floor((last - first) / lattice.step), way_out)
     tolerance = max(lattice.tolerance, TOLERANCE * lattice.step) if on_lattice else 0
     observed = replace(lattice, tolerance=tolerance).through(base)
-    return Ages(observed, observed.through(first), youngest, oldest)
+    return Ages(observed, observed.through(observed.typed(first)), youngest, oldest)
 
 
 def _describe_covariates(samples: Shards[Sample], plan: FitPlan) -> dict[str, Covariate]:

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
+from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._core.errors import DtmsError
 from tidydtms._outcomes.context import OutcomeContext
@@ -117,7 +118,7 @@ class AgePlan:
         counted = np.arange(len(possible))[:, None, None]
         events = np.argwhere(possible & moves & (counted >= window.low) & (counted < window.high))
         ages = context.move_ages[tuple(events.T)]
-        self.values, place = _merge(ages, 1e-9 * context.span.lengths.min())
+        self.values, place = _merge(ages, NOISE * context.span.lengths.min())
         order = np.argsort(place, kind="stable")
         self.events = events[order].T
         self.firsts = np.searchsorted(place[order], np.arange(len(self.values)))

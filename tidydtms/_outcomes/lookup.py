@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.data import ChainData
+from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, get, look_for
 from tidydtms._core.errors import DtmsError, listing, warn
@@ -45,17 +46,17 @@ def _intervals(table: pd.DataFrame, chain: ChainData, option: str) -> list[Array
     if look_for(table, "age") is None:
         return [np.arange(len(edges) - 1)] * len(table)
     ages = complete_numbers(table, "age", f"`{option}`")
-    slack = 1e-3 * np.diff(edges).min()
-    nearest = np.searchsorted(edges, ages - slack).clip(0, len(edges) - 1)
-    inside = (ages > edges[0] - slack) & (ages < edges[-1] - slack)
-    if (off := inside & (np.abs(edges[nearest] - ages) > slack)).any():
+    place = locate(edges, ages)
+    off = (place < 0) & (ages > edges[0]) & (ages < edges[-1])
+    inside = (place >= 0) & (place < len(edges) - 1)
+    if off.any():
         raise DtmsError(
             f"Age {listing(map(age_text, np.unique(ages[off])))} in `{option}` is not on the grid. "
             "Give each row the age at which an interval starts."
         )
-    if chain.close == "open" and (ages >= edges[-1] - slack).any():
+    if chain.close == "open" and ((ages > edges[-1]) | (place == len(edges) - 1)).any():
         warn(
             f"`{option}` has rows from age {age_text(edges[-1])} on, but an open chain repeats its "
             "last interval there, values included. Raise `exit_age` to use them."
         )
-    return [np.array([i][: int(used)], dtype=int) for i, used in zip(nearest, inside, strict=True)]
+    return [np.array([i][: int(used)], dtype=int) for i, used in zip(place, inside, strict=True)]

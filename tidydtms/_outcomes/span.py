@@ -10,14 +10,13 @@ import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData
+from tidydtms._core.ages import exact, locate
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number
 from tidydtms._core.labels import age_text, as_list, range_text
 
 TAIL = 4
 """An endless tail is known from this many of its intervals, as rewards are polynomial in age."""
-_SLACK = 1e-3
-"""Rounding error in an age, in intervals."""
 
 
 class AgeWindow(NamedTuple):
@@ -84,21 +83,23 @@ def _edge(chain: ChainData, age: Any, option: str) -> float:
     if chain.close == "open" and option == "age_ranges" and age == np.inf:
         return np.inf
     age = finite_number(option, age)
-    beyond = (age - edges[-1]) / (edges[-1] - edges[-2])
-    place = len(edges) - 1 + beyond if beyond > 0 else np.interp(age, edges, np.arange(len(edges)))
-    outside = age < edges[0] - 1e-9 or (beyond > _SLACK and chain.close != "open")
-    if outside:
+    passed, length = 0, edges[-1] - edges[-2]
+    if chain.close == "open" and age > edges[-1]:  # look in that repeat of the last interval
+        repeats = int((age - edges[-1]) // length)
+        passed, edges = len(edges) - 1 + repeats, edges[-1] + length * (repeats + np.arange(2))
+    [place] = locate(edges, age)
+    if place >= 0:
+        return float(passed + place)
+    if not edges[0] <= age <= edges[-1]:
         raise DtmsError(
             f"Age {age_text(age)} in `{option}` is outside the grid, {range_text(edges[0], edges[-1])}. "
             "Choose an age within it, or change `base_age` or `exit_age`."
         )
-    if abs(place - round(place)) > _SLACK:
-        near = edges[np.sort(np.argsort(np.abs(edges - age))[:2])]
-        raise DtmsError(
-            f"Age {age_text(age)} in `{option}` is not on the grid. The nearest ages on it are "
-            f"{age_text(near[0])} and {age_text(near[1])}."
-        )
-    return float(round(place))
+    near = edges[np.sort(np.argsort(np.abs(edges - age))[:2])]
+    raise DtmsError(
+        f"Age {age_text(age)} in `{option}` is not on the grid. The nearest ages on it are "
+        f"{age_text(near[0])} and {age_text(near[1])}."
+    )
 
 
 def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) -> Span:
@@ -132,5 +133,5 @@ def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) ->
     )
     source = np.minimum(np.arange(finite + TAIL * (chain.close == "open")), intervals - 1)
     lengths = np.diff(chain.edges)[source]
-    added = (chain.edges[-1] + np.cumsum(lengths[intervals:finite])).round(12)
+    added = exact(chain.edges[-1] + np.cumsum(lengths[intervals:finite]))
     return Span(np.append(chain.edges, added), lengths, source, list(windows), from_age is not None)

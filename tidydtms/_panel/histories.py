@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import Storage, as_written
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, recode
 from tidydtms._core.columns import encode_ages, get, to_numbers
@@ -171,7 +172,7 @@ def _sorted(rows: Histories) -> Histories:
 
 def _with_death_rows(rows: Histories) -> Histories:
     name = rows.columns.death_age
-    death = to_numbers(get(rows.frame, name), name)
+    death = as_written(to_numbers(get(rows.frame, name), name))
     given = np.flatnonzero(~np.isnan(death) & (rows.subject >= 0))
     _, first, owner = np.unique(rows.subject[given], return_index=True, return_inverse=True)
     added = given[first]
@@ -180,7 +181,8 @@ def _with_death_rows(rows: Histories) -> Histories:
             f"Column {name!r} gives a subject more than one age at death "
             f"({place(rows.frame, rows.columns, clash)}). Keep one for each."
         )
-    ages, table = np.unique(np.append(rows.age.values, death[added]), return_inverse=True)
+    dated = _not_before_last_row(rows, rows.subject[added], death[added])
+    ages, table = np.unique(np.append(rows.age.values, dated), return_inverse=True)
     known = len(rows.age.values)
     labels = list(rows.state.values)
     dead = next((i for i, label in enumerate(labels) if fold(label) == DEAD), len(labels))
@@ -196,6 +198,18 @@ def _with_death_rows(rows: Histories) -> Histories:
             rows.state.ranked,
         ),
     )
+
+
+def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array:
+    """The subjects' ages, raised to that of their last row where only their storage is below it."""
+    placed = (rows.subject >= 0) & (rows.age.codes >= 0) & (rows.state.codes >= 0)
+    code = np.full(int(rows.subject.max(initial=0)) + 1, -1)
+    np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
+    known = rows.age.values.to_numpy()
+    last = np.append(known, -np.inf)[code[subjects]]
+    columns = [Storage.of(known), Storage.of(ages)]
+    error = sum(c.noise + (c.unit / 2 if c.unit < 0.1 else 0) for c in columns)
+    return np.where((ages < last) & (last - ages < 0.999 * error), last, ages)
 
 
 def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) -> Histories:

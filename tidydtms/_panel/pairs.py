@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, combine, encode, recode, tally
 from tidydtms._core.columns import get, to_numbers
@@ -53,6 +54,15 @@ class Pairs:
     def ending(self) -> Array:
         kinds = [LIVING] * len(self.states.living) + [DEATH] * len(self.states.absorbing)
         return recode(self.destination, [*kinds, UNKNOWN])
+
+    @property
+    def start_ages(self) -> Array:
+        """The distinct ages at which pairs start. Deaths may be dated more finely."""
+        starts: Array = self.ages[tally(self.start, len(self.ages)) > 0]
+        return starts
+
+    def on(self, lattice: Lattice) -> Pairs:
+        return replace(self, ages=lattice.snap(self.ages)) if lattice.tolerance else self
 
     def count(self, chosen: Array | None = None) -> int:
         """How many transitions the chosen pairs stand for."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import NOISE, Storage, commonest_step
 from tidydtms._core.columns import column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, free_name, in_order, merge_spellings, text
@@ -21,7 +22,14 @@ from tidydtms._panel.histories import Histories, read_histories
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
 from tidydtms._panel.pairs import Census, Pairs
 from tidydtms._panel.ready_made import ReadyMade, read_ready_made, start_ages
-from tidydtms._panel.spacing import Gaps, apply_spacing, settle_spacing, tidy_step, warn_of_bias
+from tidydtms._panel.spacing import (
+    Gaps,
+    apply_spacing,
+    find_lattice,
+    infer_step,
+    settle_spacing,
+    warn_of_bias,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,12 @@ def reshape(
     gaps = Gaps.merge(pairs.collect(Gaps.of))
     if not gaps.count.sum():
         raise _no_pairs(columns)
-    spacing = settle_spacing(gaps, options, may_bridge)
+    storage = Storage.merge(pairs.collect(lambda piece: Storage.of(piece.start_ages)))
+    lattice = find_lattice(pairs, float(options.get("step") or infer_step(gaps, storage)), storage)
+    if lattice.tolerance > 2 * NOISE * lattice.step:
+        gaps = Gaps.merge(pairs.map(Pairs.on, lattice).collect(Gaps.of))
+    pairs = pairs.map(Pairs.on, lattice)
+    spacing = settle_spacing(gaps, lattice, storage, options, may_bridge)
     pairs = pairs.map(apply_spacing, spacing)
     audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)))
     audit.warn_of_losses()
@@ -87,12 +100,11 @@ def _no_pairs(columns: Columns) -> DtmsError:
 
 def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> float:
     ages = np.unique(np.concatenate(frames.collect(start_ages, columns)))
-    lengths, counts = np.unique(np.diff(ages).round(9), return_counts=True)
-    if not len(lengths) or counts.max() <= counts.sum() / 2:
+    step = commonest_step(ages)
+    if step is None:
         raise DtmsError(
             "The length of the transitions is not known. Give `step`, or a column 'age_end'."
         )
-    step = tidy_step(float(lengths[counts.argmax()]))
     warn(
         f"With no column 'age_end', each transition is taken to last {step:g}, the spacing of the "
         f"start ages. Pass step={step:g} to confirm, or the right length."

@@ -7,17 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tidydtms._core.ages import Lattice, exact
+from tidydtms._core.ages import DEATH_TOLERANCE, NOISE, Lattice, Storage, exact, tidy_step
 from tidydtms._core.arrays import Array, weighted_quantile
 from tidydtms._core.codes import index_type, look_up, tally
 from tidydtms._core.errors import DtmsError, check_limit, warn
+from tidydtms._core.shards import Shards
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
 
-_SLACK = 1e-9
-"""Rounding error in a gap, in steps."""
-_DEATH_SLACK = 1e-4
-"""A death this little after a whole step, as single-precision ages put it, is in that step."""
 _SHORT_STEPS = np.array([1 / 2, 1 / 4, 1 / 12, 1 / 52])
 _MISSTATEMENT = 0.02
 _KEPT = 0.95
@@ -25,13 +22,16 @@ _KEPT = 0.95
 
 @dataclass(frozen=True)
 class Spacing:
-    step: float
+    lattice: Lattice
+    """The one that the ages lie on; if they are ragged, the multiples of the step."""
     gaps: str
     deaths: str
+    late: float
+    """How long after a whole step a death may be stored and still be in that step."""
 
     @property
-    def lattice(self) -> Lattice:
-        return Lattice(0, self.step)
+    def step(self) -> float:
+        return self.lattice.step
 
     def later(self, ages: Array, steps: Array) -> Array:
         return self.lattice.snap(exact(ages + steps * self.step))
@@ -79,7 +79,7 @@ class Gaps:
 
 
 def _rounded(length: Array, step: float) -> Array:
-    steps: Array = np.floor(length / step + 0.5 + _SLACK)
+    steps: Array = np.floor(length / step + 0.5 + NOISE)
     return steps
 
 
@@ -89,15 +89,7 @@ def _one_step(length: Array, ending: Array, step: float) -> Array:
     return np.where(ending == DEATH, steps <= 1, (steps == 1) & (ending == LIVING))
 
 
-def tidy_step(step: float) -> float:
-    """Read 0.083333 as 1/12, and 0.9999999 as 1."""
-    parts = round(1 / step)
-    if 2 <= parts <= 52 and abs(step * parts - 1) < 1e-3:
-        return 1 / parts
-    return float(round(step)) if abs(step - round(step)) < 1e-6 * step else step
-
-
-def _infer_step(gaps: Gaps) -> float:
+def infer_step(gaps: Gaps, storage: Storage) -> float:
     living = gaps.take((gaps.ending == LIVING) & (gaps.length > 0))
     if not len(living.length):
         living = gaps.take(gaps.length > 0)
@@ -105,6 +97,9 @@ def _infer_step(gaps: Gaps) -> float:
         raise DtmsError(
             "No time passes between any two observations. Check the ages, or give `step`."
         )
+    rounded = storage.step_behind(living.length, living.count)
+    if rounded is not None:
+        return rounded
     median = living.quantile(0.5)
     step = float(np.floor(median + 0.5))
     if median < 0.75:
@@ -128,8 +123,25 @@ def _infer_deaths(gaps: Gaps, step: float) -> str:
     return "exact" if deaths.share(deaths.length <= usual / 2) >= 0.1 else "wave"
 
 
-def settle_spacing(gaps: Gaps, options: PanelOptions, may_bridge: bool) -> Spacing:
-    step = float(options.get("step") or _infer_step(gaps))
+def find_lattice(pairs: Shards[Pairs], step: float, storage: Storage) -> Lattice:
+    """The lattice that all pairs start on. If there is none, its tolerance is 0."""
+    youngest = min(pairs.collect(lambda p: p.ages[p.start.min()] if len(p) else np.inf))
+    candidates = storage.lattices(step, youngest)
+
+    def distances(piece: Pairs) -> list[float]:
+        starts = piece.start_ages
+        return [lattice.distance(starts).max(initial=0) for lattice in candidates]
+
+    for lattice, furthest in zip(candidates, np.max(pairs.collect(distances), axis=0), strict=True):
+        if furthest <= lattice.tolerance:
+            return replace(lattice, tolerance=max(furthest, storage.error(step)))
+    return Lattice(0, step)
+
+
+def settle_spacing(
+    gaps: Gaps, lattice: Lattice, storage: Storage, options: PanelOptions, may_bridge: bool
+) -> Spacing:
+    step = lattice.step
     dated = options.get("death_age") is not None
     deaths = options.get("deaths") or ("exact" if dated else _infer_deaths(gaps, step))
     rule: str = options.get("gaps", "auto")
@@ -138,7 +150,7 @@ def settle_spacing(gaps: Gaps, options: PanelOptions, may_bridge: bool) -> Spaci
             some.share(~_one_step(some.length, some.ending, step))
             for some in (gaps, gaps.only(DEATH))
         ]
-        rule = "bridge" if may_bridge and max(lost) > 1 - _KEPT + _SLACK else "drop"
+        rule = "bridge" if may_bridge and max(lost) > 1 - _KEPT + NOISE else "drop"
         if rule == "bridge":
             warn(
                 f"Keeping only pairs one step of {step:g} apart would lose {lost[0]:.0%} of pairs "
@@ -148,7 +160,11 @@ def settle_spacing(gaps: Gaps, options: PanelOptions, may_bridge: bool) -> Spaci
     if rule == "bridge":
         way_out = "That is the longest gap, in steps. Check the ages, or use a longer `step`."
         check_limit("intervals", np.floor(gaps.length.max() / step), way_out)
-    return Spacing(step, rule, deaths)
+    # Where each subject has a lattice of their own, only the gaps show that ages were rounded.
+    error = 2 * storage.error(step)
+    if (Lattice(0, step).distance(gaps.length) > error).any():
+        error = 2 * storage.noise
+    return Spacing(lattice, rule, deaths, max(error, DEATH_TOLERANCE * step))
 
 
 def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
@@ -168,7 +184,7 @@ def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
         span, length, ending = pairs.spans()
     steps = _rounded(length, step)
     if spacing.deaths == "exact":
-        steps = np.where(ending == DEATH, np.ceil(length / step - _DEATH_SLACK), steps)
+        steps = np.where(ending == DEATH, np.ceil((length - spacing.late) / step), steps)
     steps = steps.clip(1)
     return replace(pairs, steps=steps.astype(index_type(int(steps.max(initial=1)) + 1))[span])
 
@@ -197,7 +213,7 @@ def warn_of_bias(used: Gaps, spacing: Spacing) -> None:
     """Warn where the pairs that are used would give a plausible wrong number."""
     living, deaths = used.only(LIVING), used.only(DEATH)
     off = living.misstatement(spacing.step)
-    if abs(off) > _MISSTATEMENT + _SLACK:
+    if abs(off) > _MISSTATEMENT + NOISE:
         warn(
             f"A step of {spacing.step:g} misstates elapsed time by {off:+.1%}, and expectancies "
             "with it. Pass a `step` that divides the gaps between observations, with gaps='bridge'."

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import NOISE, Storage, as_written, exact, restore
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.columns import column_names, find, get, get_rows, to_numbers
 from tidydtms._core.errors import DtmsError, check_limit, listing
 from tidydtms._core.labels import fold, free_name, text
 from tidydtms._core.states import check_state_count, find_absorbing
 from tidydtms._panel.options import check_step
-
-_SLACK = 1e-9
-"""Rounding error in an age, in steps."""
 
 
 def from_spells(
@@ -75,7 +73,7 @@ def from_spells(
         for role, name in roles.items()
         if name is not None
     }
-    spells = _read(df, names)
+    spells = _read(df, names, step)
     final = _final_states(spells, names, absorbing)
     spells = _close(spells, final, names, step)
     index, age = _readings(spells, step)
@@ -104,7 +102,7 @@ def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> Non
         raise DtmsError(f"{problem} (id {listing(spells['id'][wrong].unique())}). {way_out}")
 
 
-def _read(df: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
+def _read(df: pd.DataFrame, names: dict[str, Hashable], step: float) -> pd.DataFrame:
     """The spells in order of subject and age, under our own column names."""
     spells = pd.DataFrame({"row": np.arange(len(df)), "destination": None})
     if spells.empty:
@@ -112,7 +110,11 @@ def _read(df: pd.DataFrame, names: dict[str, Hashable]) -> pd.DataFrame:
     for role, name in names.items():
         column = get(df, name)
         dated = role in ("start", "end")
-        spells[role] = to_numbers(column, name) if dated else column.to_numpy(dtype=object)
+        spells[role] = (
+            as_written(to_numbers(column, name)) if dated else column.to_numpy(dtype=object)
+        )
+    limits = spells[["start", "end"]].to_numpy()
+    spells[["start", "end"]] = restore(limits.ravel(), step).reshape(limits.shape)
     for role in ("id", "start", "state"):
         problem = f"Column {names[role]!r} has missing values"
         _refuse(spells, spells[role].isna(), problem, "Fill them in, or drop those spells.")
@@ -161,7 +163,7 @@ def _close(
     )
     subject = spells["subject"]
     reached = spells["end"].groupby(subject).cummax().groupby(subject).shift()
-    inside = spells["start"] < reached - _SLACK * step
+    inside = spells["start"] < reached - _slack(spells) - NOISE * step
     lasting = spells["end"] > spells["start"]
     way_out = "Keep one row for each spell, and end each before the next one starts."
     _refuse(spells, inside & lasting, "Spells overlap", way_out)
@@ -172,17 +174,23 @@ def _close(
     return spells[~inside & ended.isna()]
 
 
+def _slack(spells: pd.DataFrame) -> float:
+    """The error of single precision in the length of a spell, if it has been through that."""
+    return 2 * Storage.of(spells["start"].to_numpy()).noise
+
+
 def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     """For each row of the panel, the spell that it is read from and its age."""
     subject, final = spells["subject"].to_numpy(), spells["final"].to_numpy()
     start, end = spells["start"].to_numpy(), spells["end"].to_numpy()
     entry = spells.groupby("subject")["start"].transform("first").to_numpy()
-    first = np.ceil((start - entry) / step - _SLACK)
-    beyond = np.floor((end - entry) / step + _SLACK) + 1
+    slack = _slack(spells) / step + NOISE
+    first = np.ceil((start - entry) / step - slack)
+    beyond = np.floor((end - entry) / step + slack) + 1
     check_limit("intervals", beyond.max() - 1, "That is the longest history. Use a longer `step`.")
     followed = np.append(subject[1:] == subject[:-1], False)
     beyond = np.where(followed, np.minimum(beyond, np.roll(first, -1)), beyond)
     count = np.where(final, 1, beyond - first).clip(0).astype(np.int64)
     index = np.repeat(np.arange(len(spells)), count)
     number = first[index] + np.arange(len(index)) - (np.cumsum(count) - count)[index]
-    return index, np.where(final[index], start[index], (entry[index] + number * step).round(12))
+    return index, np.where(final[index], start[index], exact(entry[index] + number * step))

@@ -84,7 +84,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
     }
     cells, cell = _make_cells(used, values, set(labels), used_weight)
     clusters, strata = make_clusters(sampled, roles.cluster, roles.strata, cell, weight)
-    start_ages = used.ages[tally(used.start, len(used.ages)) > 0]
+    start_ages = used.start_ages
     oldest = float(used.ages[used.end.max()]) if len(used) else np.nan
     ledger = closed_ledger(used)
     return Sample(cells, clusters, kinds, labels, strata, start_ages, oldest, ledger, +missing)

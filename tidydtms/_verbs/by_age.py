@@ -10,6 +10,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.ages import exact
 from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import check_choice, whole_number
 from tidydtms._core.labels import free_name
@@ -102,7 +103,7 @@ def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
     beyond = edges[-1] + (edges[-1] - edges[-2]) * np.arange(1, edge.max() - len(edges) + 2)
     panel: dict[str, Any] = {
         "id": number * n + person + 1,
-        "age": whole_if_possible(np.append(edges, beyond.round(12)))[edge],
+        "age": whole_if_possible(np.append(edges, exact(beyond)))[edge],
         "state": pd.Categorical.from_codes(state, categories=pd.Index(chain.states.labels)),
     }
     for name in chain.groups[0].values:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import ChainBatch, evaluate
 from tidydtms._chain.data import ChainData, Group
+from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.labels import TOTAL, range_text
 from tidydtms._core.uncertainty import Uncertainty
@@ -134,6 +135,6 @@ def _needs_missing_rows(chain: ChainData, group: Group, rows: Rows) -> Array:
     needs, living = ~group.supplied, len(group.initial)
     for interval in reversed(range(len(needs) - 1)):
         needs[interval] |= (group.probabilities[interval, :, :living] > 0) @ needs[interval + 1]
-    start = np.searchsorted(chain.edges[:-1], rows.get("from_age", chain.edges[0]) + 1e-9) - 1
+    start = locate(chain.edges, np.minimum(rows.get("from_age", chain.edges[0]), chain.edges[-2]))
     state = pd.Index(chain.states.living).get_indexer(pd.Index(rows["initial_state"]))
     return np.asarray((state >= 0) & needs[start, state])
