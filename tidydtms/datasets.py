@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from tidydtms._core.arrays import Array, Seed, read_rng, softmax
+from tidydtms._core.arrays import Array, Seed, read_rng
 from tidydtms._core.errors import whole_number
 from tidydtms._outcomes.simulation import draw
 
@@ -40,7 +41,8 @@ def _true_probabilities(
     medium, high = educ == 1, educ == 2
     terms = [1, origin == 1, origin == 2, age, age**2, male, medium, high, drinks]
     design = np.stack(np.broadcast_arrays(*terms, male * medium, male * high), axis=-1)
-    return softmax(design @ np.pad(list(_TRUTH.values()), [(0, 0), (1, 0)]))
+    logits = design @ np.pad(list(_TRUTH.values()), [(0, 0), (1, 0)])
+    return np.asarray(scipy.special.softmax(logits, axis=-1))
 
 
 def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:

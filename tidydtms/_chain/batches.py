@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, blocks, softmax
+from tidydtms._core.arrays import Array, blocks
 
 _STEP = 2.0**-80
 _ENTRIES = 1 << 21
@@ -86,7 +87,8 @@ def _shifted(group: Group, local: Array) -> ChainBatch:
         return ChainBatch((group.probabilities + moves).clip(0), (group.initial + initial).clip(0))
     with np.errstate(divide="ignore"):
         return ChainBatch(
-            softmax(np.log(group.probabilities) + moves), (group.initial + initial).clip(0)
+            scipy.special.softmax(np.log(group.probabilities) + moves, axis=-1),
+            (group.initial + initial).clip(0),
         )
 
 

@@ -32,12 +32,6 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.where(undefined, np.nan, top / np.where(undefined, 1, bottom))
 
 
-def softmax(logits: Array) -> Array:
-    """Shares along the last axis; a logit of minus infinity gives exactly 0."""
-    odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
-    return normalise(odds)
-
-
 def normalise(values: Array) -> Array:
     shares: Array = values / values.sum(axis=-1, keepdims=True)
     return shares

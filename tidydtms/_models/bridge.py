@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from tidydtms._core.arrays import Array, softmax
+from tidydtms._core.arrays import Array
 from tidydtms._models.one_step import Logits, block_diagonal
 from tidydtms._models.solver import LikelihoodValue
 
@@ -63,8 +64,8 @@ class Bridge:
     def passes(self, logits: Logits) -> _Passes:
         steps, living, width = self.x.shape
         z = self.x.reshape(-1, width) @ logits.whiten.T
-        probabilities = softmax(
-            (z @ logits.coefficients.T).reshape(steps, living, -1) + logits.logit_offset
+        probabilities = scipy.special.softmax(
+            (z @ logits.coefficients.T).reshape(steps, living, -1) + logits.logit_offset, axis=-1
         )
         rounds = self._rounds()
         after, ahead = self.end[self.cell], np.empty((steps, living))

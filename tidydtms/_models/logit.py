@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import scipy
 
-from tidydtms._core.arrays import Array, softmax
+from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design
@@ -105,7 +106,9 @@ class LogitFit:
                     "occur, or fit a formula without that interaction."
                 )
             z = design @ logits.whiten.T
-            probabilities = softmax(z @ logits.coefficients.T + logits.logit_offset)
+            probabilities = scipy.special.softmax(
+                z @ logits.coefficients.T + logits.logit_offset, axis=-1
+            )
             if self._hangs_on_unidentified(z, probabilities):
                 arbitrary.append(label)
             # One group's design has low rank, so few local parameters carry all of its error.

@@ -26,7 +26,10 @@ class Logits(NamedTuple):
 
 
 def block_diagonal(stacked: Array) -> Array:
-    """Set the square blocks of a [destination x column, column] matrix along a diagonal."""
+    """Set the square blocks of a [destination x column, column] matrix along a diagonal.
+
+    scipy's `block_diag` takes many times as long, which a bootstrap would feel.
+    """
     size, width = stacked.shape
     out, each = np.zeros((size // width, width, size // width, width)), np.arange(size // width)
     out[each, :, each, :] = stacked.reshape(-1, width, width)
