@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -80,6 +81,47 @@ def _weights(context: OutcomeContext, sign: float, total: float | None) -> Array
 ALL_ABSORBING = -1
 
 
+class _Selection(NamedTuple):
+    """Which parts of an interval earn."""
+
+    staying: bool = False
+    """All of one without a move."""
+    leaving: bool = False
+    """The part before a move, credited to its origin."""
+    entering: bool = False
+    """The part after a move, credited to its destination."""
+
+
+_SELECTIONS = {
+    "n": _Selection(entering=True),
+    "x": _Selection(leaving=True),
+    "u": _Selection(staying=True),
+    "t": _Selection(staying=True, leaving=True, entering=True),
+    "f": _Selection(staying=True, leaving=True, entering=True),
+}
+
+
+class _Value(NamedTuple):
+    """What a part earns: 1 or an age, perhaps times its length."""
+
+    age: Literal["move", "middle"] | None = None
+    timed: bool = False
+
+    @property
+    def of_move(self) -> bool:
+        """Whether it belongs to the move as a whole, so that both parts earn the same."""
+        return not self.timed and self.age != "middle"
+
+
+_VALUES = {
+    "cnt": _Value(),
+    "tbt": _Value(timed=True),
+    "atr": _Value("move"),
+    "amp": _Value("middle"),
+    "att": _Value("middle", timed=True),
+}
+
+
 @dataclass(frozen=True)
 class Standard(Additive):
     """A reward in the grammar of Schneider and Myrskylä (2023)."""
@@ -94,36 +136,44 @@ class Standard(Additive):
     first_episode: bool = False
 
     def _prepare(self, context: OutcomeContext) -> Credit:
-        same, rising = context.pools.same, self.value in ("atr", "amp", "att")
-        leave, enter = (
-            self._amount(context, 0, context.timing),
-            self._amount(context, context.timing, 1),
-        )
+        value = _VALUES[self.value]
+        leave = self._amount(context, 0, context.timing)
+        enter = self._amount(context, context.timing, 1)
         if self.detail is not None:
-            return Credit(self._detailed(context, leave, enter), rising=rising)
-        sign = self._signed(-1 if (self.selection, self.value) == ("x", "cnt") else 1)
-        if self.selection == "f" and self.value in ("cnt", "atr"):
-            everyone = np.append(np.ones(context.pools.living), context.pools.living)
-            weights = np.tile(sign * everyone, (len(same), 1, 1))
-            return Credit([Earning((leave,), weights)], rising=rising)
-        earnings = []
-        if self.selection != "n":
-            stay = self._amount(context, 0, 1) if self.selection != "x" else 0
-            amount = np.where(same, stay, leave if self.selection != "u" else 0)
+            earnings = self._detailed(context, leave, enter)
+        elif self.selection == "f" and value.of_move:
+            earnings = [self._to_every_state(context, leave)]
+        else:
+            earnings = self._by_part(context, leave, enter)
+        at_start = to_origin(context)[:, 0] if self.first_episode else None
+        return Credit(earnings, at_start, rising=value.age is not None)
+
+    def _by_part(self, context: OutcomeContext, leave: Array, enter: Array) -> list[Earning]:
+        parts, same, earnings = _SELECTIONS[self.selection], context.pools.same, []
+        sign = self._signed(-1 if self.selection + self.value == "xcnt" else 1)
+        if parts.staying or parts.leaving:
+            stay = self._amount(context, 0, 1) * parts.staying
+            amount = np.where(same, stay, leave * parts.leaving)
             earnings.append(Earning((amount,), to_origin(context, sign)))
-        if self.selection in "ntf":
+        if parts.entering:
             earnings.append(Earning((enter * ~same,), to_destination(context, sign)))
-        return Credit(earnings, to_origin(context)[:, 0] if self.first_episode else None, rising)
+        return earnings
+
+    def _to_every_state(self, context: OutcomeContext, amount: Array) -> Earning:
+        pools = context.pools
+        with_total = np.append(np.ones(pools.living), pools.living)
+        return Earning((amount,), np.tile(self._signed(1) * with_total, (len(pools.same), 1, 1)))
 
     def _amount(self, context: OutcomeContext, since: Array | float, until: Array | float) -> Array:
         """The value of the part of each interval between two fractions of it."""
         age, length = context.span.ages[:, None, None], context.span.lengths[:, None, None]
+        value = _VALUES[self.value]
         amount: Array | float = 1.0
-        if self.value == "atr":
+        if value.age == "move":
             amount = context.move_ages
-        if self.value in ("amp", "att"):
+        elif value.age == "middle":
             amount = age + length * (since + until) / 2
-        if self.value in ("tbt", "att"):
+        if value.timed:
             amount = amount * length * (until - since)
         return np.broadcast_to(amount, (1, *context.timing.shape))
 
