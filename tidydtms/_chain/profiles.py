@@ -109,7 +109,8 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
     held = [
         c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
     ]
-    if frozen := [c.name for c in held if c.follows_age]:
+    frozen = [c.name for c in held if c.follows_age]
+    if frozen:
         warn(
             f"{listing(frozen)} is a function of age in the data, but is held at its mean at every "
             f"age. Write it in the formula in terms of `age`, or pass at={{{frozen[0]!r}: function}}."

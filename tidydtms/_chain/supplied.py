@@ -141,7 +141,8 @@ def _probabilities(
         notes.setdefault("sum", f"{worst}. All sums were rescaled to 1.")
     reached = initial > 0
     for number, moves in enumerate(probabilities):
-        if (lacking := reached & ~supplied[number]).any():
+        lacking = reached & ~supplied[number]
+        if lacking.any():
             raise table.no_row(group, number, int(lacking.argmax()))
         reached = reached @ (moves[:, :living] > 0)
     probabilities[~supplied, -1] = 1  # any finite value will do where nobody is

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from tidydtms._core.ages import as_written
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode, recode
 from tidydtms._core.errors import DtmsError, listing, unknown
-from tidydtms._core.labels import fold
+from tidydtms._core.labels import fold, free_name
 
 _DATES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time"}
 
@@ -58,6 +58,18 @@ def get(frame: pd.DataFrame, name: Any) -> pd.Series[Any]:
 
 def get_rows(frame: pd.DataFrame, name: Hashable, rows: Array) -> pd.Series[Any]:
     return get(frame, name).iloc[rows].reset_index(drop=True)
+
+
+def carry_over(
+    frame: pd.DataFrame, names: Sequence[Hashable], rows: Array, taken: Collection[Hashable]
+) -> dict[Hashable, object]:
+    """Some rows of these columns, for a new frame. A name that is `taken` there is changed."""
+    return {
+        free_name(str(name), [*taken, *names]) if name in taken else name: get_rows(
+            frame, name, rows
+        )
+        for name in names
+    }
 
 
 def is_dates(values: pd.Series[Any] | pd.Index[Any]) -> bool:

@@ -52,7 +52,8 @@ def settle_states(
         raise DtmsError(f"`states` names a state twice: {listing(order, 50)}. List each once.")
     ends = find_absorbing(labels, left, absorbing)
     unlisted = [label for label in labels if label not in order]
-    if order and (forgotten := [label for label in unlisted if label not in ends]):
+    forgotten = [label for label in unlisted if label not in ends]
+    if order and forgotten:
         raise DtmsError(
             f"The data holds states that `states` does not list: {listing(forgotten)}. "
             "Add them to `states`, or recode them."

@@ -84,7 +84,8 @@ def _check_nested(frame: Any, subject: Hashable, cluster: Hashable) -> None:
     memberships = frame[[subject, cluster]].dropna(subset=[subject]).drop_duplicates()
     pieces = Partitions(memberships.shuffle(on=[subject]).to_delayed())
     found = pieces.collect(lambda rows: rows[subject][rows[subject].duplicated()].head().tolist())
-    if split := [one for some in found for one in some]:
+    split = [one for some in found for one in some]
+    if split:
         raise DtmsError(
             f"On Dask, a `cluster` that changes or is missing within a subject is not supported, and "
             f"{cluster!r} does ({subject} {listing(split)}). Give all rows of a subject one cluster."

@@ -178,7 +178,8 @@ def to_frame(
             label = f"Unnamed: {place}" if label is None else " ".join(text(label).split())
             columns.append(_Column(label, codes, distinct[used].tolist()))
     names = [column.name for column in columns]
-    if twice := sorted({n for n in names if names.count(n) > 1}):
+    twice = sorted({n for n in names if names.count(n) > 1})
+    if twice:
         raise DtmsError(f"{name} has several columns called {listing(twice)}. Rename all but one.")
     marks = [column.marks for column in columns]
     shown = {possible for possible in marks if len(possible) == 1}

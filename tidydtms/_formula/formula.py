@@ -153,7 +153,8 @@ class _Reader:
         for node in nodes:
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
                 raise _power_error(ast.unparse(node.left), ast.unparse(node.right))
-            if (name := _quoted_name(node)) is not None:
+            name = _quoted_name(node)
+            if name is not None:
                 names.add(self.variable(name))
             elif isinstance(node, ast.Name) and node.id not in local:
                 called = any(call.func is node for call in calls)

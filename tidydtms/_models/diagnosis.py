@@ -22,7 +22,8 @@ def _discrete(design: Design, term: Term) -> dict[str, dict[float, str]]:
     for name in term.variables:
         if name == "origin":
             levels[name] = {float(i): label for i, label in enumerate(design.states.living)}
-        elif name != "age" and (covariate := design.covariates[name]).narrows:
+        elif name != "age" and design.covariates[name].narrows:
+            covariate = design.covariates[name]
             levels[name] = dict(zip(covariate.stored, map(text, covariate.levels), strict=True))
     return levels
 

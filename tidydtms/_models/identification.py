@@ -18,7 +18,8 @@ def independent_columns(matrix: Array, tolerance: float, lengths: Array | None =
     for i, column in enumerate(matrix.T):
         for _ in range(2):  # once more, to mend the rounding of the first projection
             column = column - basis @ (column @ basis)
-        if (rest := np.linalg.norm(column)) > tolerance * lengths[i]:
+        rest = np.linalg.norm(column)
+        if rest > tolerance * lengths[i]:
             basis, kept[i] = np.column_stack([basis, column / rest]), True
     return kept
 

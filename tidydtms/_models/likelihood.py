@@ -53,12 +53,11 @@ class CellLikelihood:
         columns["origin"] = np.tile(np.arange(living, dtype=np.int8), len(cell))
         x = np.ascontiguousarray(self.design.matrix(columns).T).reshape(len(cell), living, -1)
         ends = np.vstack([np.eye(count), np.arange(count) < living])
-        first = 0
-        for index, (own, order) in zip(groups, layouts, strict=True):
-            part = x[first : (first := first + len(own))]
+        parts = np.split(x, np.cumsum([len(order) for _, order in layouts])[:-1])
+        for index, part, (owner, order) in zip(groups, parts, layouts, strict=True):
             origin, end = self.cells["origin"][index], ends[self.cells[DESTINATION][index]]
             early = self.spacing.deaths == "wave"
-            self.bridges.append((index, Bridge(part, own, order, origin, end, early)))
+            self.bridges.append((index, Bridge(part, owner, order, origin, end, early)))
         # As a stand-in, a pair stays where it is until its last step, and moves then.
         origin, destination = steps["origin"], steps[DESTINATION]
         moves = (number == steps[STEPS] - 1) & (destination < count)
@@ -84,8 +83,8 @@ class CellLikelihood:
             for part in blocks(len(rows), 1 << 16):
                 z = whiten @ rows.x[:, part] * np.sqrt(weight[part])
                 for origin, product in enumerate(products):
-                    own = z[:, rows.origin[part] == origin]
-                    product += own @ own.T
+                    of_origin = z[:, rows.origin[part] == origin]
+                    product += of_origin @ of_origin.T
         return products
 
     def approximate(self, logits: Logits, stride: int) -> LikelihoodValue:

@@ -93,7 +93,8 @@ def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> A
         fractions = complete_numbers(timing, "fraction", "`timing`")
     else:
         fractions = np.array([finite_number("timing", timing)])
-    if len(wrong := fractions[(fractions < 0) | (fractions > 1)]):
+    wrong = fractions[(fractions < 0) | (fractions > 1)]
+    if len(wrong):
         raise DtmsError(f"`timing` is a fraction of the interval, from 0 to 1, not {wrong[0]:g}.")
     if not framed:
         return np.broadcast_to(fractions[0], shape)

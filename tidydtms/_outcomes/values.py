@@ -54,7 +54,8 @@ class _Valued(Reward):
                 f"`{self.name}` gives a value to time in, or moves from, an absorbing state, where "
                 "nothing is counted. To value dying, use transition_value() on the moves into it."
             )
-        if len(gaps := np.argwhere((rows < 0) & (rows >= 0).any(axis=0))) or (rows < 0).all():
+        gaps = np.argwhere((rows < 0) & (rows >= 0).any(axis=0))
+        if len(gaps) or (rows < 0).all():
             where = "any age of the grid"
             if len(gaps):
                 states = listing(chain.states.labels[i] for i in gaps[0, 1:])
@@ -167,7 +168,8 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
     if look_for(values, "m2") is None and look_for(values, "m3") is None:
         return values.copy(), mean[None]
     variance = complete_numbers(values, "m2", f"`{name}`") - mean**2
-    if (wrong := variance < -1e-9 * mean**2).any():
+    wrong = variance < -1e-9 * mean**2
+    if wrong.any():
         raise DtmsError(
             f"In rows {listing(values.index[wrong])} of `{name}`, 'm2' is below the square of 'value'. "
             "It is the raw second moment: the variance plus the squared mean."
@@ -258,6 +260,7 @@ def years_lost(cause: Any) -> Reward:
     >>> model.rewards(tidydtms.years_lost("dead"))["reward"][0]
     'years_lost[dead]'
     """
-    if not (causes := tuple(as_list(cause))):
+    causes = tuple(as_list(cause))
+    if not causes:
         raise DtmsError("years_lost() needs a cause: the label of an absorbing state.")
     return _YearsLost(f"years_lost[{', '.join(map(text, causes))}]", causes)

@@ -65,7 +65,8 @@ class Audit:
         for what in ("pairs", "deaths"):
             items[f"{what} supplied"] = ledger[what]
             for loss, wording in _LOSSES.items():
-                if count := ledger[f"{what} {loss}"]:
+                count = ledger[f"{what} {loss}"]
+                if count:
                     items[f"{what} {wording}"] = count
             items[f"{what} used"] = self.used(what)
         counts = [
@@ -81,9 +82,11 @@ class Audit:
 
     def warn_of_losses(self) -> None:
         ledger = self.ledger
-        if count := ledger["rows without place"]:
+        count = ledger["rows without place"]
+        if count:
             warn(f"{count:,} rows have a state but a missing id or age, and were dropped.")
-        if count := ledger["rows duplicate"]:
+        count = ledger["rows duplicate"]
+        if count:
             warn(
                 f"{count:,} rows are exact duplicates of another row of their subject, and were "
                 "dropped. Remove them with drop_duplicates() to confirm."
@@ -103,9 +106,8 @@ class Audit:
 
     def check_not_empty(self) -> None:
         if not self.used("pairs"):
-            causes = [
-                f"{w} ({n:,})" for k, w in _LOSSES.items() if (n := self.ledger[f"pairs {k}"])
-            ]
+            losses = {wording: self.ledger[f"pairs {key}"] for key, wording in _LOSSES.items()}
+            causes = [f"{wording} ({count:,})" for wording, count in losses.items() if count]
             raise DtmsError(
                 f"There is nothing to fit: every pair is {'; '.join(causes)}. "
                 "Check `step`, `gaps` and the columns used; audit() accounts for each row."

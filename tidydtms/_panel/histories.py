@@ -176,7 +176,8 @@ def _with_death_rows(rows: Histories) -> Histories:
     given = np.flatnonzero(~np.isnan(death) & (rows.subject >= 0))
     _, first, owner = np.unique(rows.subject[given], return_index=True, return_inverse=True)
     added = given[first]
-    if len(clash := given[death[given] != death[added][owner]]):
+    clash = given[death[given] != death[added][owner]]
+    if len(clash):
         raise DtmsError(
             f"Column {name!r} gives a subject more than one age at death "
             f"({place(rows.frame, rows.columns, clash)}). Keep one for each."
@@ -225,7 +226,8 @@ def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) 
     order[involved] = involved[np.lexsort((rank, rows.age.codes[involved], rows.subject[involved]))]
     rows = rows.take(order)
     before, after = rows.state.codes[:-1], rows.state.codes[1:]
-    if len(clash := np.flatnonzero(tied & (before != after) & (after < living))):
+    clash = np.flatnonzero(tied & (before != after) & (after < living))
+    if len(clash):
         found = listing(states.labels[i] for i in (before[clash[0]], after[clash[0]]))
         raise DtmsError(
             f"Column {rows.columns.state!r} has two living states at one age ({rows.where(clash)}: "
@@ -236,7 +238,8 @@ def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) 
     both = rows.row[np.append(twins, twins + 1)]
     for name in compared:
         value = distinct([get(rows.frame, name).iloc[both]])[0]
-        if len(clash := twins[value[: len(twins)] != value[len(twins) :]]):
+        clash = twins[value[: len(twins)] != value[len(twins) :]]
+        if len(clash):
             raise DtmsError(
                 f"Rows of one subject at one age differ in column {name!r} ({rows.where(clash)}). "
                 "Keep one row for each subject and age."
@@ -249,7 +252,8 @@ def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) 
 def _cut_after_absorption(rows: Histories, states: States) -> Histories:
     before, after = rows.state.codes[:-1], rows.state.codes[1:]
     beyond = rows.continued() & (before >= len(states.living)) & (before < len(states.labels))
-    if len(wrong := np.flatnonzero(beyond & (before != after))):
+    wrong = np.flatnonzero(beyond & (before != after))
+    if len(wrong):
         first, then = (rows.state.values[codes[wrong[0]]] for codes in (before, after))
         source = "" if rows.columns.death_age is None else f" and {rows.columns.death_age!r}"
         raise DtmsError(

@@ -57,13 +57,15 @@ class ReadyMade:
         start, end = self.age.codes
         vague = origin == len(states.labels)
         absorbed = (origin >= len(states.living)) & ~vague
-        if (wrong := absorbed & (destination != origin)).any():
+        wrong = absorbed & (destination != origin)
+        if wrong.any():
             raise DtmsError(
                 f"There is life after absorption: {states.labels[origin[wrong][0]]!r} is left "
                 f"({place(self.frame, self.columns, self.row[wrong])}). Correct column "
                 f"{self.columns.origin!r}, or say in `absorbing` which states really are final."
             )
-        if (wrong := end < start).any():
+        wrong = end < start
+        if wrong.any():
             raise DtmsError(
                 f"Column {self.columns.age_end!r} is below {self.columns.age!r} "
                 f"({place(self.frame, self.columns, self.row[wrong])}). Correct the ages."
@@ -113,7 +115,8 @@ def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -
     ledger = Counter(rows=len(frame))
     ledger["rows without state"] = int((~stated).sum())
     ledger["rows without place"] = int(stated.sum()) - len(row)
-    if (copies := read_copies(frame, columns, row)) is not None:
+    copies = read_copies(frame, columns, row)
+    if copies is not None:
         ledger["rows of count 0"] = int((copies == 0).sum())
         row = row[copies > 0]
     if subject is not None:

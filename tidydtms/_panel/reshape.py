@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, commonest_step
-from tidydtms._core.columns import column_names, get, get_rows
+from tidydtms._core.columns import carry_over, column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
-from tidydtms._core.labels import States, as_list, fold, free_name, in_order, merge_spellings, text
+from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._core.states import check_state_count, is_death, settle_states
 from tidydtms._panel.audit import Audit
@@ -121,7 +121,8 @@ def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions
     if not labels or not any(piece.paired for piece in pieces):
         raise _no_pairs(columns)
     check_state_count(len(labels), column)
-    if absent := [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]:
+    absent = [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]
+    if absent:
         warn(
             f"No row has the `unknown` label {listing(absent)}. The labels are {listing(labels, 50)}."
         )
@@ -174,11 +175,7 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
     table: dict[Hashable, object] = {} if columns.id is None else {"id": at_start(columns.id)}
     table["age"], table["age_end"] = ages[pairs.start], ages[pairs.end]
     table["origin"], table["destination"] = labels[pairs.origin], labels[pairs.destination]
-    for name in others:
-        own = (
-            free_name(name, [*table, *others]) if isinstance(name, str) and name in table else name
-        )
-        table[own] = at_start(name)
+    table |= carry_over(frame, others, pairs.row, taken=table)
     result = pd.DataFrame(table)
     if columns.id is None:
         return result

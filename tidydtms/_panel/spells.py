@@ -10,9 +10,9 @@ import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, as_written, exact, restore
 from tidydtms._core.arrays import Array, whole_if_possible
-from tidydtms._core.columns import column_names, find, get, get_rows, to_numbers
+from tidydtms._core.columns import carry_over, column_names, find, get, get_rows, to_numbers
 from tidydtms._core.errors import DtmsError, check_limit, listing
-from tidydtms._core.labels import fold, free_name, text
+from tidydtms._core.labels import fold, text
 from tidydtms._core.states import check_state_count, find_absorbing
 from tidydtms._panel.options import check_step
 
@@ -83,7 +83,8 @@ def from_spells(
         return get_rows(df, name, rows)
 
     states: pd.Series[Any] = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
-    if isinstance(dtype := get(df, names["state"]).dtype, pd.CategoricalDtype):
+    dtype = get(df, names["state"]).dtype
+    if isinstance(dtype, pd.CategoricalDtype):
         order = dict.fromkeys([*dtype.categories, *states.unique()])
         states = states.astype(pd.CategoricalDtype(list(order)))
     panel: dict[Hashable, object] = {
@@ -92,9 +93,7 @@ def from_spells(
         "state": states,
     }
     others = [name for name in column_names(df) if name not in names.values()]
-    for name in others:
-        panel[free_name(str(name), [*panel, *others]) if name in panel else name] = during(name)
-    return pd.DataFrame(panel)
+    return pd.DataFrame(panel | carry_over(df, others, rows, taken=panel))
 
 
 def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> None:

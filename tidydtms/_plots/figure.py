@@ -189,7 +189,8 @@ class _Painter:
                 (axes.sharey if self.over_age else axes.sharex)(leader)
         for axes in figure.axes:
             axes.autoscale(axis="y" if self.over_age else "x")
-        if caption := self._caption():
+        caption = self._caption()
+        if caption:
             figure.suptitle(self._wrap(caption, 54 * (1 + wide)), fontsize=_SIZE)
         self._legend(figure)
         return figure

@@ -39,7 +39,8 @@ def to_statsmodels(fit: Fit) -> Any:
         or not logit.problem.parametrisation.whitening.kept.all(),
         "one state": len(fit.states.labels) < 2,
     }
-    if found := [what for what, present in obstacles.items() if present]:
+    found = [what for what, present in obstacles.items() if present]
+    if found:
         raise _refusal(" and ".join(found))
     copies = 1 if clusters.count is None else clusters.count.astype(np.int64)
     cell = np.repeat(clusters.cell, copies)

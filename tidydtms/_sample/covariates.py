@@ -137,7 +137,8 @@ def harmonise(sample: Sample, covariates: Collection[Covariate]) -> Sample:
     """Replace a piece's own category codes by positions in the common levels."""
     columns = dict(sample.cells.columns)
     for covariate in covariates:
-        if (coded := sample.labels.get(covariate.name)) is not None:
+        coded = sample.labels.get(covariate.name)
+        if coded is not None:
             code = {fold(level): i for i, level in enumerate(covariate.levels)}
             table = [code.get(fold(label), -1) for label in coded.values]
             columns[covariate.name] = recode(columns[covariate.name], table)

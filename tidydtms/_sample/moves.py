@@ -18,7 +18,8 @@ def read_forbidden(forbid: Any, states: States) -> Array:
     """[origin, destination]"""
     forbidden = np.zeros((len(states.living), len(states.labels)), dtype=bool)
     for move in as_list(forbid):
-        if len(ends := as_list(move)) != 2:
+        ends = as_list(move)
+        if len(ends) != 2:
             raise DtmsError(
                 f"`forbid` takes a list of (origin, destination) pairs, not {forbid!r}."
             )
@@ -38,7 +39,8 @@ def _count_moves(cells: Cells, states: States) -> Array:
 def allowed_moves(cells: Shards[Cells], states: States, forbidden: Array, where: str) -> Array:
     """[origin, destination]: the moves seen across any gap, less those that are forbidden."""
     single, several = np.sum(cells.collect(_count_moves, states), axis=0)
-    if len(clash := np.argwhere(forbidden & (single[:, :-1] > 0))):
+    clash = np.argwhere(forbidden & (single[:, :-1] > 0))
+    if len(clash):
         found = (f"{states.move_text(a, b)} ({single[a, b]:,.0f} times)" for a, b in clash)
         raise DtmsError(
             f"`forbid` names moves that the data holds as single steps{where}: {', '.join(found)}. "
@@ -48,7 +50,8 @@ def allowed_moves(cells: Shards[Cells], states: States, forbidden: Array, where:
     unseen_path = np.flatnonzero(several.sum(axis=1) + single[:, -1])
     allowed[unseen_path, unseen_path] = True  # whoever is not watched may have stayed
     allowed &= ~forbidden
-    if len(stuck := np.flatnonzero(~allowed.any(axis=1))):
+    stuck = np.flatnonzero(~allowed.any(axis=1))
+    if len(stuck):
         raise DtmsError(
             f"No usable transition starts in {listing(states.living[i] for i in stuck)}{where}, so "
             "nothing is known of life there. Name it in `absorbing`, merge it with another state, "

@@ -130,7 +130,8 @@ def _read_weights(pairs: Pairs, name: Hashable) -> Array | None:
     if name is None:
         return None
     weight = to_numbers(get(pairs.frame, name).iloc[pairs.row], name)
-    if (negative := weight < 0).any():
+    negative = weight < 0
+    if negative.any():
         raise DtmsError(
             f"Column {name!r} has negative weights, such as {weight[negative][0]:g} "
             f"({pairs.place(pairs.row[negative])}). Recode them as missing or 0."

@@ -71,7 +71,8 @@ def concat(
     for column in frame:  # numbers beside the labels of contrasts could go into no file
         if pd.api.types.infer_dtype(frame[column]).startswith("mixed"):
             frame[column] = frame[column].map(text, na_action="ignore")
-    if (twice := frame.duplicated(list(schema.keys))).any():
+    twice = frame.duplicated(list(schema.keys))
+    if twice.any():
         example = ", ".join(f"{key}={text(frame[key][twice].iloc[0])}" for key in schema.keys)
         raise DtmsError(
             f"Rows have equal keys, such as {example}. Pass a mapping, as in "

@@ -30,7 +30,8 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
             f"`null` must be a number, or one for each of the {len(result.frame)} rows."
         )
     errors = result.uncertainty.errors()
-    if (unknown := np.isnan(errors)).any():
+    unknown = np.isnan(errors)
+    if unknown.any():
         raise DtmsError(
             f"{unknown.sum():,} of {len(errors):,} rows have no estimate or no known covariance, so "
             "they cannot be tested. Drop them with dropna(subset='std_error')."

@@ -197,7 +197,8 @@ def resolve(table: pd.DataFrame) -> Result:
     if not isinstance(link, _Link):
         raise _lost("it is no result, or went through pd.concat, a merge or a file such as CSV")
     whole, schema = link.result, link.result.schema
-    if absent := [name for name in (*schema.keys, "estimate") if names.count(name) != 1]:
+    absent = [name for name in (*schema.keys, "estimate") if names.count(name) != 1]
+    if absent:
         raise _lost(f"column {listing(absent)} is gone")
     if not len(table):
         raise DtmsError("This table has no rows. Check the filter that made it.")

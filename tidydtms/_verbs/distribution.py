@@ -81,7 +81,8 @@ def _read_states(context: OutcomeContext, kind: str, state: Any) -> list[str]:
     named = [
         TOTAL if text(s) == TOTAL else pools.labels[pools.index(s, "state")] for s in as_list(state)
     ]
-    if wrong := [label for label in named if label not in valid]:
+    wrong = [label for label in named if label not in valid]
+    if wrong:
         raise DtmsError(
             f"{kind!r} is not defined for {listing(wrong)}. Choose from {listing(valid, 50)}."
         )

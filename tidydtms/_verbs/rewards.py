@@ -47,7 +47,8 @@ def rewards(
 ) -> pd.DataFrame:
     context = read_context(chain, chain.groups[0], options)
     wanted = read_rewards(names, context.pools)
-    if options.discount and (ratios := [one.name for one in wanted if not one.additive]):
+    ratios = [one.name for one in wanted if not one.additive]
+    if options.discount and ratios:
         raise DtmsError(
             f"`discount` applies to additive rewards, not to {listing(ratios)}. Ask for those in a "
             "call without it, and join the tables with tidydtms.concat()."
@@ -111,7 +112,8 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
 def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float) -> pd.DataFrame:
     context = read_context(chain, chain.groups[0], options)
     wanted = read_rewards(names, context.pools)
-    if others := [one.name for one in wanted if not one.additive]:
+    others = [one.name for one in wanted if not one.additive]
+    if others:
         raise DtmsError(
             f"moments() needs additive rewards, which each person has a sum of, and {listing(others)} "
             "is not one. Use 'lexp', 'epis' or a value; distribution() gives the spread of ages."
