@@ -1,6 +1,18 @@
 """The likelihood of pairs that span several steps, by forward and backward passes.
 
-The path between two observations is summed out. Gradient and observed information are exact.
+The path between two observations is summed out; the passes are those of a hidden Markov model. For a
+pair of K steps from state o, with P[k] the probabilities of step k and e marking the observed end,
+
+    before[k] = unit[o] P[0] ... P[k - 1]       after[k] = P[k + 1] ... P[K - 1] e
+    L = before[k] P[k] after[k], for every k.
+
+With eta[k, i, j] the logit of the move from i to j, and ahead[k] = P[k] after[k],
+
+    d log L / d eta[k, i, j] = before[k, i] g[k, i, j],   g = P[k, i, j] (after[k, j] - ahead[k, i]) / L.
+
+The score s is the sum of these times the design z[k, i]. The observed information is s s' - L'' / L.
+Differentiating `before` once more, by a forward recursion, gives the part of L'' in which two
+different steps vary; each softmax's own second derivative gives the rest. Both are exact.
 """
 
 from __future__ import annotations

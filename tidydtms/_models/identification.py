@@ -1,4 +1,14 @@
-"""Which coefficients the data can determine, and well-scaled parameters for those."""
+"""Which coefficients the data can determine, and well-scaled parameters for those.
+
+The logit of a move to destination d is x'b[d], with b = 0 for the first destination. Two changes of
+basis lead from b to the parameters theta that the solver sees:
+
+1. `Whitening`: z = W x has the identity as its weighted mean square, so x'b[d] = z'c[d] with
+   b[d] = W'c[d]. A step of 1 in c then moves the logits by 1, whatever the units of the terms.
+2. `Parametrisation`: c = F theta, where the orthonormal columns of F span the directions in which c
+   changes some probability. These are the range of the information at equal probabilities,
+   sum over origins of (diag(a) - a a' / sum(a)) kron Z'Z, with `a` marking the moves that can happen.
+"""
 
 from __future__ import annotations
 

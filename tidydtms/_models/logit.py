@@ -18,7 +18,7 @@ from tidydtms._models.identification import Parametrisation, Whitening
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import Logits
 from tidydtms._models.protocols import Prediction, Refits, Request
-from tidydtms._models.solver import LikelihoodValue, maximise, total
+from tidydtms._models.solver import LikelihoodValue, locate_maximum, maximise, total
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells
 
@@ -161,7 +161,7 @@ class LogitLikelihood:
         separated = np.zeros(weights.shape[1], dtype=bool)
         for i, weight in enumerate(np.ascontiguousarray(weights.T)):
             objective = fit.problem.objective(partial(likelihood.evaluate, weight=weight))
-            found = maximise(objective, fit.theta, fit.problem.size, with_bread=False)
+            found = locate_maximum(objective, fit.theta, fit.problem.size)
             separated[i] = found.unidentified.shape[1] > fit.unidentified.shape[1]
             if found.converged and not (separated[i] and self._lost_a_cell(weight)):
                 shifts[:, i] = found.theta - fit.theta
@@ -207,7 +207,7 @@ def fit_logit(
     strides = [11**power for power in (4, 3, 2, 1) if rows / 11**power > _LEAST_SUBSAMPLE]
     for stride in strides or [1] * bool(bridged):
         rough = problem.objective(_summed(pieces, CellLikelihood.approximate, stride), _RIDGE)
-        theta = maximise(rough, theta, size, tolerance=1, with_bread=False).theta
+        theta = locate_maximum(rough, theta, size, tolerance=1).theta
     found = maximise(problem.objective(_summed(pieces, CellLikelihood.evaluate)), theta, size)
     if not found.converged:
         pairs = [

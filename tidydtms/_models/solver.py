@@ -1,4 +1,13 @@
-"""Newton's method with step halving, for likelihoods whose maximum may lie at infinity."""
+"""Newton's method with step halving, for likelihoods whose maximum may lie at infinity.
+
+With gradient g and observed information H, the step is H^-1 g. The Newton decrement g' H^-1 g is
+the squared distance to the maximum, in standard errors (Boyd and Vandenberghe, Convex Optimization,
+section 9.5). The search stops when the decrement
+
+- is below the tolerance: near a finite maximum it falls quadratically; or
+- is below 1e-9 and has fallen less than fivefold. Under separation it falls by a factor e a step,
+  and is the expected count of the vanishing moves, which is then negligible.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +21,7 @@ import scipy
 from tidydtms._core.arrays import Array
 
 _ITERATIONS = 200
+_TOLERANCE = 1e-14
 _LONGEST_STEP = 6.0
 """In parameters scaled to move the logits by 1, as a root mean square over the transitions."""
 
@@ -20,6 +30,9 @@ class LikelihoodValue(NamedTuple):
     loglik: float
     gradient: Array
     information: Array
+
+
+Objective = Callable[[Array], LikelihoodValue]
 
 
 @dataclass(frozen=True)
@@ -42,30 +55,32 @@ def total(points: list[LikelihoodValue]) -> LikelihoodValue:
     return LikelihoodValue(loglik, gradient, information)
 
 
-def maximise(
-    objective: Callable[[Array], LikelihoodValue],
-    theta: Array,
-    size: float,
-    tolerance: float = 1e-14,
-    with_bread: bool = True,
-) -> Solution:
-    """Maximise a log-likelihood of `size` transitions whose weights average 1.
+def maximise(objective: Objective, theta: Array, size: float) -> Solution:
+    """Maximise a log-likelihood of `size` transitions whose weights average 1."""
+    return _search(objective, theta, size, _TOLERANCE, 0)
 
-    The Newton decrement is the squared distance to the maximum, in standard errors. Near a finite
-    maximum it falls quadratically, to `tolerance`. Under separation it falls by a constant factor,
-    and the search ends when the expected count of the vanishing cells is negligible.
+
+def locate_maximum(
+    objective: Objective, theta: Array, size: float, tolerance: float = _TOLERANCE
+) -> Solution:
+    """`maximise` for starts and replicates, which need no `bread`.
+
+    One step squares a small decrement, so the last step is taken without a look at where it lands.
     """
-    floor = 1e-13 * size
+    return _search(objective, theta, size, tolerance, tolerance**0.5)
+
+
+def _search(
+    objective: Objective, theta: Array, size: float, tolerance: float, blind_below: float
+) -> Solution:
+    floor = 1e-13 * size  # the rounding error of a sum over all transitions
     point, earlier = objective(theta), None
     last, converged = np.inf, False
     for _ in range(_ITERATIONS if np.isfinite(point.loglik) else 0):
-        step, firm = _newton_step(point, floor)
+        step, concave = _newton_step(point, floor)
         decrement = float(step @ point.gradient)
-        if not with_bread and firm and decrement < min(tolerance**0.5, last / 100):
-            theta, converged = (
-                theta + step,
-                True,
-            )  # this step reaches the tolerance; no need to look
+        if concave and decrement < min(blind_below, last / 100):
+            theta, converged = theta + step, True
             break
         if decrement < tolerance or last / 5 < decrement < max(1e-9, floor):
             return _conclude(theta, point, earlier, floor)
@@ -94,7 +109,7 @@ def _newton_step(point: LikelihoodValue, floor: float) -> tuple[Array, bool]:
 def _conclude(
     theta: Array, point: LikelihoodValue, earlier: LikelihoodValue | None, floor: float
 ) -> Solution:
-    """Tell the flat directions: they have no curvature, or lost much of it in the last step."""
+    """Tell the unidentified directions: they have no curvature, or lost much of it in the last step."""
     curvature, direction = np.linalg.eigh(point.information)
     unidentified = curvature < 100 * floor
     if earlier is not None:
