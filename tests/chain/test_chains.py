@@ -126,3 +126,21 @@ def test_default_grids(df):
         (ragged, "stop", "50-81"),
     ]:
         assert frame.dtms.fit().rewards(close=close)["age_range"][0] == expected
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [
+        ([[0.6, 0.1, 0.1, 0.2], [0.1, 0.3, 0.5, 0.1]], [[1 / 3, 2 / 3], [5 / 6, 1 / 6]]),
+        ([[0.9, 0.1, 0, 0], [0.1, 0.5, 0.3, 0.1]], [[0.75, 0.25], [0.75, 0.25]]),
+        ([[0.9, 0.1, 0, 0], [0.5, 0.5, 0, 0]], [[0.5, 0.5], [0.5, 0.5]]),
+    ],
+    ids=["each state's own", "those of all states", "equal"],
+)
+def test_causes_of_death_in_the_closing_interval(last, expected):
+    chances = np.array([[[0.7, 0.1, 0.1, 0.1]] * 2, last])
+    table = long_table(chances, [0, 1], ["a", "b", "cancer death", "other death"])
+    closing = tidydtms.from_probabilities(table, close="exit").probabilities().query("age == 1")
+    np.testing.assert_allclose(
+        closing["estimate"].to_numpy().reshape(2, 4), np.pad(expected, [(0, 0), (2, 0)])
+    )
