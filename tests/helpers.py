@@ -1,5 +1,8 @@
 """Small conveniences for tests."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,3 +51,11 @@ def on_dask(df, npartitions=2):
     import tidydtms.dask  # noqa: F401
 
     return dd.from_pandas(df, npartitions=npartitions)
+
+
+@contextmanager
+def silence():
+    """No warning may be given here, even in a test that is `quiet`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 import tidydtms
 from tests import lives
-from tests.helpers import assert_same, long_table, quiet, totals
+from tests.helpers import assert_same, long_table, quiet, silence, totals
 
 pytestmark = quiet
 TABLE = long_table(lives.CHANCES, lives.EDGES[:-1], lives.STATES)
@@ -144,3 +144,21 @@ def test_causes_of_death_in_the_closing_interval(last, expected):
     np.testing.assert_allclose(
         closing["estimate"].to_numpy().reshape(2, 4), np.pad(expected, [(0, 0), (2, 0)])
     )
+
+
+def test_closing_warns_from_five_survivors_in_a_hundred():
+    def close(surviving):
+        table = long_table(np.array([[[surviving, 1 - surviving]]]), [0], ["alive", "dead"])
+        return tidydtms.from_probabilities(table, exit_age=1, close="exit")
+
+    with pytest.warns(tidydtms.DtmsWarning, match="6% of group 'all' would still be alive"):
+        close(0.06)
+    with silence():
+        close(0.04)
+
+
+def test_the_closing_interval_needs_no_age_beyond_the_data(df):
+    model = df[df["age"] <= 60].dtms.fit("C(age)")
+    expected = totals(model.rewards(close="stop"))["estimate"].iloc[-1]
+    alive = 1 - totals(model.occupancy(close="stop"))["estimate"].iloc[-1]
+    assert totals(model.rewards())["estimate"].iloc[-1] == pytest.approx(expected + alive / 2)

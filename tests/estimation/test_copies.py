@@ -111,3 +111,13 @@ def test_two_saved_windows_that_cut_classes_of_ragged_ages_are_refused(df, tmp_p
     tidydtms.save(tables[0], tmp_path / "table.parquet")
     with pytest.raises(tidydtms.DtmsError, match="off the fit's grid.*before saving"):
         covariance([tidydtms.load(tmp_path / "table.parquet"), tables[1]])
+
+
+def test_normal_draws_leave_out_the_differences_between_strata(df):
+    """Strata that differ in their initial states make the shares much more precise."""
+    first = df.groupby("id")["state"].transform("first")
+    df["stratum"] = (first == "mild") ^ (df["id"] % 20 == 0)
+    model = df[df.groupby("id")["age"].transform("first") == 50].dtms.fit("age", strata="stratum")
+    drawn = model.bootstrap(2000, method="normal", rng=1)
+    errors = [mild_share(source, {})["std_error"].item() for source in (model, drawn)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.06)

@@ -44,3 +44,7 @@ def test_initial_shares_under_the_model_covariance_are_multinomial(df):
     table = df.dtms.fit(cov="model").occupancy()
     error = pick(table, "std_error", age=50, initial_state="total", outcome_state="mild")
     assert error == pytest.approx(np.sqrt(ill.mean() * (1 - ill.mean()) / len(ill)))
+    drawn = df.dtms.fit(cov="model").bootstrap(2000, method="normal", rng=1)
+    table = drawn.occupancy(exit_age=52, close="stop")
+    spread = pick(table, "std_error", age=50, initial_state="total", outcome_state="mild")
+    assert spread == pytest.approx(error, rel=0.06)

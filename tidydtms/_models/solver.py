@@ -2,7 +2,7 @@
 
 With gradient g and observed information H, the step is H^-1 g. The Newton decrement g' H^-1 g is
 the squared distance to the maximum, in standard errors (Boyd and Vandenberghe, Convex Optimization,
-section 9.5). The search stops when the decrement
+algorithm 9.5). The search stops when the decrement
 
 - is below the tolerance: near a finite maximum it falls quadratically; or
 - is below 1e-9 and has fallen less than fivefold. Under separation it falls by a factor e a step,
