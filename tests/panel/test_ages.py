@@ -11,6 +11,7 @@ pytestmark = quiet
 STORED = {
     "float32": lambda ages: ages.astype("float32"),
     "widened": lambda ages: ages.astype("float32").astype(float),
+    "8 decimals": lambda ages: ages.round(8),
     "6 decimals": lambda ages: ages.round(6),
     "3 decimals": lambda ages: ages.round(3),
     "2 decimals": lambda ages: ages.round(2),
@@ -52,7 +53,10 @@ def test_monthly_ages(careers, store, options):
         assert spike == pytest.approx(0.6, abs=0.08)
 
 
-@pytest.mark.parametrize(("parts", "digits", "offset"), [(4, 1, 0), (52, 3, 0), (12, 2, 1 / 24)])
+@pytest.mark.parametrize(
+    ("parts", "digits", "offset"),
+    [(4, 1, 0), (52, 3, 0), (365.25 / 7, 4, 2609 * 7 / 365.25 - 50), (12, 2, 1 / 24)],
+)
 def test_other_lattices(df, parts, digits, offset):
     ages = 50 + offset + (df["age"] - 50) / parts
     exact, stored = (df.assign(age=a).dtms.fit("age").rewards() for a in (ages, ages.round(digits)))
@@ -117,3 +121,14 @@ def test_ages_that_are_meant_stay(df):
     for ages in (df["age"] + 0.33, df["age"] + df["id"] % 10 / 10):
         rows = df.assign(age=ages).dtms.transitions()
         np.testing.assert_allclose(np.unique(rows["age"].round(9))[:9], np.unique(ages)[:9], 1e-14)
+    entry = np.random.default_rng(1).uniform(50, 60, 2001)[df["id"]]
+    ages = (entry + (df["age"] - 50) / 4).round(1)
+    assert df.assign(age=ages).dtms.transitions(step=0.25, gaps="bridge")["age"].isin(ages).all()
+    spells = pd.DataFrame({"id": 1, "start": [60.1, 60.6], "end": [60.6, 61.4], "state": [*"ab"]})
+    assert tidydtms.from_spells(spells, step=0.25, absorbing=[])["age"][0] == 60.1
+
+
+def test_typed_ages_that_are_meant_stay(df):
+    for offset, base in ((23 / 24, 65), (0.25, 65.3)):
+        table = df.assign(age=df["age"] + offset).dtms.fit().rewards(base_age=base)
+        assert table["age_start"][0] == base

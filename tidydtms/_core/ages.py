@@ -23,8 +23,8 @@ DEATH_TOLERANCE = 1e-4
 """A death this many steps after a whole step is in that step, however finely ages are stored."""
 _SINGLE = 2.0**-23
 """The relative spacing of single-precision numbers."""
-_PARTS = np.array([3, 4, 6, 12, 24, 26, 52])
-"""The steps to a unit of age that decimals do not always hold."""
+_STEPS = np.append(1 / np.array([3, 4, 6, 12, 24, 26, 52]), 7 / 365.25)
+"""The usual steps that decimals do not always hold."""
 
 
 def exact(ages: Any) -> Array:
@@ -79,6 +79,11 @@ class Storage:
     def merge(cls, pieces: Sequence[Storage]) -> Storage:
         return cls(min(piece.unit for piece in pieces), max(piece.noise for piece in pieces))
 
+    @property
+    def rounding(self) -> float:
+        """The error of its last decimal. Ages with fewer than two are taken as meant."""
+        return max(self.unit, 1e-7) / 2 if self.unit < 0.1 else 0
+
     def error(self, step: float) -> float:
         """How far a stored age may lie from its point of a lattice with this step.
 
@@ -94,17 +99,21 @@ class Storage:
         if near.sum() < 2 or counts[near].sum() <= counts.sum() / 2:
             return None
         mean = np.average(gaps[near], weights=counts[near])
-        step = float(1 / _PARTS[np.abs(1 / _PARTS - mean).argmin()])
+        step = float(_STEPS[np.abs(_STEPS - mean).argmin()])
         on_lattice = Lattice(0, step).distance(gaps) <= 2 * self.error(step)
         fits = abs(mean / step - 1) < 0.05 and counts[on_lattice].sum() >= 0.99 * counts.sum()
         return step if fits else None
 
-    def lattices(self, step: float, youngest: float) -> list[Lattice]:
-        """Those that ages from `youngest` on may lie on, the plainest first."""
-        error = self.error(step)
-        around = max(2 * error, TOLERANCE * step)  # the anchor is itself a stored age
-        plain = [Lattice(anchor, step, error) for anchor in (0, step / 2)]
-        return [*plain, Lattice(youngest, step, around)]
+    def lattices(self, step: float, youngest: float, count: int) -> list[Lattice]:
+        """Those that `count` distinct ages from `youngest` on may lie on, the plainest first."""
+        lattices = []
+        for anchor, errors in ((0, 1), (step / 2, 1), (youngest, 2)):  # the last is itself stored
+            tolerance = errors * self.error(step)
+            near = min((2 * tolerance + self.unit) / step, 1)  # the share of storable ages that fit
+            if near**count > 0.05:  # ragged ages could well fit by luck
+                tolerance = errors * self.noise
+            lattices.append(Lattice(anchor, step, max(tolerance, TOLERANCE * step)))
+        return lattices
 
 
 def tidy_step(step: float) -> float:
@@ -112,6 +121,8 @@ def tidy_step(step: float) -> float:
     parts = round(1 / step)
     if 2 <= parts <= 52 and abs(step * parts - 1) < TOLERANCE:
         return 1 / parts
+    if abs(step / _STEPS[-1] - 1) < TOLERANCE:
+        return float(_STEPS[-1])
     return float(round(step)) if abs(step - round(step)) < 1e-5 * step else step
 
 
@@ -132,7 +143,7 @@ def restore(ages: Array, step: float | None = None) -> Array:
     distinct = np.unique(exact(ages[~np.isnan(ages)]))
     step = step or commonest_step(distinct)
     if step is not None and len(distinct):
-        for lattice in Storage.of(distinct).lattices(step, distinct[0]):
+        for lattice in Storage.of(distinct).lattices(step, distinct[0], len(distinct)):
             if (lattice.distance(distinct) <= lattice.tolerance).all():
                 return lattice.snap(ages)
     return ages
@@ -145,9 +156,11 @@ def locate(edges: Array, ages: Any) -> Array:
     length = lengths[place.clip(max=len(lengths) - 1)]
     distance = np.abs(edges[place] - ages)
     found = distance <= np.maximum(TOLERANCE * length, _SINGLE * np.abs(ages))
-    for digits in (1, 2, 3):
+    for digits in (2, 3):
         unit = 10.0**-digits
-        needs_them = (ages.round(digits) == ages) & (unit < 0.55 * length)
+        needs_them = (
+            (ages.round(digits) == ages) & (ages.round(digits - 1) != ages) & (unit < 0.55 * length)
+        )
         found |= needs_them & (distance <= 0.501 * unit)
     return np.where(found, place, -1)
 

@@ -209,7 +209,7 @@ def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array
     known = rows.age.values.to_numpy()
     last = np.append(known, -np.inf)[code[subjects]]
     columns = [Storage.of(known), Storage.of(ages)]
-    error = sum(c.noise + (c.unit / 2 if c.unit < 0.1 else 0) for c in columns)
+    error = sum(column.noise + column.rounding for column in columns)
     return np.where((ages < last) & (last - ages < 0.999 * error), last, ages)
 
 

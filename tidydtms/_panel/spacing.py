@@ -126,7 +126,8 @@ def _infer_deaths(gaps: Gaps, step: float) -> str:
 def find_lattice(pairs: Shards[Pairs], step: float, storage: Storage) -> Lattice:
     """The lattice that all pairs start on. If there is none, its tolerance is 0."""
     youngest = min(pairs.collect(lambda p: p.ages[p.start.min()] if len(p) else np.inf))
-    candidates = storage.lattices(step, youngest)
+    count = max(pairs.collect(lambda piece: len(piece.start_ages)))
+    candidates = storage.lattices(step, youngest, count)
 
     def distances(piece: Pairs) -> list[float]:
         starts = piece.start_ages
@@ -134,7 +135,9 @@ def find_lattice(pairs: Shards[Pairs], step: float, storage: Storage) -> Lattice
 
     for lattice, furthest in zip(candidates, np.max(pairs.collect(distances), axis=0), strict=True):
         if furthest <= lattice.tolerance:
-            return replace(lattice, tolerance=max(furthest, storage.error(step)))
+            return replace(
+                lattice, tolerance=max(furthest, min(storage.error(step), lattice.tolerance))
+            )
     return Lattice(0, step)
 
 
