@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, Matrix, dense
-from tidydtms._core.errors import LIMITS, check_limit
+from tidydtms._core.errors import LIMITS
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._fit.route import Fitted, Retained, Route
 from tidydtms._inference.delta import Sandwich
-from tidydtms._inference.scores import ScoreSums, StartSums, centring
+from tidydtms._inference.scores import ScoreSums, StartSums
 from tidydtms._models.protocols import GroupLikelihood
 from tidydtms._sample.cells import Cells, join, merge
 from tidydtms._sample.sample import Sample
@@ -64,16 +64,25 @@ class ReducedScores:
         return StartSums(reach @ values, values.T @ cross, by_stratum @ values)
 
     def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
-        """From the Cholesky factor of the covariance of all start cells and scores."""
+        """What `ClusterScores` draws, from the sparse Cholesky factor of its covariance.
+
+        That is of the totals in all start cells, the scores, and each stratum's sum of multipliers.
+        """
         reach, cross, by_stratum = self.cells
-        way_out = "Normal draws of observed initial shares on Dask need one for each age, state "
-        check_limit("parameters", len(cross), way_out + "and category. Give `initial`.")
-        centre = centring(np.hstack([dense(by_stratum), self.scores.by_stratum]), self.sizes)
-        products = np.block([[dense(reach), cross], [cross.T, self.scores.square]])
-        ridge = np.diag(1e-9 * products.diagonal() + 1e-300)  # the covariance is singular
-        factor = np.linalg.cholesky(products - centre @ centre.T + ridge)
-        cells, scores = np.split(factor @ rng.standard_normal((len(factor), count)), [len(cross)])
-        return np.vstack([values.T @ cells, scores])
+        totals = scipy.sparse.csr_array(np.hstack([dense(by_stratum), self.scores.by_stratum]))
+        factor = scipy.sparse.diags_array(self.sizes / (self.sizes - 1))
+        products = scipy.sparse.block_array([[reach, cross], [cross.T, self.scores.square]])
+        counts = factor @ scipy.sparse.diags_array(self.sizes)
+        joint = scipy.sparse.block_array([[products, totals.T @ factor], [factor @ totals, counts]])
+        ridge = scipy.sparse.diags_array(1e-9 * joint.diagonal() + 1e-300)  # it is singular
+        lu = scipy.sparse.linalg.splu(
+            (joint + ridge).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
+        normal = rng.standard_normal((joint.shape[0], count))
+        draws = (lu.L @ (np.sqrt(lu.U.diagonal().clip(0))[:, None] * normal))[lu.perm_r]
+        draws, multipliers = np.split(draws, [totals.shape[1]])
+        draws -= totals.T @ (multipliers / self.sizes[:, None])
+        return np.vstack([values.T @ draws[: len(cross)], draws[len(cross) :]])
 
 
 def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
