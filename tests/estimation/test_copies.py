@@ -104,13 +104,14 @@ def test_normal_draws_keep_the_covariance_of_shares_and_coefficients(df):
     assert correlations[1] == pytest.approx(correlations[0], abs=0.05)
 
 
-def test_two_saved_windows_that_cut_classes_of_ragged_ages_are_refused(df, tmp_path):
+def test_saved_windows_that_cut_classes_of_ragged_ages(df, tmp_path):
     model = df.assign(age=df["age"] + df["id"] / 2001).dtms.fit("age")
-    tables = [mild_share(model, {"initial_ages": (50, high)}) for high in (52.3, 53.6)]
-    assert covariance(tables)[0, 1] > 0
-    tidydtms.save(tables[0], tmp_path / "table.parquet")
-    with pytest.raises(tidydtms.DtmsError, match="off the fit's grid.*before saving"):
-        covariance([tidydtms.load(tmp_path / "table.parquet"), tables[1]])
+    tables = [mild_share(model, {"initial_ages": (50, high)}) for high in (52.3, 53.6, 55)]
+    for number, table in enumerate(tables):
+        tidydtms.save(table, tmp_path / f"{number}.parquet")
+    loaded = [tidydtms.load(tmp_path / f"{number}.parquet") for number in range(3)]
+    np.testing.assert_allclose(covariance(loaded[:2]), covariance(tables[:2]))
+    np.testing.assert_allclose(covariance(loaded), covariance(tables))
 
 
 def test_normal_draws_leave_out_the_differences_between_strata(df):

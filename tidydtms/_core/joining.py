@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array, dense
+from tidydtms._core.arrays import Array, Matrix, dense
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, root
 
@@ -64,27 +64,41 @@ def _independent_blocks(runs: list[list[Block]]) -> list[Block]:
     return longest
 
 
+def _side_by_side(overlaps: Sequence[Overlap]) -> tuple[Matrix, Matrix, Array, Array]:
+    return (
+        scipy.sparse.hstack([overlap.influence for overlap in overlaps], format="csr"),
+        scipy.sparse.hstack([overlap.reach for overlap in overlaps], format="csr"),
+        np.vstack([overlap.explained for overlap in overlaps]),
+        np.concatenate([overlap.complete for overlap in overlaps]),
+    )
+
+
+def _covariance(influence: Matrix, reach: Matrix, explained: Array) -> Array:
+    return np.asarray(dense(influence.T @ reach) - explained @ explained.T)
+
+
 def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
     """One block of independent variables in place of several that overlap."""
     if len(blocks) < 2:
         return {block: (block, None) for block in blocks}
     overlaps = [block.overlap for block in blocks if block.overlap]
-    if any(overlap.classes is None for overlap in overlaps):
+    fine = [overlap for overlap in overlaps if overlap.classes is not None]
+    if len(fine) < len(overlaps):
         overlaps = [overlap.pooled() for overlap in overlaps]
-    influence = scipy.sparse.hstack([overlap.influence for overlap in overlaps], format="csr")
-    reach = scipy.sparse.hstack([overlap.reach for overlap in overlaps], format="csr")
-    explained = np.vstack([overlap.explained for overlap in overlaps])
-    complete = np.concatenate([overlap.complete for overlap in overlaps])
+    influence, reach, explained, complete = _side_by_side(overlaps)
     owner = np.repeat(np.arange(len(blocks)), [len(overlap.loadings) for overlap in overlaps])
-    if len(np.unique(owner[~complete])) > 1:
+    lost = np.unique(owner[~complete])
+    unpooled = np.isin(owner, [n for n, b in enumerate(blocks) if b.overlap in fine])
+    if len(lost) > 1 and not unpooled[~complete].all():
         raise DtmsError(
-            "These saved results have initial shares from windows of age that are off the fit's "
-            "grid, so their covariance is not known. Join them before saving, or pass that "
-            "`base_age` to fit()."
+            "Some of these results were joined with a saved one, and lost the covariance of initial "
+            "shares from windows off the fit's grid. Join them all in one call of concat()."
         )
 
-    covariance = dense(influence.T @ reach) - explained @ explained.T
+    covariance = _covariance(influence, reach, explained)
     covariance = np.where(complete[:, None], covariance, covariance.T)
+    if len(lost) > 1:
+        covariance[np.ix_(unpooled, unpooled)] = _covariance(*_side_by_side(fine)[:3])
     for number, overlap in enumerate(overlaps):
         covariance[np.ix_(owner == number, owner == number)] = overlap.loadings @ overlap.loadings.T
     loadings = root(covariance)[0]

@@ -84,12 +84,15 @@ def _lists(arrays: list[Array | None]) -> Any:
 
 
 def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
-    overlaps = [None if b.overlap is None else _pack_overlap(b.overlap.pooled()) for b in blocks]
+    overlaps = [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks]
     return {"blocks": [[b.source, b.name, b.width] for b in blocks], "overlaps": overlaps}
 
 
 def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
+    pooled = overlap.pooled()
+    overlap = pooled if pooled.complete.all() else overlap
     packed: dict[str, Any] = {"cells": overlap.reach.shape[0]}
+    packed["classes"] = None if overlap.classes is None else overlap.classes.tolist()
     for name in ("loadings", "explained", "complete"):
         packed[name] = getattr(overlap, name).tolist()
     for name in ("influence", "reach"):
@@ -105,7 +108,10 @@ def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
         for rows, columns, values in (packed["influence"], packed["reach"])
     )
     loadings, explained = (np.array(packed[name], float) for name in ("loadings", "explained"))
-    return Overlap(loadings, influence, reach, explained, np.array(packed["complete"], bool))
+    classes = None if packed["classes"] is None else np.array(packed["classes"], int)
+    return Overlap(
+        loadings, influence, reach, explained, np.array(packed["complete"], bool), classes
+    )
 
 
 def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
