@@ -41,7 +41,8 @@ class Accessor(Fitting, Analyses):
         """One row for each transition that a fit would use.
 
         The columns are `id`, `age` (at its start), `age_end`, `origin`, `destination`, then the
-        others as they were at its start.
+        others as they were at its start. A pair that closes follow-up has the first `unknown` label
+        for its destination, or none.
 
         Parameters
         ----------
@@ -56,11 +57,16 @@ class Accessor(Fitting, Analyses):
             The length of a model interval; by default inferred from the gaps.
         gaps : {"auto", "drop", "bridge"}
             Keep only pairs one step apart, or keep all and sum over the unseen steps. "auto" drops
-            while that keeps 95% of pairs and of deaths.
+            while that keeps 95% of pairs and of deaths, and all of the survivors' follow-up.
         deaths : {"exact", "wave"}, optional
             Whether a death row has the age at death or that of a later wave; by default inferred.
         death_age : column name, optional
             The age at death, for panels without death rows. Deaths enter the state "dead".
+        alive_until : column name, optional
+            The age to which vital status is known; by default a column of that name. A survivor's
+            largest value closes follow-up. Name the age column if that ends at the last row.
+        ages : {"exact", "completed"}
+            "completed" for whole years at the last birthday. Results are for exact ages either way.
         unknown : label or list, optional
             Labels that mean alive, state unknown.
         origin, destination : column names, optional

@@ -116,6 +116,12 @@ class Storage:
         return lattices
 
 
+def is_later(ages: Array, others: Array, columns: Sequence[Array]) -> Array:
+    """Whether ages are above others by more than the storage of their two columns explains."""
+    error = sum(storage.noise + storage.rounding for storage in map(Storage.of, columns))
+    return np.asarray(ages - others >= max(0.999 * error, NOISE))
+
+
 def tidy_step(step: float) -> float:
     """Read 0.083333 as 1/12, and 0.9999999 as 1."""
     parts = round(1 / step)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.ages import TOLERANCE, Lattice
+from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_limit, finite_number, warn
 from tidydtms._core.labels import as_list
@@ -21,11 +21,12 @@ from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._fit.route import Fitted, Route
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
 from tidydtms._inference.delta import DeltaErrors
-from tidydtms._models.empirical import fit_empirical
+from tidydtms._models.empirical import Intervals, fit_empirical
 from tidydtms._models.logit import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.reshape import reshape, sum_ledgers
+from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells
 from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import FitGroups, find_groups
@@ -37,7 +38,7 @@ from tidydtms._sample.strata import check_sizes, settle_strata
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     options = plan.options
     samples, audit = _collect_sample(frames, plan)
-    ages = _observed_ages(samples, audit.spacing.lattice, options.grid)
+    ages = _observed_ages(samples, audit.spacing, options.grid)
     covariates = _describe_covariates(samples, plan)
     samples = samples.map(harmonise, list(covariates.values()))
     cells = route.cells(samples)
@@ -83,12 +84,21 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
         warn(
             f"{count:,} of {audit.ledger['pairs']:,} transitions were dropped for a missing value at "
             f"their start, in {', '.join(f'{name!r} ({n:,})' for name, n in missing.items())}. "
-            "Fill these in to keep them."
+            f"{audit.uneven_loss('incomplete')}Fill these in to keep them."
+        )
+    uneven = audit.uneven_loss("weightless")
+    if uneven:
+        warn(
+            f"{audit.ledger['pairs weightless']:,} transitions have a weight of 0 at their start. "
+            f"{uneven}Unless they are outside the population, use `weights` that do not depend on "
+            "what happens later, such as those at entry."
         )
     return samples, audit
 
 
-def _observed_ages(samples: Shards[Sample], lattice: Lattice, grid: Mapping[str, Any]) -> Ages:
+def _observed_ages(samples: Shards[Sample], spacing: Spacing, grid: Mapping[str, Any]) -> Ages:
+    lattice = spacing.lattice
+
     def extent(sample: Sample) -> tuple[Array, float, bool]:
         first = sample.start_ages[:1]
         return (
@@ -100,7 +110,7 @@ def _observed_ages(samples: Shards[Sample], lattice: Lattice, grid: Mapping[str,
     firsts, ends, regular = zip(*samples.collect(extent), strict=True)
     youngest, oldest = float(np.concatenate(firsts).min()), float(np.nanmax(ends))
     on_lattice = all(regular) and lattice.through(youngest).holds(np.concatenate(firsts))
-    base = youngest if on_lattice else float(np.floor(youngest))
+    base = youngest if on_lattice and not spacing.completed else float(np.floor(youngest))
     first, last = (
         default if grid.get(name) is None else finite_number(name, grid[name])
         for name, default in (("base_age", base), ("exit_age", oldest))
@@ -140,7 +150,7 @@ def _fit_groups(
         members = cells.map(groups.select, group)
         allowed = allowed_moves(members, states, forbidden, where)
         if formula is None:
-            fits.append(fit_empirical(members, states, ages.grid, allowed))
+            fits.append(fit_empirical(members, states, _intervals(ages, audit.spacing), allowed))
             likelihoods.append(members.map(fits[-1].bind))
             check_limit("parameters", sum(len(fit.theta) for fit in fits), "Use fewer groups.")
         else:
@@ -151,6 +161,13 @@ def _fit_groups(
             fits.append(fit)
             likelihoods.append(likelihood)
     return fits, likelihoods
+
+
+def _intervals(ages: Ages, spacing: Spacing) -> Intervals:
+    if not spacing.completed:
+        return Intervals(ages.grid, None)
+    mean_start = 0 if ages.grid.tolerance else max(spacing.step - 1, 0) / 2
+    return Intervals(ages.grid.through(ages.youngest), mean_start)
 
 
 def _describe_errors(options: FitOptions, sizes: Array) -> str:

@@ -64,9 +64,11 @@ class Bridge:
     origin: Array
     """[cell]"""
     end: Array
-    """[cell, state]: 1 for the states that the last step may lead to."""
-    early: bool
-    """Whether an absorbing end may have been reached before the last step."""
+    """[cell, state]: 1 for the states that the pair may end in."""
+    window: Array
+    """[step]: the part of it within which absorption fits what was seen."""
+    closed: Array
+    """[cell]: whether it ends in an unknown state."""
 
     def _rounds(self) -> list[slice]:
         """The first steps of all cells, then the second steps, and so on."""
@@ -81,11 +83,10 @@ class Bridge:
         )
         rounds = self._rounds()
         after, ahead = self.end[self.cell], np.empty((steps, living))
+        after[:, living:] *= self.window[:, None]
         following = np.empty((0, living))
         for now in reversed(rounds):
-            going_on = after[now][: len(following)]
-            going_on[:, :living] = following
-            going_on[:, living:] *= self.early
+            after[now][: len(following), :living] = following
             following = ahead[now] = np.einsum("cij,cj->ci", probabilities[now], after[now])
         likelihood = following[np.arange(len(following)), self.origin]
         before, reached = np.empty((steps, living)), np.eye(living)[self.origin]
@@ -144,4 +145,7 @@ class Bridge:
         """[step, origin, destination]: the moves implied by both ends of a pair, and by the model."""
         passes = self.passes(logits)
         implied = passes.before[..., None] * passes.probabilities * passes.after[:, None]
+        # Of a closing pair's last step, only the part that was watched counts.
+        unwatched = self.closed[self.cell] * self.window / passes.likelihood[self.cell]
+        implied -= (unwatched[:, None] * passes.before)[..., None] * passes.probabilities
         return implied, implied.sum(axis=-1, keepdims=True) * passes.probabilities

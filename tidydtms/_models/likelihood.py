@@ -13,7 +13,7 @@ from tidydtms._models.bridge import Bridge, lay_out
 from tidydtms._models.one_step import Logits, OneStep
 from tidydtms._models.solver import LikelihoodValue, total
 from tidydtms._panel.spacing import Spacing
-from tidydtms._sample.cells import DESTINATION, STEPS, Cells
+from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 
 _BRIDGE_ENTRIES = 1 << 20
 
@@ -52,12 +52,19 @@ class CellLikelihood:
         columns["age"] = np.repeat(self.spacing.later(steps["age"], number), living)
         columns["origin"] = np.tile(np.arange(living, dtype=np.int8), len(cell))
         x = np.ascontiguousarray(self.design.matrix(columns).T).reshape(len(cell), living, -1)
-        ends = np.vstack([np.eye(count), np.arange(count) < living])
+        ends = np.vstack([np.eye(count), np.ones(count)])
         parts = np.split(x, np.cumsum([len(order) for _, order in layouts])[:-1])
         for index, part, (owner, order) in zip(groups, parts, layouts, strict=True):
             origin, end = self.cells["origin"][index], ends[self.cells[DESTINATION][index]]
-            early = self.spacing.deaths == "wave"
-            self.bridges.append((index, Bridge(part, owner, order, origin, end, early)))
+            cells = self.cells.take(index)
+            since, until = cells[SINCE][owner], cells[UNTIL][owner]
+            window = (np.minimum(until, order + 1) - np.maximum(since, order)).clip(0)
+            self.bridges.append(
+                (
+                    index,
+                    Bridge(part, owner, order, origin, end, window, cells[DESTINATION] == count),
+                )
+            )
         # As a stand-in, a pair stays where it is until its last step, and moves then.
         origin, destination = steps["origin"], steps[DESTINATION]
         moves = (number == steps[STEPS] - 1) & (destination < count)

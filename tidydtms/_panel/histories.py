@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.ages import Storage, as_written
+from tidydtms._core.ages import as_written, is_later
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, recode
 from tidydtms._core.columns import encode_ages, get, to_numbers
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.labels import States, age_text, fold
-from tidydtms._panel.options import Columns
+from tidydtms._panel.follow_up import add_ages, read_follow_up
+from tidydtms._panel.options import Columns, PanelOptions
 from tidydtms._panel.pairs import (
     Census,
     Pairs,
@@ -42,6 +43,8 @@ class Histories:
     subject: Array
     age: Coded
     state: Coded
+    follow_up: Array | None = None
+    """[subject]: their `alive_until`."""
 
     def take(self, index: Array) -> Histories:
         return replace(
@@ -88,19 +91,26 @@ class Histories:
             bool(self.continued().any()),
         )
 
-    def pairs(self, states: States, compared: Sequence[Hashable]) -> Pairs:
+    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
         """Cut into pairs. Rows that share an age must agree in the `compared` columns."""
         codes = recode(self.state.codes, state_codes(self.state.values, states))
         labels = pd.Index([*states.labels, "alive"], dtype=object)
         rows = replace(self, state=Coded(codes, labels))
+        if options.get("ages") == "completed":
+            rows = _one_visit_a_year(rows, states)
         rows = _settle_ties(rows, states, compared)
         rows = _cut_after_absorption(rows, states)
+        if rows.follow_up is not None and states.absorbing:
+            rows = _with_closing_rows(rows, rows.follow_up, states)
         rows = _pass_over_unknown(rows, len(states.labels))
         paired, state = rows.continued(), rows.state.codes
         first = np.append(True, ~paired)[: len(state)]
         ledger = rows.ledger.copy()
         ledger["rows first"] = int(np.count_nonzero(first))
         ledger["deaths first"] = int(np.count_nonzero(state[first] >= len(states.living)))
+        ledger["survivors"] = ledger["rows first"] - int(
+            np.count_nonzero(state >= len(states.living))
+        )
         pairs = Pairs(
             self.frame,
             self.columns,
@@ -132,10 +142,17 @@ def read_histories(frame: pd.DataFrame, columns: Columns) -> Histories:
         subject=encode_runs(get(frame, columns.id)).codes,
         row=np.arange(len(frame), dtype=index_type(len(frame))),
     )
+    rows = replace(rows, follow_up=read_follow_up(frame, columns, rows.subject))
     if columns.death_age is not None:
         rows = _with_death_rows(rows)
     rows = rows.without(rows.state.codes < 0, "without state")
-    rows = rows.without((rows.subject < 0) | (rows.age.codes < 0), "without place")
+    placeless = (rows.subject < 0) | (rows.age.codes < 0)
+    if placeless.any():
+        lost = count_labels(rows.state.take(placeless))
+        rows = replace(
+            rows, ledger=rows.ledger + Counter({f"lost {fold(k)}": n for k, n in lost.items()})
+        )
+    rows = rows.without(placeless, "without place")
     return _sorted(rows)
 
 
@@ -148,7 +165,7 @@ def _sorted(rows: Histories) -> Histories:
     key <<= age_bits
     key |= age
     if int(subject.max()).bit_length() + age_bits + row_bits > 63:
-        return rows.take(np.argsort(key))
+        return rows.take(np.argsort(key, kind="stable"))
     # Sorting packed numbers is several times faster than an argsort, and needs no gather after it.
     order = np.arange(len(key), dtype=index_type(1 << row_bits))
     key <<= row_bits
@@ -183,8 +200,7 @@ def _with_death_rows(rows: Histories) -> Histories:
             f"({place(rows.frame, rows.columns, clash)}). Keep one for each."
         )
     dated = _not_before_last_row(rows, rows.subject[added], death[added])
-    ages, table = np.unique(np.append(rows.age.values, dated), return_inverse=True)
-    known = len(rows.age.values)
+    ages, table, codes = add_ages(rows.age.values.to_numpy(), dated)
     labels = list(rows.state.values)
     dead = next((i for i, label in enumerate(labels) if fold(label) == DEAD), len(labels))
     return replace(
@@ -192,7 +208,7 @@ def _with_death_rows(rows: Histories) -> Histories:
         ledger=rows.ledger + Counter({"rows from death_age": len(added)}),
         row=np.append(rows.row, added),
         subject=np.append(rows.subject, rows.subject[added]),
-        age=Coded(np.append(recode(rows.age.codes, table[:known]), table[known:]), pd.Index(ages)),
+        age=Coded(np.append(recode(rows.age.codes, table), codes), pd.Index(ages)),
         state=Coded(
             np.append(rows.state.codes, np.full(len(added), dead, np.int16)),
             pd.Index([*labels, DEAD][: max(dead + 1, len(labels))], dtype=object),
@@ -208,9 +224,33 @@ def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array
     np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
     known = rows.age.values.to_numpy()
     last = np.append(known, -np.inf)[code[subjects]]
-    columns = [Storage.of(known), Storage.of(ages)]
-    error = sum(column.noise + column.rounding for column in columns)
-    return np.where((ages < last) & (last - ages < 0.999 * error), last, ages)
+    return np.where((ages < last) & ~is_later(last, ages, [known, ages]), last, ages)
+
+
+def _with_closing_rows(rows: Histories, until: Array, states: States) -> Histories:
+    """Add a row in an unknown state at the end of each survivor's follow-up."""
+    last = np.flatnonzero(np.append(~rows.continued(), True)[: len(rows.row)])
+    state, known = rows.state.codes[last], rows.age.values.to_numpy()
+    last = last[(state < len(states.living)) | (state == len(states.labels))]
+    last = last[is_later(until[rows.subject[last]], known[rows.age.codes[last]], [until, known])]
+    ages, table, codes = add_ages(known, until[rows.subject[last]])
+    age = np.insert(recode(rows.age.codes, table).astype(index_type(len(ages))), last + 1, codes)
+    return replace(
+        rows,
+        ledger=rows.ledger + Counter({"rows from alive_until": len(last)}),
+        row=np.insert(rows.row, last + 1, rows.row[last]),
+        subject=np.insert(rows.subject, last + 1, rows.subject[last]),
+        age=Coded(age, pd.Index(ages)),
+        state=Coded(np.insert(rows.state.codes, last + 1, len(states.labels)), rows.state.values),
+    )
+
+
+def _one_visit_a_year(rows: Histories, states: States) -> Histories:
+    """Two visits can fall in one completed year of age. The first in the frame stands for both."""
+    visits = np.flatnonzero(rows.state.codes < len(states.living))
+    later = np.zeros(len(rows.row), dtype=bool)
+    later[visits[1:]] = rows.take(visits).tied()
+    return rows.without(later, "same year")
 
 
 def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) -> Histories:

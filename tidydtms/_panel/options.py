@@ -8,8 +8,8 @@ from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
-from tidydtms._core.columns import find, look_for
-from tidydtms._core.errors import DtmsError, check_choice, check_keywords, finite_number
+from tidydtms._core.columns import find, get, look_for, to_numbers
+from tidydtms._core.errors import DtmsError, check_choice, check_keywords, finite_number, warn
 
 
 class PanelOptions(TypedDict, total=False):
@@ -24,6 +24,8 @@ class PanelOptions(TypedDict, total=False):
     gaps: Literal["auto", "drop", "bridge"]
     deaths: Literal["exact", "wave"] | None
     death_age: Hashable
+    alive_until: Hashable
+    ages: Literal["exact", "completed"] | None
     unknown: Any
     origin: Hashable
     destination: Hashable
@@ -42,6 +44,8 @@ def check_options(options: PanelOptions) -> None:
     check_choice("gaps", options.get("gaps", "auto"), ("auto", "drop", "bridge"))
     if options.get("deaths") is not None:
         check_choice("deaths", options["deaths"], ("exact", "wave"))
+    if options.get("ages") is not None:
+        check_choice("ages", options["ages"], ("exact", "completed"))
     if options.get("step") is not None:
         check_step(options["step"])
 
@@ -58,10 +62,25 @@ class Columns:
     age_end: Hashable = None
     death_age: Hashable = None
     counts: Hashable = None
+    alive_until: Hashable = None
 
     @property
     def names(self) -> list[Hashable]:
         return [name for name in astuple(self) if name is not None]
+
+
+def _default_follow_up(frame: pd.DataFrame) -> Hashable:
+    name = look_for(frame, "alive_until")
+    if name is None or get(frame, name).dtype.kind in "iuf":
+        return name
+    try:
+        to_numbers(get(frame, name), name)
+    except DtmsError:
+        warn(
+            f"Column {name!r} holds no ages, so it does not close follow-up. Convert or rename it."
+        )
+        return None
+    return name
 
 
 def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
@@ -75,6 +94,9 @@ def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
     def optional(role: str) -> Hashable:
         return None if named(role) is None else required(role)
 
+    follow_up = (
+        _default_follow_up(frame) if named("alive_until") is None else required("alive_until")
+    )
     paired = named("origin") is not None or named("destination") is not None
     if paired and named("state") is not None:
         raise DtmsError("Give either `state`, or `origin` and `destination`, but not both.")
@@ -86,6 +108,7 @@ def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
             required("age"),
             required("state"),
             death_age=optional("death_age"),
+            alive_until=follow_up,
             counts=optional("counts"),
         )
     if named("death_age") is not None:
@@ -99,5 +122,6 @@ def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
         origin=required("origin"),
         destination=required("destination"),
         age_end=look_for(frame, "age_end"),
+        alive_until=follow_up,
         counts=optional("counts"),
     )

@@ -45,7 +45,11 @@ class Pairs:
     """A state, or the number of states for "alive, state unknown"."""
     copies: Array | None = None
     steps: Array = field(default_factory=lambda: np.empty(0, np.int16))
-    """Filled in once the step is known."""
+    """Filled in once the step is known, as are the next two unless all pairs are plain steps."""
+    window: Array | None = None
+    """A row of `windows`."""
+    windows: Array = field(default_factory=lambda: np.empty((0, 2)))
+    """[window, since or until]: the steps from the start between which absorption may happen."""
 
     def __len__(self) -> int:
         return len(self.row)
@@ -61,6 +65,13 @@ class Pairs:
         starts: Array = self.ages[tally(self.start, len(self.ages)) > 0]
         return starts
 
+    @property
+    def last(self) -> Array:
+        """Whether each pair is its subject's last. Without subjects, none is known to be."""
+        if self.subject is None:
+            return np.zeros(len(self), dtype=bool)
+        return np.append(self.subject[1:] != self.subject[:-1], True)[: len(self)]
+
     def on(self, lattice: Lattice) -> Pairs:
         return replace(self, ages=lattice.snap(self.ages)) if lattice.tolerance else self
 
@@ -71,7 +82,17 @@ class Pairs:
         return int(self.copies.sum() if chosen is None else self.copies[chosen].sum())
 
     def take(self, index: Array) -> Pairs:
-        names = ("row", "subject", "start", "end", "origin", "destination", "copies", "steps")
+        names = (
+            "row",
+            "subject",
+            "start",
+            "end",
+            "origin",
+            "destination",
+            "copies",
+            "steps",
+            "window",
+        )
         held = {name: getattr(self, name) for name in names}
         return replace(self, **{n: a[index] for n, a in held.items() if a is not None and len(a)})
 
@@ -82,6 +103,13 @@ class Pairs:
         ledger = self.ledger.copy()
         ledger[f"pairs {reason}"] += self.count(dropped)
         ledger[f"deaths {reason}"] += self.count(dropped & (self.ending == DEATH))
+        if self.subject is not None:  # these cannot distort the histories of the others
+            gone = (
+                dropped
+                & ~(tally(self.subject[~dropped], int(self.subject.max()) + 1) > 0)[self.subject]
+            )
+            ledger[f"subjects' pairs {reason}"] += self.count(gone)
+            ledger[f"subjects' deaths {reason}"] += self.count(gone & (self.ending == DEATH))
         return replace(self.take(~dropped), ledger=ledger)
 
     def spans(self) -> tuple[Array, Array, Array]:

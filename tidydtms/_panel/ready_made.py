@@ -9,13 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import as_written
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode_runs, recode
-from tidydtms._core.columns import encode_ages, get
+from tidydtms._core.columns import encode_ages, get, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import States, fold
-from tidydtms._panel.options import Columns
+from tidydtms._panel.follow_up import close_transitions, read_follow_up
+from tidydtms._panel.options import Columns, PanelOptions
 from tidydtms._panel.pairs import (
+    LIVING,
     Census,
     Pairs,
     count_labels,
@@ -39,9 +42,12 @@ class ReadyMade:
     subject: Array | None
     age: Coded
     state: Coded
+    """The destination is missing in rows that close follow-up."""
+    follow_up: Array | None
 
     def census(self, unknown: Collection[str]) -> Census:
         labels, codes = self.state.values, self.state.codes
+        codes = np.where(codes < 0, codes[0], codes)  # a closing row shows no move
         moves = {
             (origin, destination)
             for origin, destination in list_moves(labels, codes[0], codes[1])
@@ -51,9 +57,10 @@ class ReadyMade:
         ranking = list(labels) if self.state.ranked else None
         return Census(counts, moves, set(), ranking, paired=len(self.row) > 0)
 
-    def pairs(self, states: States, compared: Sequence[Hashable]) -> Pairs:
+    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
         """Repeated rows are separate transitions here, so nothing is `compared`."""
         origin, destination = recode(self.state.codes, state_codes(self.state.values, states))
+        destination[destination < 0] = len(states.labels)
         start, end = self.age.codes
         vague = origin == len(states.labels)
         absorbed = (origin >= len(states.living)) & ~vague
@@ -86,7 +93,11 @@ class ReadyMade:
             origin,
             destination,
         )
-        return with_copies(pairs.take(~(vague | absorbed)))
+        pairs = pairs.take(~(vague | absorbed))
+        if self.follow_up is not None and options.get("alive_until") is not None:
+            pairs = close_transitions(pairs, self.follow_up)
+        pairs.ledger["survivors"] = pairs.count(pairs.last & (pairs.ending == LIVING))
+        return with_copies(pairs)
 
 
 def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -> ReadyMade:
@@ -110,6 +121,12 @@ def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -
 
     subject = None if columns.id is None else encode_runs(get(frame, columns.id)).codes
     stated = (state >= 0).all(axis=0)
+    follow_up = None if subject is None else read_follow_up(frame, columns, subject)
+    if columns.alive_until is not None and columns.age_end is not None:
+        until = as_written(to_numbers(get(frame, columns.alive_until), columns.alive_until))
+        # As transitions() writes closing pairs; it adds half a year to completed ages.
+        reaches = (until >= ages[age[1]] - 1e-3) | (until + 0.5 == ages[age[1]])
+        stated |= (state[0] >= 0) & reaches
     placed = stated & (age >= 0).all(axis=0) & (True if subject is None else subject >= 0)
     row = np.flatnonzero(placed)
     ledger = Counter(rows=len(frame))
@@ -129,6 +146,7 @@ def read_ready_made(frame: pd.DataFrame, columns: Columns, step: float | None) -
         None if subject is None else subject[row],
         Coded(age[:, row], pd.Index(ages)),
         Coded(state[:, row], labels, bool(ranked)),
+        follow_up,
     )
 
 

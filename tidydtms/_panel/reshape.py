@@ -17,19 +17,15 @@ from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._core.states import check_state_count, is_death, settle_states
+from tidydtms._panel.advice import Advice, looks_like_changes, warn_of_changes
 from tidydtms._panel.audit import Audit
+from tidydtms._panel.follow_up import fractional_ends, to_exact_ages, without_unmatched_follow_up
+from tidydtms._panel.gaps import Gaps, find_lattice, infer_step
 from tidydtms._panel.histories import Histories, read_histories
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
-from tidydtms._panel.pairs import Census, Pairs
+from tidydtms._panel.pairs import LIVING, Census, Pairs
 from tidydtms._panel.ready_made import ReadyMade, read_ready_made, start_ages
-from tidydtms._panel.spacing import (
-    Gaps,
-    apply_spacing,
-    find_lattice,
-    infer_step,
-    settle_spacing,
-    warn_of_bias,
-)
+from tidydtms._panel.spacing import Spacing, apply_spacing, settle_spacing
 
 
 @dataclass(frozen=True)
@@ -58,23 +54,48 @@ def reshape(
         rows = frames.map(read_ready_made, columns, options.get("step"))
     unknown = {fold(label) for label in as_list(options.get("unknown"))}
     states = _settle_states(rows.collect(methodcaller("census", unknown)), columns, options)
-    pairs = rows.map(methodcaller("pairs", states, compared))
+    pairs = rows.map(methodcaller("pairs", states, compared, options))
     del rows
-    gaps = Gaps.merge(pairs.collect(Gaps.of))
-    if not gaps.count.sum():
+    fractional = np.any(pairs.collect(fractional_ends), axis=0)
+    if options.get("ages") == "completed":
+        pairs = to_exact_ages(pairs, fractional, columns)
+    pairs, gaps, spacing = _settle_time(pairs, columns, options, may_bridge)
+    changes = columns.state is not None and looks_like_changes(pairs, spacing.step)
+    pairs = pairs.map(apply_spacing, spacing)
+
+    living = gaps.only(LIVING)
+    ragged = living.share(np.abs(living.length / spacing.step - 1) > 0.1) > 0.05
+    audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)), ragged)
+    if changes:  # the other advice would only make the answer worse
+        warn_of_changes(columns)
+    else:
+        used = gaps if audit.used("pairs") == gaps.total else _gaps(pairs)
+        Advice(audit, columns, gaps, used, whole=not fractional.any()).give()
+    return Reshaped(pairs, audit)
+
+
+def _gaps(pairs: Shards[Pairs]) -> Gaps:
+    return Gaps.merge(pairs.collect(Gaps.of))
+
+
+def _settle_time(
+    pairs: Shards[Pairs], columns: Columns, options: PanelOptions, may_bridge: bool
+) -> tuple[Shards[Pairs], Gaps, Spacing]:
+    """The pairs on their lattice, their gaps, and the rules for those."""
+    gaps = _gaps(pairs)
+    if not gaps.total:
         raise _no_pairs(columns)
     storage = Storage.merge(pairs.collect(lambda piece: Storage.of(piece.start_ages)))
-    lattice = find_lattice(pairs, float(options.get("step") or infer_step(gaps, storage)), storage)
-    if lattice.tolerance > 2 * NOISE * lattice.step:
-        gaps = Gaps.merge(pairs.map(Pairs.on, lattice).collect(Gaps.of))
+    step = float(options.get("step") or infer_step(gaps, storage))
+    lattice = find_lattice(pairs, step, storage)
     pairs = pairs.map(Pairs.on, lattice)
-    spacing = settle_spacing(gaps, lattice, storage, options, may_bridge)
-    pairs = pairs.map(apply_spacing, spacing)
-    audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)))
-    audit.warn_of_losses()
-    all_used = audit.used("pairs") == audit.ledger["pairs"]
-    warn_of_bias(gaps if all_used else Gaps.merge(pairs.collect(Gaps.of)), spacing)
-    return Reshaped(pairs, audit)
+    if lattice.tolerance > 2 * NOISE * step:
+        gaps = _gaps(pairs)
+    unasked = columns.alive_until is not None and options.get("alive_until") is None
+    matched = without_unmatched_follow_up(pairs, gaps, step, unasked)
+    if matched is not None:
+        pairs, gaps = matched, _gaps(matched)
+    return pairs, gaps, settle_spacing(gaps, lattice, storage, options, may_bridge)
 
 
 def closed_ledger(pairs: Pairs) -> Counter[str]:
@@ -118,7 +139,8 @@ def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions
     spelling: dict[str, str] = merge_spellings(counts, column)
     vague = {fold(label) for label in as_list(options.get("unknown"))}
     labels = in_order(label for folded, label in spelling.items() if folded not in vague)
-    if not labels or not any(piece.paired for piece in pieces):
+    paired = any(piece.paired for piece in pieces) or columns.alive_until is not None
+    if not labels or not paired:
         raise _no_pairs(columns)
     check_state_count(len(labels), column)
     absent = [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]
@@ -171,7 +193,7 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
     if get(frame, columns.age).dtype.kind in "iu" and (ages == ages.round()).all():
         ages = ages.astype(np.int64)
     vague = [text(label) for label in as_list(options.get("unknown"))[:1]]
-    labels = pd.Index([*pairs.states.labels, *vague])
+    labels = pd.Index([*pairs.states.labels, vague[0] if vague else None])
     table: dict[Hashable, object] = {} if columns.id is None else {"id": at_start(columns.id)}
     table["age"], table["age_end"] = ages[pairs.start], ages[pairs.end]
     table["origin"], table["destination"] = labels[pairs.origin], labels[pairs.destination]

@@ -1,23 +1,22 @@
-"""The step, and the rules for gaps and deaths: inferring them and applying them."""
+"""The rules for gaps and deaths: which pairs are used, and how many steps each takes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tidydtms._core.ages import DEATH_TOLERANCE, NOISE, Lattice, Storage, exact, tidy_step
-from tidydtms._core.arrays import Array, weighted_quantile
-from tidydtms._core.codes import index_type, look_up, tally
-from tidydtms._core.errors import DtmsError, check_limit, warn
-from tidydtms._core.shards import Shards
+from tidydtms._core.ages import DEATH_TOLERANCE, NOISE, Lattice, Storage, exact
+from tidydtms._core.arrays import Array
+from tidydtms._core.codes import distinct, index_type, look_up
+from tidydtms._core.errors import check_limit
+from tidydtms._panel.deaths import DeathRule, fair_shift, infer_deaths, year_of_death
+from tidydtms._panel.gaps import Gaps, whole_steps
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
 
-_SHORT_STEPS = np.array([1 / 2, 1 / 4, 1 / 12, 1 / 52])
-_MISSTATEMENT = 0.02
-_KEPT = 0.95
+MOST_LOST = 0.05
+"""The share of pairs or of deaths that `gaps="auto"` may drop."""
 
 
 @dataclass(frozen=True)
@@ -25,9 +24,15 @@ class Spacing:
     lattice: Lattice
     """The one that the ages lie on; if they are ragged, the multiples of the step."""
     gaps: str
-    deaths: str
+    deaths: DeathRule
     late: float
     """How long after a whole step a death may be stored and still be in that step."""
+    closing: bool
+    """Whether there are closing pairs, which end alive in an unknown state, and they are used."""
+    completed: bool
+    """Whether the ages were given in completed years."""
+    shift: float
+    """If so, that of `fair_shift`."""
 
     @property
     def step(self) -> float:
@@ -37,162 +42,106 @@ class Spacing:
         return self.lattice.snap(exact(ages + steps * self.step))
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """How often each gap occurs with each way of ending."""
-
-    length: Array
-    ending: Array
-    count: Array
-
-    @classmethod
-    def of(cls, pairs: Pairs) -> Gaps:
-        span, length, ending = pairs.spans()
-        return cls.merge([cls(length, ending, tally(span, len(length), pairs.copies))])
-
-    @classmethod
-    def merge(cls, pieces: Sequence[Gaps]) -> Gaps:
-        length = np.concatenate([piece.length for piece in pieces]).round(9)
-        ending = np.concatenate([piece.ending for piece in pieces])
-        lengths, number = np.unique(length, return_inverse=True)
-        weights = np.concatenate([piece.count for piece in pieces])
-        count = np.bincount(number * 3 + ending, weights, 3 * len(lengths))
-        used = np.flatnonzero(count)
-        return cls(lengths[used // 3], used % 3, count[used])
-
-    def take(self, chosen: Array) -> Gaps:
-        return Gaps(self.length[chosen], self.ending[chosen], self.count[chosen])
-
-    def only(self, ending: int) -> Gaps:
-        return self.take(self.ending == ending)
-
-    def share(self, chosen: Array) -> float:
-        return float(self.count[chosen].sum() / max(self.count.sum(), 1))
-
-    def quantile(self, share: float) -> float:
-        return float(weighted_quantile(self.length, self.count, share))
-
-    def misstatement(self, step: float) -> float:
-        """By what share the gaps, in whole steps, overstate the time that passed."""
-        passed = self.length @ self.count
-        return float(_rounded(self.length, step) * step @ self.count / passed - 1) if passed else 0
-
-
-def _rounded(length: Array, step: float) -> Array:
-    steps: Array = np.floor(length / step + 0.5 + NOISE)
-    return steps
-
-
 def _one_step(length: Array, ending: Array, step: float) -> Array:
     """Which pairs the drop rule keeps."""
-    steps = _rounded(length, step)
+    steps = whole_steps(length, step)
     return np.where(ending == DEATH, steps <= 1, (steps == 1) & (ending == LIVING))
 
 
-def infer_step(gaps: Gaps, storage: Storage) -> float:
-    living = gaps.take((gaps.ending == LIVING) & (gaps.length > 0))
-    if not len(living.length):
-        living = gaps.take(gaps.length > 0)
-    if not len(living.length):
-        raise DtmsError(
-            "No time passes between any two observations. Check the ages, or give `step`."
-        )
-    rounded = storage.step_behind(living.length, living.count)
-    if rounded is not None:
-        return rounded
-    median = living.quantile(0.5)
-    step = float(np.floor(median + 0.5))
-    if median < 0.75:
-        step = float(_SHORT_STEPS[np.abs(_SHORT_STEPS - median).argmin()])
-    if living.count.max() > living.count.sum() / 2:
-        commonest = tidy_step(float(living.length[living.count.argmax()]))
-        # Monthly ages stored with two decimals are mostly 0.08 apart, yet their step is 1/12.
-        off = [abs(living.misstatement(length)) for length in (step, commonest)]
-        if not (abs(commonest / step - 1) < 0.05 and off[0] <= _MISSTATEMENT < off[1]):
-            step = commonest
-    for _ in range(3):
-        if abs(living.misstatement(step)) <= _MISSTATEMENT:
-            break
-        step /= 2
-    return step
-
-
-def _infer_deaths(gaps: Gaps, step: float) -> str:
-    living, deaths = gaps.only(LIVING), gaps.only(DEATH)
-    usual = living.quantile(0.5) if len(living.length) else step
-    return "exact" if deaths.share(deaths.length <= usual / 2) >= 0.1 else "wave"
-
-
-def find_lattice(pairs: Shards[Pairs], step: float, storage: Storage) -> Lattice:
-    """The lattice that all pairs start on. If there is none, its tolerance is 0."""
-    youngest = min(pairs.collect(lambda p: p.ages[p.start.min()] if len(p) else np.inf))
-    count = max(pairs.collect(lambda piece: len(piece.start_ages)))
-    candidates = storage.lattices(step, youngest, count)
-
-    def distances(piece: Pairs) -> list[float]:
-        starts = piece.start_ages
-        return [lattice.distance(starts).max(initial=0) for lattice in candidates]
-
-    for lattice, furthest in zip(candidates, np.max(pairs.collect(distances), axis=0), strict=True):
-        if furthest <= lattice.tolerance:
-            return replace(
-                lattice, tolerance=max(furthest, min(storage.error(step), lattice.tolerance))
-            )
-    return Lattice(0, step)
+def drop_losses(gaps: Gaps, step: float) -> tuple[float, float]:
+    """The shares of pairs, closing ones aside, and of deaths that the drop rule would lose."""
+    pairs, deaths = (
+        some.share(~_one_step(some.length, some.ending, step))
+        for some in (gaps.take(gaps.ending != UNKNOWN), gaps.only(DEATH))
+    )
+    return pairs, deaths
 
 
 def settle_spacing(
     gaps: Gaps, lattice: Lattice, storage: Storage, options: PanelOptions, may_bridge: bool
 ) -> Spacing:
-    step = lattice.step
-    dated = options.get("death_age") is not None
-    deaths = options.get("deaths") or ("exact" if dated else _infer_deaths(gaps, step))
-    rule: str = options.get("gaps", "auto")
-    if rule == "auto":
-        lost = [
-            some.share(~_one_step(some.length, some.ending, step))
-            for some in (gaps, gaps.only(DEATH))
-        ]
-        rule = "bridge" if may_bridge and max(lost) > 1 - _KEPT + NOISE else "drop"
-        if rule == "bridge":
-            warn(
-                f"Keeping only pairs one step of {step:g} apart would lose {lost[0]:.0%} of pairs "
-                f"and {lost[1]:.0%} of deaths, so the gaps are bridged, with deaths={deaths!r}. "
-                "Pass gaps='bridge' to confirm, or gaps='drop'."
-            )
-    if rule == "bridge":
-        way_out = "That is the longest gap, in steps. Check the ages, or use a longer `step`."
-        check_limit("intervals", np.floor(gaps.length.max() / step), way_out)
+    step, closing = lattice.step, gaps.only(UNKNOWN)
     # Where each subject has a lattice of their own, only the gaps show that ages were rounded.
     error = 2 * storage.error(step)
     if (Lattice(0, step).distance(gaps.length) > error).any():
         error = 2 * storage.noise
-    return Spacing(lattice, rule, deaths, max(error, DEATH_TOLERANCE * step))
+    late = max(error, DEATH_TOLERANCE * step)
+
+    named = options.get("deaths") or ("exact" if options.get("death_age") is not None else None)
+    deaths = infer_deaths(gaps, step) if named is None else DeathRule(named, True)
+    rule: str = options.get("gaps", "auto")
+    closes = bool(closing.total) and (rule != "drop" or not may_bridge)
+    if rule == "auto":
+        lossy = max(drop_losses(gaps, step)) > MOST_LOST + NOISE
+        rule = (
+            "bridge" if may_bridge and (lossy or (closing.length > step + late).any()) else "drop"
+        )
+    if rule == "bridge":
+        way_out = "That is the longest gap, in steps. Check the ages, or use a longer `step`."
+        check_limit("intervals", np.floor(gaps.length.max() / step), way_out)
+    completed = options.get("ages") == "completed"
+    spread = completed and rule == "bridge" and deaths.name == "exact"
+    shift = fair_shift(gaps.only(DEATH), step) if spread else 0
+    return Spacing(lattice, rule, deaths, late, closes, completed, shift)
 
 
 def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
-    """Keep the pairs that the gap rule keeps, and count the steps of each."""
+    """Keep the pairs that the gap rule keeps, and lay each out in steps."""
     span, length, ending = pairs.spans()
-    step = spacing.step
     if spacing.gaps == "drop":
-        if (ending == UNKNOWN).any():
-            pairs = pairs.without(pairs.ending == UNKNOWN, "unknown")
+        unfit = ~_one_step(length, ending, spacing.step) & (ending != UNKNOWN)
+        dropped = {"off step": unfit, "unknown": (ending == UNKNOWN) & (not spacing.closing)}
+    else:
+        short = (whole_steps(length, spacing.step) == 0) & (ending == LIVING)
+        if short.any() and pairs.columns.state is not None:
+            pairs = _skip(pairs, short[span], spacing)
             span, length, ending = pairs.spans()
-        pairs = pairs.without(look_up(~_one_step(length, ending, step), span), "off step")
+            short = np.zeros(len(length), dtype=bool)
+        dropped = {"skipped": short}
+    for reason, spans in dropped.items():
+        if spans.any():
+            lost = look_up(spans, span)
+            pairs, span = pairs.without(lost, reason), span[~lost]
+    if spacing.gaps == "drop" and not spacing.closing:
         return replace(pairs, steps=np.ones(len(pairs), np.int8))
-    short = ((_rounded(length, step) == 0) & (ending != DEATH))[span]
-    if short.any():
-        chained = pairs.columns.state is not None
-        pairs = _skip(pairs, short, step) if chained else pairs.without(short, "skipped")
-        span, length, ending = pairs.spans()
-    steps = _rounded(length, step)
-    if spacing.deaths == "exact":
-        steps = np.where(ending == DEATH, np.ceil((length - spacing.late) / step), steps)
-    steps = steps.clip(1)
-    return replace(pairs, steps=steps.astype(index_type(int(steps.max(initial=1)) + 1))[span])
+    steps, since, until = _lay_out(length, ending, spacing)
+    number, example = distinct([since, until])
+    return replace(
+        pairs,
+        steps=steps.astype(index_type(int(steps.max(initial=1)) + 1))[span],
+        window=number[span],
+        windows=np.column_stack([since, until])[example],
+    )
 
 
-def _skip(pairs: Pairs, short: Array, step: float) -> Pairs:
+def _lay_out(length: Array, ending: Array, spacing: Spacing) -> tuple[Array, Array, Array]:
+    """Each span's steps, and the window, in steps, within which absorption fits what was seen.
+
+    A living pair is rounded to whole steps, and never absorbed. A wave death may be in any step. An
+    exact one is in the last or, with completed years, within a year. A closing pair keeps its true
+    length: it may be absorbed only after that, in the rest of its last step.
+    """
+    step, closed, died = spacing.step, ending == UNKNOWN, ending == DEATH
+    reached = np.ceil((length - spacing.late) / step).clip(1)
+    if spacing.gaps == "drop":
+        # The deaths that count are those of one step or, if exact, of under one and a half.
+        exposure = (length / step).clip(1e-6, 1.5 if spacing.deaths.name == "exact" else 1)
+        return np.ones(len(length)), np.where(closed, exposure, 0).round(9), np.ones(len(length))
+    steps = np.where(closed, reached, whole_steps(length, step).clip(1))
+    since = np.where(closed, (length / step).clip(0, steps), 0)
+    until = steps
+    if spacing.deaths.name == "exact":
+        first, last = reached - 1, reached
+        if spacing.completed:
+            first, last = year_of_death(length, spacing.shift, step)
+        reached = np.ceil(last - DEATH_TOLERANCE).clip(1)
+        steps = np.where(died, reached, steps)
+        since = np.where(died & (steps > 1), first, since)
+        until = np.where(died & (steps > 1), np.minimum(last, steps), steps)
+    return steps, since.round(9), until.round(9)
+
+
+def _skip(pairs: Pairs, short: Array, spacing: Spacing) -> Pairs:
     """Skip observations under half a step after the last one kept, which starts the next pair."""
     assert pairs.subject is not None
     followed = np.append(pairs.subject[1:] == pairs.subject[:-1], False)
@@ -201,7 +150,7 @@ def _skip(pairs: Pairs, short: Array, step: float) -> Pairs:
     front = np.flatnonzero(short & ~np.append(False, (short & followed)[:-1]))
     while len(front):
         length = pairs.ages[pairs.end[front]] - pairs.ages[pairs.start[anchor[front]]]
-        skipped[front] = _rounded(length, step) == 0
+        skipped[front] = whole_steps(length, spacing.step) == 0
         front = front[followed[front]]
         carried = front[skipped[front]]
         anchor[carried + 1] = anchor[carried]
@@ -209,25 +158,8 @@ def _skip(pairs: Pairs, short: Array, step: float) -> Pairs:
     moved = replace(
         pairs, row=pairs.row[anchor], start=pairs.start[anchor], origin=pairs.origin[anchor]
     )
+    if spacing.closing:  # a last observation still shows that the subject lived until then
+        closed = skipped & ~followed & (moved.end > moved.start)
+        vague = np.where(closed, len(pairs.states.labels), pairs.destination)
+        moved, skipped = replace(moved, destination=vague), skipped & ~closed
     return moved.without(skipped, "skipped")
-
-
-def warn_of_bias(used: Gaps, spacing: Spacing) -> None:
-    """Warn where the pairs that are used would give a plausible wrong number."""
-    living, deaths = used.only(LIVING), used.only(DEATH)
-    off = living.misstatement(spacing.step)
-    if abs(off) > _MISSTATEMENT + NOISE:
-        warn(
-            f"A step of {spacing.step:g} misstates elapsed time by {off:+.1%}, and expectancies "
-            "with it. Pass a `step` that divides the gaps between observations, with gaps='bridge'."
-        )
-    if spacing.gaps == "bridge" and len(living.length) and not (used.ending == UNKNOWN).any():
-        usual = living.quantile(0.95)
-        late = deaths.length > usual + spacing.step / 2
-        if deaths.share(late) > 0.1:
-            warn(
-                f"{deaths.share(late):.0%} of deaths come long after the last visit (the living are "
-                f"seen again within {usual:.3g}), and survivors have no closing row. If deaths come "
-                "from a register while the living drop out, mortality is overstated. Give each "
-                "survivor a last row at the end of follow-up, and name its label in `unknown`."
-            )

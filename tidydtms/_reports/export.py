@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import DtmsError
+from tidydtms._core.errors import DtmsError, warn
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitLikelihood
-from tidydtms._sample.cells import DESTINATION
+from tidydtms._panel.spacing import MOST_LOST
+from tidydtms._sample.cells import DESTINATION, STEPS
 
 
 def _refusal(what: str) -> DtmsError:
@@ -29,11 +30,14 @@ def to_statsmodels(fit: Fit) -> Any:
     if not isinstance(bound, LogitLikelihood):
         raise _refusal("method='counts'")
     logit, likelihood = bound.fit, bound.likelihood
+    cells = likelihood.cells
+    closed = cells[DESTINATION] == len(fit.states.labels)
+    bridged = cells.count[(cells[STEPS] > 1) & ~closed].sum()
     obstacles = {
         "`by`": len(fit.group_fits) > 1,
         "`weights`": fit.options.weights is not None,
         "`strata`": fit.options.strata is not None,
-        "bridged gaps": bool(likelihood.bridges),
+        "bridged gaps": bridged > (0 if "gaps" in fit.audit.given else MOST_LOST * fit.nobs),
         "transitions that never occur": not logit.allowed.all(),
         "separation or an empty cell": bool(logit.unidentified.size)
         or not logit.problem.parametrisation.whitening.kept.all(),
@@ -47,9 +51,19 @@ def to_statsmodels(fit: Fit) -> Any:
     groups = np.repeat(clusters.of_transitions(np.arange(len(clusters))), copies)
     if clusters.size is not None:  # each copy is a cluster
         groups = np.arange(len(cell))
+    place = np.full(len(cells), -1)
+    place[likelihood.plain] = np.arange(len(likelihood.single))
+    whole = place[cell] >= 0
+    if not whole.all():
+        warn(
+            f"statsmodels' MNLogit has no part-steps, so {np.count_nonzero(~whole):,} closing or "
+            "bridged pairs are left out. Its estimates differ from ours, and overstate mortality. "
+            "Use coefficients() and cov_params() for the model itself."
+        )
+    cell, groups = cell[whole], groups[whole]
     labels = pd.Index(fit.states.labels)
     outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
-    design = pd.DataFrame(likelihood.single.x.T[cell], columns=list(logit.design.names))
+    design = pd.DataFrame(likelihood.single.x.T[place[cell]], columns=list(logit.design.names))
     errors = (
         {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
         if fit.options.cov == "cluster"

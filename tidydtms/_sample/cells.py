@@ -12,6 +12,8 @@ from tidydtms._core.codes import distinct, tally
 
 DESTINATION, STEPS = "<destination>", "<steps>"
 """Names that no covariate has."""
+SINCE, UNTIL = "<since>", "<until>"
+"""The window of `Pairs.windows`. Cells lack these columns where all are plain steps."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class Cells:
 
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]
+
+    def exposure(self, states: int) -> Array:
+        """[cell], for cells of one step: the part of it that was watched."""
+        closed = self[DESTINATION] == states
+        return np.where(closed, self[SINCE], 1) if closed.any() else np.ones(len(self))
 
     def take(self, index: Array | slice) -> Cells:
         columns = {name: values[index] for name, values in self.columns.items()}

@@ -16,7 +16,7 @@ from tidydtms._core.columns import get, is_dates, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
-from tidydtms._sample.cells import DESTINATION, STEPS, Cells
+from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 from tidydtms._sample.clusters import Clusters, make_clusters
 
 _PROBE = 8192
@@ -85,9 +85,18 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
     cells, cell = _make_cells(used, values, set(labels), used_weight)
     clusters, strata = make_clusters(sampled, roles.cluster, roles.strata, cell, weight)
     start_ages = used.start_ages
-    oldest = float(used.ages[used.end.max()]) if len(used) else np.nan
+    oldest = _oldest(used)
     ledger = closed_ledger(used)
     return Sample(cells, clusters, kinds, labels, strata, start_ages, oldest, ledger, +missing)
+
+
+def _oldest(pairs: Pairs) -> float:
+    """The highest age at an end. Closing within a step, or cut to one, adds none to the grid."""
+    end = pairs.end
+    if pairs.window is not None:
+        closed = (pairs.destination == len(pairs.states.labels)) & (pairs.steps == 1)
+        end = np.where(closed, pairs.start, end)
+    return float(pairs.ages[end.max()]) if len(pairs) else np.nan
 
 
 def _without(
@@ -151,6 +160,8 @@ def _make_cells(
         DESTINATION: Coded(pairs.destination, states),
         STEPS: Coded(pairs.steps, pd.RangeIndex(int(pairs.steps.max(initial=1)) + 1)),
     }
+    if pairs.window is not None:
+        keys[SINCE] = Coded(pairs.window, pd.RangeIndex(len(pairs.windows)))
     coded = [(key.codes, len(key.values)) for key in keys.values() if isinstance(key, Coded)]
     example: Array | slice
     if len(coded) == len(keys):
@@ -167,6 +178,8 @@ def _make_cells(
             columns[name] = key.codes[example]
         else:
             columns[name] = key.values.to_numpy()[key.codes[example]]
+    if pairs.window is not None:
+        columns[SINCE], columns[UNTIL] = pairs.windows[columns[SINCE]].T
     count = tally(cell, size, pairs.copies)
     if weight is None:
         return Cells(columns, count, count), cell
