@@ -126,6 +126,7 @@ def test_spells():
     ).assign(x=range(8))
     expected = panel("0:a 1:a 2:c 3:c 3.5:dead", "0.5:a 1.5:a", "0:b 1:b 3:a 4:c", "0:a 1:dead")
     got = tidydtms.from_spells(spells.iloc[::-1], step=1, destination="to")
+    assert got.pop("alive_until").tolist() == [3.5] * 5 + [2.4] * 2 + [4] * 4 + [1] * 2
     pd.testing.assert_frame_equal(got, expected.assign(x=[0, 0, 2, 2, 2, 3, 3, 4, 4, 5, 5, 6, 7]))
     for row, message in [
         ((2, 1, 3, "b"), "overlap .id 2"),

@@ -10,11 +10,21 @@ import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, as_written, exact, restore
 from tidydtms._core.arrays import Array, whole_if_possible
-from tidydtms._core.columns import carry_over, column_names, find, get, get_rows, to_numbers
-from tidydtms._core.errors import DtmsError, check_limit, listing
+from tidydtms._core.columns import (
+    carry_over,
+    column_names,
+    find,
+    get,
+    get_rows,
+    look_for,
+    to_numbers,
+)
+from tidydtms._core.errors import LIMITS, DtmsError, check_limit, listing, warn
 from tidydtms._core.labels import fold, text
-from tidydtms._core.states import check_state_count, find_absorbing
+from tidydtms._core.states import check_state_count, find_absorbing, is_death
 from tidydtms._panel.options import check_step
+
+_MOST_LOST = 0.02
 
 
 def from_spells(
@@ -32,14 +42,16 @@ def from_spells(
 
     The state is read every `step` from each subject's first start. Where one spell ends and the
     next begins at such an age, the later spell wins. An absorbing state gets a row at its exact
-    age. A censored remainder under one step is left out, and ages that no spell covers have no row.
+    age. The end of observation goes into `alive_until`, so that a fit counts the time after the last
+    reading. Ages that no spell covers have no row.
 
     Parameters
     ----------
     df : DataFrame
         One row for each spell. Spells of one subject must not overlap.
     id, start, end, state : column names
-        The subject, the ages at which the spell starts and ends, and the state during it.
+        The subject, the ages at which the spell starts and ends, and the state during it. With
+        `end=None`, each row lasts until the subject's next, and the last one ends observation.
     step : float
         The time between two readings, in the unit of `start` and `end`.
     destination : column name, optional
@@ -50,7 +62,7 @@ def from_spells(
     Returns
     -------
     DataFrame
-        `id`, `age`, `state`, and the other columns as they were during the spell.
+        `id`, `age`, `state`, the other columns as they were during the spell, and `alive_until`.
 
     Examples
     --------
@@ -60,13 +72,15 @@ def from_spells(
     ...      "next": ["ill", "dead"]}
     ... )
     >>> tidydtms.from_spells(spells, step=1, destination="next")
-       id    age state
-    0   1  60.00  well
-    1   1  61.00  well
-    2   1  62.00   ill
-    3   1  62.25  dead
+       id    age state  alive_until
+    0   1  60.00  well        62.25
+    1   1  61.00  well        62.25
+    2   1  62.00   ill        62.25
+    3   1  62.25  dead        62.25
     """
     step = check_step(step)
+    if end is None and start == "start" and look_for(df, start) is None:
+        start = look_for(df, "age") or start
     roles = {"id": id, "start": start, "end": end, "state": state, "destination": destination}
     names = {
         role: find(df, name, f"Name the {role} column with `{role}=`.")
@@ -74,9 +88,12 @@ def from_spells(
         if name is not None
     }
     spells = _read(df, names, step)
+    observed = spells.groupby("subject")[["start", "end"]].max().max(axis=1)
+    spells = spells[spells["state"].notna()]
     final = _final_states(spells, names, absorbing)
     spells = _close(spells, final, names, step)
     index, age = _readings(spells, step)
+    _warn_of_lost_spells(spells, index, step)
     rows = spells["row"].to_numpy()[index]
 
     def during(name: Hashable) -> pd.Series[Any]:
@@ -93,7 +110,13 @@ def from_spells(
         "state": states,
     }
     others = [name for name in column_names(df) if name not in names.values()]
-    return pd.DataFrame(panel | carry_over(df, others, rows, taken=panel))
+    deaths = spells[spells["final"]].set_index("subject")["start"]
+    until = deaths.combine_first(observed).to_numpy()[spells["subject"].to_numpy()[index]]
+    if "alive_until" in others and get(df, "alive_until").dtype.kind in "iuf":  # from a register
+        others.remove("alive_until")
+        until = np.fmax(until, to_numbers(during("alive_until"), "alive_until"))
+    panel |= carry_over(df, others, rows, taken=[*panel, "alive_until"])
+    return pd.DataFrame(panel | {"alive_until": whole_if_possible(until)})
 
 
 def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> None:
@@ -112,14 +135,23 @@ def _read(df: pd.DataFrame, names: dict[str, Hashable], step: float) -> pd.DataF
         spells[role] = (
             as_written(to_numbers(column, name)) if dated else column.to_numpy(dtype=object)
         )
+    if "end" not in names:
+        spells["end"] = np.nan
     limits = spells[["start", "end"]].to_numpy()
     spells[["start", "end"]] = restore(limits.ravel(), step).reshape(limits.shape)
     for role in ("id", "start", "state"):
+        lacks = spells[role].isna()
+        if role == "state" and "end" not in names:  # a row that ends observation needs none
+            lacks &= spells["start"] < spells.groupby("id")["start"].transform("max")
         problem = f"Column {names[role]!r} has missing values"
-        _refuse(spells, spells[role].isna(), problem, "Fill them in, or drop those spells.")
-    problem = f"Column {names['end']!r} is below {names['start']!r}"
+        _refuse(spells, lacks, problem, "Fill them in, or drop those spells.")
+    problem = f"Column {names.get('end')!r} is below {names['start']!r}"
     _refuse(spells, spells["end"] < spells["start"], problem, "Correct the ages.")
     spells["subject"] = pd.factorize(spells["id"], sort=True)[0]
+    if "end" not in names:  # of rows at one age, a death is the last
+        spells["died"] = spells["state"].map({s: is_death(s) for s in spells["state"].unique()})
+        spells = spells.sort_values(["subject", "start", "died"], kind="stable")
+        spells["end"] = spells.groupby("subject")["start"].shift(-1).fillna(spells["start"])
     return spells.sort_values(["subject", "start", "end"], kind="stable", ignore_index=True)
 
 
@@ -153,7 +185,7 @@ def _close(
     spells["label"] = spells["state"].map(folded)
     spells["final"] = spells["label"].isin(final)
     spells["end"] = spells["end"].mask(spells["final"], spells["start"])
-    problem = f"Column {names['end']!r} has missing values"
+    problem = f"Column {names.get('end')!r} has missing values"
     _refuse(spells, spells["end"].isna(), problem, "Give the age at which observation ended.")
     spells = spells.rename_axis("order").sort_values(
         ["subject", "start", "final", "end", "order", "real"],
@@ -193,3 +225,43 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     index = np.repeat(np.arange(len(spells)), count)
     number = first[index] + np.arange(len(index)) - (np.cumsum(count) - count)[index]
     return index, np.where(final[index], start[index], exact(entry[index] + number * step))
+
+
+def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> None:
+    """`index` holds the spell of each reading. Successive spells in one state are one here."""
+    subject, label = spells["subject"], spells["label"]
+    begins = (subject != subject.shift()) | (label != label.shift())
+    read = np.bincount(index, minlength=len(spells)) > 0
+    runs = (
+        spells.assign(read=read)
+        .groupby(begins.cumsum().to_numpy())
+        .agg(
+            subject=("subject", "first"),
+            label=("label", "first"),
+            state=("state", "first"),
+            start=("start", "min"),
+            end=("end", "max"),
+            read=("read", "max"),
+        )
+    )
+    censored = runs["subject"] != runs["subject"].shift(-1)  # losing the last one biases nothing
+    runs = runs[runs["read"] | ~censored].assign(censored=censored)
+    lost = 1 - runs.groupby("label")["read"].mean()
+    if lost.max() <= _MOST_LOST:
+        return
+    worst = runs[runs["label"] == lost.idxmax()]
+    lengths = (worst["end"] - worst["start"]).mask(worst["censored"], np.inf).to_numpy()
+    history = (
+        spells.groupby("subject")["end"].max() - spells.groupby("subject")["start"].min()
+    ).max()
+    parts = [n for n in (2, 4, 12, 24, 52, 365) if history * n / step < LIMITS["intervals"]]
+    # A spell of length t is passed over with the chance 1 - t / step.
+    enough = [n for n in parts if (1 - lengths * n / step).clip(0).mean() <= _MOST_LOST]
+    shorter = (enough[:1] or parts[-1:] or [2])[0]
+    way_out = f"Use a shorter `step`, such as {step:g}/{shorter}."
+    if (lengths == 0).mean() > _MOST_LOST:
+        way_out = "No `step` finds spells of no length: give them one, by starting them earlier."
+    warn(
+        f"{lost.max():.0%} of the spells in {text(worst['state'].iloc[0])!r} fall between two readings "
+        f"and are lost, so risks and episodes come out too low. {way_out}"
+    )
