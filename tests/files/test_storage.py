@@ -57,7 +57,7 @@ def test_bad_files_are_named(model, tmp_path):
     model.rewards().to_parquet(tmp_path / "foreign.parquet")
     table = pq.read_table(DATA / "version-1-table.parquet")
     pq.write_table(
-        table.replace_schema_metadata({"tidydtms": json.dumps({"format": 2})}),
+        table.replace_schema_metadata({"tidydtms": json.dumps({"format": 99})}),
         tmp_path / "new.parquet",
     )
     causes = {

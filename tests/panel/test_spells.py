@@ -108,7 +108,8 @@ def test_mgus2_against_kaplan_meier_and_aalen_johansen(step):
     df = tidydtms.from_spells(spells, step=step, destination="to")
     chain = df.dtms.fit(method="counts").chain(initial={"mgus": 1}, exit_age=240, close="stop")
     survival = SurvfuncRight(mgus["futime"], died)
-    incidence = CumIncidenceRight(onset, np.where(progressed, 1, 2 * died))
+    with np.errstate(divide="ignore", invalid="ignore"):  # in its errors, once nobody is left
+        incidence = CumIncidenceRight(onset, np.where(progressed, 1, 2 * died))
     for month in (120, 240):
         dead = pick(chain.occupancy(), age=month, initial_state="total", outcome_state="dead")
         assert 1 - dead == pytest.approx(

@@ -11,7 +11,8 @@ from tidydtms._api.analyses import Analyses
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._chain.life_table import chain_from_life_table
-from tidydtms._chain.supplied import ChainOptions, chain_from_table
+from tidydtms._chain.moves_table import ChainOptions
+from tidydtms._chain.supplied import chain_from_table
 from tidydtms._core.errors import OptionError, listing
 from tidydtms._core.labels import range_text
 
@@ -69,10 +70,11 @@ def from_probabilities(
     cov: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | None = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
+    step: float | None = None,
 ) -> Chain:
     """A chain from a table of transition probabilities, on any grid of ages.
 
@@ -80,21 +82,25 @@ def from_probabilities(
     ----------
     df : DataFrame
         `age` (the start of the interval), `origin`, `destination`, and `probability` or `estimate`.
-        Rows that are left out are 0. Sums within 0.02 of one are rescaled.
+        Rows that are left out are 0. Sums within 0.02 of one are rescaled. Or one matrix from age 0,
+        with origins down and destinations across.
     cov : array or DataFrame, optional
         The covariance of the probabilities, in the order of the rows.
     by : column name or list, optional
         The columns that tell groups apart. A result of `probabilities()` keeps its own groups.
     states : list, optional
         The order of the states; by default, that of their appearance.
-    initial : mapping, optional
-        The initial shares; by default, all start in the first state.
+    initial : mapping or DataFrame, optional
+        The initial shares, or a frame with the `by` columns, `state` and `share`. By default, all
+        start in the first state.
     absorbing : label or list, optional
         The final states. By default, those never left and those that mean death.
     exit_age : float, optional
         The end of the last interval, which is otherwise as long as the one before.
     close : {"stop", "exit", "open"}
         What happens at the end: see `Model.chain`.
+    step : float, optional
+        The length of a cycle. Each age's matrix repeats until the next age, or `exit_age`.
 
     Examples
     --------
@@ -106,7 +112,7 @@ def from_probabilities(
     >>> print(chain.rewards()["estimate"][0].round(6))
     4.5
     """
-    options = ChainOptions(by, states, initial, absorbing, exit_age, close)
+    options = ChainOptions(by, states, initial, absorbing, exit_age, close, step)
     return Chain(chain_from_table(df, "probability", cov, options))
 
 
@@ -116,15 +122,18 @@ def from_rates(
     cov: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | None = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
+    step: float | None = None,
 ) -> Chain:
     """A chain from transition rates that are constant within each interval.
 
     As `from_probabilities`, with a column `rate` per unit of age; `cov` is that of the rates. Rows
-    for staying are not needed. The probabilities come from the matrix exponential.
+    for staying are not needed. The probabilities come from the matrix exponential, and moves are
+    timed so that total life is exact on any grid. `step` divides the intervals into equal parts of
+    at most that length, which episodes and risks need where states are soon left.
 
     Examples
     --------
@@ -133,7 +142,7 @@ def from_rates(
     >>> print(tidydtms.from_rates(table).probabilities()["estimate"][0].round(4))
     0.9048
     """
-    options = ChainOptions(by, states, initial, absorbing, exit_age, close)
+    options = ChainOptions(by, states, initial, absorbing, exit_age, close, step)
     return Chain(chain_from_table(df, "rate", cov, options))
 
 
@@ -143,7 +152,7 @@ def from_life_table(
     prevalence: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | None = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
@@ -153,13 +162,14 @@ def from_life_table(
     Parameters
     ----------
     df : DataFrame
-        `age`, `qx`, and `ax`, the time that those who die live in the interval. The last, open
-        interval has `qx` 1 and is `2 * ax` long.
+        `age`, as numbers or labels such as "1-4" and "110+"; `qx`, or else `mx` or `lx`; and `ax`,
+        the time that those who die live in the interval, or else `Lx`. Without those, a warning
+        says what is assumed. The last, open interval has `qx` 1 and is `2 * ax` long.
     prevalence : column name, list, or DataFrame, optional
         Shares of the living, which become states in place of "alive", so that `lexp` is that of
         Sullivan's method. A single column "ill" gives the states "not ill" and "ill". A frame
         has `age`, perhaps the `by` columns, and a column for each state.
-    initial : mapping, optional
+    initial : mapping or DataFrame, optional
         The initial shares; by default, the prevalence at the first age.
     absorbing : label, optional
         Another name for "dead".

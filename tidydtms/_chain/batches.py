@@ -7,6 +7,7 @@ Bootstrap replicates are such a batch. So are complex-step perturbations: for an
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,18 @@ def evaluate(
             values[:, columns] = run(_perturbed, shifts[:, columns].T).imag / _STEP
     values[np.isnan(estimate)] = np.nan
     return estimate, values
+
+
+def through_timing(
+    chain: ChainData, group: Group, outcome_of: Callable[[Group], Callable[[ChainBatch], Array]]
+) -> Array:
+    """[row, column]: what errors in the timing add to the values from `evaluate`."""
+    assert group.variation is not None and group.variation.timing is not None
+    assert group.timing is not None
+    fixed = ChainBatch(chain.closed(group.probabilities[None]) + 0j, group.initial[None] + 0j)
+    shifts = group.variation.timing.T.reshape(-1, *group.timing.shape)
+    perturbed = (replace(group, timing=group.timing + 1j * _STEP * shift) for shift in shifts)
+    return np.column_stack([outcome_of(each)(fixed)[0].imag / _STEP for each in perturbed])
 
 
 def _split(group: Group, local: Array) -> tuple[Array, Array, bool]:

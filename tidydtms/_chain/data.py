@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.arrays import Array, normalise
+from tidydtms._core.arrays import Array, normalise, ratio
 from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, warn
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.uncertainty import Block
@@ -17,6 +17,8 @@ from tidydtms._core.uncertainty import Block
 SUM_SLACK = 0.02 + 1e-12
 """Shares that sum to within this of 1 are rescaled."""
 SUM_NOISE = 1e-6
+MOST_SURVIVORS = 0.05
+"""The share of a cohort whose life may rest on the closing rule, or on extrapolation."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Variation:
     by `basis @ local`. Without it, they are added to the probabilities one by one."""
     shifts: Array
     """[local parameter, column]; the last rows are for the initial shares."""
+    timing: Array | None = None
+    """[interval x origin x destination, column], where the timing comes from estimated rates."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Group:
     """[interval, origin, destination]: when in the interval moves happen, if the source says."""
     supplied: Array | None = None
     """[interval, origin]: False where a table has no row, for a state that nobody is in then."""
+    last_length: float | None = None
+    """The length of a life table's open interval, which the grid shares with other groups."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,10 @@ class ChainData:
     groups: tuple[Group, ...]
     blocks: tuple[Block, ...] = ()
     replicated: bool = False
+    from_rates: bool = False
+    """Whether the timing is only a mean over moments of change, which no distribution can use."""
+    step_inferred: bool = False
+    """Whether the grid is of a step that was inferred from ragged gaps."""
 
     def closed(self, probabilities: Array) -> Array:
         """The probabilities [..., interval, origin, destination] as they are used."""
@@ -70,20 +80,38 @@ class ChainData:
         closed[..., -1, :, living:] = normalise(causes) if causes.shape[-1] > 1 else 1
         return closed
 
-    def warn_of_survivors(self) -> None:
-        if self.close != "exit":
-            return
-        alive = np.stack([group.initial for group in self.groups])[:, None]
-        for interval in range(len(self.edges) - 1):
-            moves = np.stack([group.probabilities[interval] for group in self.groups])
-            alive = alive @ moves[..., : len(self.states.living)]
-        left = alive.sum(axis=(1, 2))
-        if left.max() > 0.05:
+    def survival(self, start: int = 0) -> Array:
+        """[group, edge]: the share of those alive at edge `start` who are alive, before closing."""
+        living = len(self.states.living)
+        moves = np.stack([group.probabilities[..., :living] for group in self.groups], axis=1)
+        alive = [np.stack([group.initial for group in self.groups])[:, None]]
+        for interval in moves:
+            alive.append(alive[-1] @ interval)
+        survivors = np.sum(alive, axis=(2, 3)).T
+        return ratio(survivors, survivors[:, start, None])
+
+    def warn_of_survivors(self, start: int = 0) -> None:
+        """Of those alive at edge `start`, closing the chain should cut short few lives."""
+        left = np.nan_to_num(self.survival(start)[:, -1]) if self.close == "exit" else np.zeros(1)
+        if left.max() > MOST_SURVIVORS:
+            among = f" of those alive at {age_text(self.edges[start])}" if start else ""
             warn(
-                f"{left.max():.0%} of group {self.groups[int(left.argmax())].label!r} would still be "
-                f"alive at {age_text(self.edges[-1])}, but the last interval closes the chain and "
-                "makes them die. Raise `exit_age`, or pass close='stop' to count only up to that "
-                "age, or close='open'."
+                f"{left.max():.0%}{among} {'in' if start else 'of'} group "
+                f"{self.groups[int(left.argmax())].label!r} would still be alive at "
+                f"{age_text(self.edges[-1])}, but the last interval closes the chain and makes them "
+                "die. Raise `exit_age`, or pass close='stop' to count only up to that age, or "
+                "close='open'."
+            )
+
+    def warn_of_grid(self, names: Sequence[str]) -> None:
+        """`names` are outcomes that count moves between living states."""
+        if self.step_inferred and names:
+            warn(
+                f"{listing(names)}: moves are counted on the grid, and its step of "
+                f"{self.edges[1] - self.edges[0]:g} was inferred from uneven gaps. Episodes that are "
+                "shorter go uncounted, so episodes and risks come out too low, and durations too "
+                "long. Fit with a `step` well below the length of an episode, or with this one to "
+                "confirm."
             )
 
 

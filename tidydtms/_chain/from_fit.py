@@ -34,7 +34,7 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
         # Closing overwrites this interval, so the model need not reach beyond its data for it.
         ages[-1] = ages[max(len(ages) - 2, 0)]
     profiles = read_profiles(fit, options.get("by"), options.get("at"), ages)
-    grid.warn_of_extrapolation(fit)
+    grid.warn_of_borrowed_window()
     selections = [] if grid.initial is not None else _select_starts(fit, profiles, grid)
     uncertainty, rows, living = (
         fit.errors.uncertainty(selections),
@@ -76,7 +76,10 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
         tuple(groups),
         uncertainty.blocks,
         uncertainty.replicated,
+        step_inferred=fit.audit.ragged and "step" not in fit.audit.given,
     )
+    levels = [profiles.levels(profile, fit.covariates) for profile in profiles.groups]
+    grid.warn_of_extrapolation(fit, chain, np.array([fit.ages.of_group(group) for group in levels]))
     chain.warn_of_survivors()
     return chain
 

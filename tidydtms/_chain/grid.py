@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from tidydtms._chain.data import read_close, read_initial
+from tidydtms._chain.data import MOST_SURVIVORS, ChainData, read_close, read_initial
 from tidydtms._core.ages import NOISE, TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
@@ -42,6 +42,8 @@ class Grid:
         self.edges = _edges(fit, chosen.get("base_age"), chosen.get("exit_age"), self.close)
         self.initial = read_initial(chosen["initial"], fit.states) if "initial" in chosen else None
         self.initial_ages: tuple[float, float | None] = (float(self.edges[0]), None)
+        moved = self.edges[0] != fit.ages.grid.origin
+        self._inherits_window = moved and "initial_ages" in defaults
         if "initial_ages" in chosen:
             ages = [finite_number("initial_ages", age) for age in as_list(chosen["initial_ages"])]
             if len(ages) != 2 or ages[0] >= ages[1]:
@@ -50,15 +52,38 @@ class Grid:
                 )
             self.initial_ages = (fit.ages.grid.typed(ages[0]), fit.ages.grid.typed(ages[1]))
 
-    def warn_of_extrapolation(self, fit: Fit) -> None:
+    def warn_of_borrowed_window(self) -> None:
+        low, high = self.initial_ages
+        if self._inherits_window and high is not None and not low <= self.edges[0] < high:
+            warn(
+                f"`base_age` is {age_text(self.edges[0])}, but the initial shares are those at ages "
+                f"{range_text(low, high)}, the fit's `initial_ages`. Pass `initial_ages` here too."
+            )
+
+    def warn_of_extrapolation(self, fit: Fit, chain: ChainData, observed: Array) -> None:
+        """`observed` is [group, youngest or oldest]."""
         ages, first, last = fit.ages, self.edges[0], self.edges[-1]
         margin = max(2 * fit.audit.spacing.step, (ages.oldest - ages.youngest) / 10)
-        if max(ages.youngest - first, last - ages.oldest) > margin:
-            warn(
-                f"The grid {range_text(first, last)} reaches well beyond the observed ages, "
-                f"{range_text(round(ages.youngest, 2), round(ages.oldest, 2))}, so results rest on "
-                "extrapolation. Check `base_age` and `exit_age`, and look at probabilities()."
+        whose, seen = "", (ages.youngest, ages.oldest)
+        if max(ages.youngest - first, last - ages.oldest) <= margin:
+            # A group's last years are always thin. They matter where many of it live to see them.
+            beyond = np.flatnonzero(
+                np.maximum(observed[:, 0] - first, last - observed[:, 1]) > margin
             )
+            survival = chain.survival() if len(beyond) else np.empty(0)
+            for group in beyond:
+                youngest, oldest = observed[group]
+                alive = np.interp(oldest, self.edges, survival[group])
+                if youngest - first > margin or alive > MOST_SURVIVORS:
+                    whose, seen = f" of group {chain.groups[group].label!r}", (youngest, oldest)
+                    break
+            else:
+                return
+        warn(
+            f"The grid {range_text(first, last)} reaches well beyond the observed ages{whose}, "
+            f"{range_text(round(seen[0], 2), round(seen[1], 2))}, so results rest on "
+            "extrapolation. Check `base_age` and `exit_age`, and look at probabilities()."
+        )
 
 
 def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:

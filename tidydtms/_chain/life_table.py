@@ -2,71 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close, read_initial
-from tidydtms._chain.supplied import ChainOptions
-from tidydtms._chain.tabular import TABLE, TableIndex, make_edges, read_index
+from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close
+from tidydtms._chain.moves_table import ChainOptions
+from tidydtms._chain.published import Published, read_age_labels
+from tidydtms._chain.tabular import make_edges, read_index, read_initial_shares
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise
-from tidydtms._core.columns import find, get, look_for, to_numbers
+from tidydtms._core.columns import find, get, look_for
 from tidydtms._core.errors import DtmsError, warn
 from tidydtms._core.labels import as_list, text
 from tidydtms._core.states import check_state_count, settle_states
 
 
-def _refuse(
-    index: TableIndex, wrong: Array, problem: Callable[[int, int], str], way_out: str
-) -> None:
-    """`wrong` is [group, interval]."""
-    if wrong.any():
-        group, interval = np.argwhere(wrong)[0]
-        raise DtmsError(f"{problem(group, interval)} {index.place(group, interval)}. {way_out}")
-
-
-def _column(df: pd.DataFrame, index: TableIndex, name: Any, most: Any) -> Array:
-    """A column as [group, interval], which must lie between 0 and `most`."""
-    values = np.full((len(index.labels), len(index.ages)), np.nan)
-    values[index.group, index.interval] = to_numbers(
-        get(df, find(df, name, f"{TABLE} needs it.")), name
-    )
-    _refuse(index, np.isnan(values), lambda *_: f"{name!r} is missing", "Fill it in.")
-    _refuse(
-        index,
-        (values < 0) | (values > most),
-        lambda g, a: (
-            f"{name!r} is {values[g, a]:g}, outside 0 to {np.broadcast_to(most, values.shape)[g, a]:g},"
-        ),
-        "Probabilities and shares run from 0 to 1, and `ax` is the time lived in the interval.",
-    )
-    return values
-
-
-def _prevalence(df: pd.DataFrame, index: TableIndex, prevalence: Any) -> tuple[list[str], Array]:
+def _prevalence(table: Published, prevalence: Any) -> tuple[list[str], Array]:
     """The living states, and their shares [group, interval, state]."""
+    index = table.index
     names = as_list(prevalence)
     if not names:
         return ["alive"], np.ones((len(index.labels), len(index.ages), 1))
     check_state_count(len(names) + 1, "prevalence")
     labels, columns = (
         [text(name) for name in names],
-        [_column(df, index, name, 1) for name in names],
+        [table.column(name, 1) for name in names],
     )
     if len(names) == 1:
         labels, columns = [f"not {labels[0]}", labels[0]], [1 - columns[0], columns[0]]
     shares = np.stack(columns, axis=-1)
     sums = shares.sum(axis=-1)
     way_out = "Give a column for every living state."
-    _refuse(
-        index,
-        abs(sums - 1) > SUM_SLACK,
-        lambda g, a: f"Prevalences sum to {sums[g, a]:g}",
-        way_out,
-    )
+    table.refuse(abs(sums - 1) > SUM_SLACK, "Prevalences sum to {}", way_out, sums)
     if np.abs(sums - 1).max() > SUM_NOISE:
         warn(
             f"Prevalences are up to {np.abs(sums - 1).max():.2g} from a sum of 1, and were rescaled."
@@ -90,36 +59,46 @@ def _with_prevalence(
     return joined, states
 
 
+def _intervals(
+    table: Published, exit_age: Any, labelled_end: float | None
+) -> tuple[Array, Array, Array, Array]:
+    """The grid; and `qx`, `ax` and the length of each interval, as [group, interval]."""
+    ages = table.index.ages
+    edges = None if exit_age is None else make_edges(ages, exit_age)
+    end = labelled_end
+    if edges is not None and table.find("qx") is not None:
+        end = edges[-1] if len(edges) > len(ages) else None
+    dying, lived = table.deaths(end, needs_last=edges is None or len(edges) > len(ages))
+    final = np.arange(len(ages)) == len(ages) - 1
+    unfinished = final & (dying < 1 - SUM_NOISE)
+    if edges is None and labelled_end is not None and unfinished.any():
+        edges = make_edges(ages, labelled_end)
+    if edges is not None:
+        return edges, dying, lived, np.tile(np.diff(edges), (len(dying), 1))
+    way_out = "In the last, open interval everyone dies: set it to 1, or give `exit_age`."
+    table.refuse(unfinished, "'qx' is {}", way_out, dying)
+    table.refuse(final & (lived == 0), "'ax' is 0", "Give the remaining life there.")
+    # Each group's open interval is twice its own `ax` long; the grid shows the longest.
+    lengths = np.column_stack([np.tile(np.diff(ages), (len(dying), 1)), 2 * lived[:, -1]])
+    return np.append(ages, exact(ages[-1] + lengths[:, -1].max())), dying, lived, lengths
+
+
 def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptions) -> ChainData:
+    df, labelled_end = read_age_labels(df)
     if isinstance(prevalence, pd.DataFrame):
-        df, prevalence = _with_prevalence(df, prevalence, options.by)
+        df, prevalence = _with_prevalence(df, read_age_labels(prevalence)[0], options.by)
     index = read_index(df, options.by)
+    table = Published(df, index)
     rows = np.zeros((len(index.labels), len(index.ages)))
     np.add.at(rows, (index.group, index.interval), 1)
     way_out = "Keep one row for each age, or name the group columns in `by`."
-    _refuse(index, rows > 1, lambda *_: "There are duplicate rows", way_out)
-    dying = _column(df, index, "qx", 1)
-    lived = _column(df, index, "ax", np.append(np.diff(index.ages) * (1 + NOISE), np.inf))
-    final = np.arange(len(index.ages)) == len(index.ages) - 1
-    exit_age = options.exit_age
-    if exit_age is None:
-        way_out = "In the last, open interval everyone dies: set it to 1, or give `exit_age`."
-        _refuse(
-            index,
-            final & (dying < 1 - SUM_NOISE),
-            lambda g, a: f"'qx' is {dying[g, a]:g}",
-            way_out,
-        )
-        _refuse(
-            index, final & (lived == 0), lambda *_: "'ax' is 0", "Give the remaining life there."
-        )
-        exit_age = index.ages[-1] + 2 * lived[:, -1].max()
-    edges = make_edges(index.ages, float(exact(exit_age)) if options.exit_age is None else exit_age)
+    table.refuse(rows > 1, "There are duplicate rows", way_out)
+    edges, dying, lived, lengths = _intervals(table, options.exit_age, labelled_end)
     count = len(edges) - 1
-    fraction = lived[:, :count] / np.diff(edges)
-    _refuse(index, fraction > 1 + NOISE, lambda *_: "'ax' reaches beyond `exit_age`", "Raise that.")
+    fraction = lived[:, :count] / lengths
+    table.refuse(fraction > 1 + NOISE, "'ax' reaches beyond `exit_age`", "Raise that.")
 
-    labels, shares = _prevalence(df, index, prevalence)
+    labels, shares = _prevalence(table, prevalence)
     [dead] = [text(label) for label in as_list(options.absorbing)[:1]] or ["dead"]
     if dead in labels or len(set(labels)) < len(labels) or len(as_list(options.absorbing)) > 1:
         raise DtmsError(
@@ -128,7 +107,7 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         )
     states = settle_states([*labels, dead], labels, options.states, [dead])
     shares = shares[..., [labels.index(label) for label in states.living]]
-    fixed = None if options.initial is None else read_initial(options.initial, states)
+    fixed = None if options.initial is None else read_initial_shares(options.initial, index, states)
     groups = []
     for i, (label, values) in enumerate(zip(index.labels, index.values, strict=True)):
         following = np.vstack([shares[i, 1:], shares[i, -1:]])
@@ -136,8 +115,17 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         probabilities = np.repeat(row, len(labels), axis=1)
         timing = np.where(np.eye(*probabilities.shape[1:]), 0.5, np.ones(probabilities.shape))
         timing[..., -1] = fraction[i, :, None].clip(0, 1)
-        initial = shares[i, 0] if fixed is None else fixed
-        groups.append(Group(label, values, probabilities, initial, timing=timing))
+        initial = shares[i, 0] if fixed is None else fixed[i]
+        groups.append(
+            Group(
+                label,
+                values,
+                probabilities,
+                initial,
+                timing=timing,
+                last_length=float(lengths[i, -1]),
+            )
+        )
     chain = ChainData(states, edges, read_close(options.close, states), tuple(groups))
     chain.warn_of_survivors()
     return chain

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.data import plain
+from tidydtms._chain.data import plain, read_initial
 from tidydtms._core.ages import exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
-from tidydtms._core.columns import complete_numbers, find, get
+from tidydtms._core.columns import complete_numbers, find, get, look_for
 from tidydtms._core.errors import DtmsError, check_limit, finite_number, listing, warn
-from tidydtms._core.labels import age_text, as_list, group_text
+from tidydtms._core.labels import States, age_text, as_list, fold, group_text
 
 TABLE = "The table"
 
@@ -81,6 +81,30 @@ def _by_columns(result: pd.DataFrame) -> dict[str, Hashable]:
     labels = ", ".join(result["group"].astype(str).unique())
     names = ((name, column) for column in last for name in (str(column).rstrip("_"), column))
     return {name: column for name, column in names if f"{name}=" in labels}
+
+
+def read_initial_shares(initial: Any, index: TableIndex, states: States) -> list[Array]:
+    """[group], from a mapping, or a frame with `state`, `share` and any of the `by` columns."""
+    if not isinstance(initial, pd.DataFrame):
+        return [read_initial(initial, states)] * len(index.labels)
+    state = get(initial, find(initial, "state", "`initial` needs it.")).to_numpy()
+    share = complete_numbers(initial, "share", "`initial`")
+    named = {name: look_for(initial, name) for name in index.values[0]}
+    keys = {
+        name: get(initial, c).map(fold).to_numpy() for name, c in named.items() if c is not None
+    }
+    shares = []
+    for label, values in zip(index.labels, index.values, strict=True):
+        rows = np.ones(len(initial), dtype=bool)
+        for name, key in keys.items():
+            rows &= key == fold(values[name])
+        if not rows.any() or pd.Index(state[rows]).has_duplicates:
+            raise DtmsError(
+                f"`initial` has {'a state twice' if rows.any() else 'no rows'} for group {label!r}. "
+                "Give each group one row for each state, with the columns named in `by`."
+            )
+        shares.append(read_initial(dict(zip(state[rows], share[rows], strict=True)), states))
+    return shares
 
 
 def make_edges(ages: Array, exit_age: Any) -> Array:

@@ -23,9 +23,10 @@ from tidydtms._core.labels import States, free_name
 from tidydtms._core.uncertainty import Block, Overlap, Uncertainty
 from tidydtms._tables.result import Result, Schema
 
-FORMAT = 1
+FORMAT = 2
 _KEY = b"tidydtms"
 _ARRAYS = ("probabilities", "initial", "timing", "supplied", "basis", "shifts")
+_FLAGS = ("from_rates", "step_inferred")
 
 
 def write(content: ChainData | Result, path: Path) -> None:
@@ -70,7 +71,8 @@ def read(path: Path) -> ChainData | Result:
             return unpack(table, header)
     except (KeyError, TypeError, ValueError) as error:
         raise DtmsError(
-            f"Cannot load {path}: it was changed after it was saved. Save it again."
+            f"Cannot load {path}: it was changed after it was saved, or is from a later release. "
+            "Save it again. Upgrade tidydtms if that fails."
         ) from error
     raise DtmsError(
         f"{path} has format version {header['format']}, newer than the {FORMAT} that this tidydtms "
@@ -157,7 +159,10 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
     for name in _ARRAYS:
         holders = [g.variation if name in ("basis", "shifts") else g for g in chain.groups]
         columns[name] = _lists([getattr(holder, name, None) for holder in holders])
+    columns["timing_shifts"] = _lists([getattr(g.variation, "timing", None) for g in chain.groups])
+    columns["last_length"] = pa.array([g.last_length for g in chain.groups], pa.float64())
     return pa.table(columns), {
+        **{name: getattr(chain, name) for name in _FLAGS},
         "content": "chain",
         "living": chain.states.living,
         "absorbing": chain.states.absorbing,
@@ -174,18 +179,32 @@ def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
     edges, blocks = np.array(header["ages"], dtype=float), _blocks(header)
     moves = (len(edges) - 1, len(states.living), len(states.labels))
     width = sum(block.width for block in blocks)
-    shapes = (moves, moves[1:2], moves, moves[:2], (*moves[:2], -1), (-1, width))
-    groups = []
-    for row, (label, values) in enumerate(
-        zip(table["group"].to_pylist(), header["by"], strict=True)
-    ):
-        probabilities, initial, timing, supplied, basis, shifts = (
-            np.array(cell.values).reshape(shape) if (cell := table[name][row]).is_valid else None
-            for name, shape in zip(_ARRAYS, shapes, strict=True)
+    shapes = dict(
+        zip(
+            _ARRAYS,
+            (moves, moves[1:2], moves, moves[:2], (*moves[:2], -1), (-1, width)),
+            strict=True,
         )
+    )
+    shapes["timing_shifts"] = (-1, width)
+
+    def cell(name: str, row: int) -> Any:
+        """None also for the columns that version 1 lacks."""
+        if name not in table.column_names or not table[name][row].is_valid:
+            return None
+        value = table[name][row]
+        return np.array(value.values).reshape(shapes[name]) if name in shapes else value.as_py()
+
+    groups = []
+    for row, values in zip(range(len(table)), header["by"], strict=True):
+        probabilities, initial, timing, supplied, basis, shifts = (cell(n, row) for n in _ARRAYS)
         if probabilities is None or initial is None:
             raise ValueError("a group has no probabilities")
-        variation = None if shifts is None else Variation(basis, shifts)
+        variation = None if shifts is None else Variation(basis, shifts, cell("timing_shifts", row))
         known = None if supplied is None else supplied > 0
-        groups.append(Group(label, values, probabilities, initial, variation, timing, known))
-    return ChainData(states, edges, header["close"], tuple(groups), blocks, header["replicated"])
+        label, last = cell("group", row), cell("last_length", row)
+        groups.append(Group(label, values, probabilities, initial, variation, timing, known, last))
+    flags = {name: header.get(name, False) for name in _FLAGS}
+    return ChainData(
+        states, edges, header["close"], tuple(groups), blocks, header["replicated"], **flags
+    )

@@ -27,7 +27,7 @@ from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.reshape import reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
-from tidydtms._sample.cells import Cells
+from tidydtms._sample.cells import Cells, join
 from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import FitGroups, find_groups
 from tidydtms._sample.moves import allowed_moves, read_forbidden
@@ -50,7 +50,11 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     if clustered:
         check_sizes(strata, options.strata)
     sizes = np.array(list(strata.values()), dtype=float)
-    start_keys = ["origin", "age", *(name for name, c in covariates.items() if c.narrows)]
+    narrowing = [name for name, covariate in covariates.items() if covariate.narrows]
+    start_keys = ["origin", "age", *narrowing]
+    if narrowing:
+        extents = cells.collect(Cells.extent, narrowing, audit.spacing.step)
+        ages = replace(ages, by_category=join(extents))
     window = as_list(options.grid.get("initial_ages"))
     fitted = Fitted(groups, fits, sizes, clustered, start_keys, ages.grid, window)
     retained = route.retain(samples, likelihoods, fitted)

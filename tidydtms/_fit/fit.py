@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from tidydtms._inference.delta import DeltaErrors, Errors
 from tidydtms._inference.scores import ClusterScores
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
+from tidydtms._sample.cells import END, Cells
 from tidydtms._sample.covariates import Covariate
 from tidydtms._sample.groups import FitGroups
 from tidydtms._sample.starts import Starts
@@ -29,6 +30,17 @@ class Ages:
     """The same, or from the `base_age` given to the fit."""
     youngest: float
     oldest: float
+    by_category: Cells | None = None
+    """The youngest `age` and the oldest `END` in each combination of the covariates that narrow a group."""
+
+    def of_group(self, levels: Mapping[str, float]) -> tuple[float, float]:
+        """Those of the transitions with these values, or of all if there are none."""
+        if self.by_category is None or not levels:
+            return self.youngest, self.oldest
+        chosen = np.logical_and.reduce([self.by_category[n] == v for n, v in levels.items()])
+        if not chosen.any():
+            return self.youngest, self.oldest
+        return self.by_category["age"][chosen].min(), self.by_category[END][chosen].max()
 
 
 @dataclass(frozen=True)

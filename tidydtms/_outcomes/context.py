@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers
-from tidydtms._core.errors import DtmsError, check_choice, finite_number
+from tidydtms._core.errors import DtmsError, check_choice, finite_number, warn
 from tidydtms._outcomes.lookup import find_rows
 from tidydtms._outcomes.pooling import Pools, read_pools
 from tidydtms._outcomes.span import Span, read_span
@@ -52,6 +52,17 @@ class OutcomeContext:
         span = self.span
         return np.asarray(span.ages[:, None, None] + self.timing * span.lengths[:, None, None])
 
+    def warn_of_options(self, options: OutcomeOptions) -> None:
+        """Once for a call, whereas a context may be read for each group."""
+        if options.discount >= 1:
+            warn(
+                f"`discount` is {options.discount:g}, which is {options.discount:.0%} for each unit of "
+                "age. For 3%, pass a rate such as 0.03."
+            )
+        closing = [w.start for w in self.span.windows if w.high >= len(self.chain.edges) - 1]
+        if closing and max(closing) > 0 and self.chain.close == "exit":
+            self.chain.warn_of_survivors(max(closing))
+
     def check_absorption(self, whole_life: bool = False) -> None:
         """Sums over an endless tail need everyone to be absorbed, or the future discounted.
 
@@ -76,6 +87,9 @@ def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> Out
     rate = finite_number("discount", options.discount)
     if rate <= -1:
         raise DtmsError(f"`discount` is a rate per unit of age, such as 0.03, not {rate:g}.")
+    if group.last_length is not None:
+        last = span.source == len(chain.edges) - 2
+        span = replace(span, lengths=np.where(last, group.last_length, span.lengths))
     timing = _read_timing(options.timing, chain, group, pools)
     return OutcomeContext(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
 

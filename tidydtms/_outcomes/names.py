@@ -34,6 +34,18 @@ class Wanted:
     def additive(self) -> bool:
         return self.top is not None and self.bottom is None
 
+    def counts_moves(self, pools: Pools) -> bool:
+        """Whether it counts moves between living states, of which a longer step sees fewer."""
+        if self.top is None:
+            return True
+        return any(
+            isinstance(part, Standard)
+            and part.selection in "nx"
+            and (part.detail is None or 0 <= part.detail < pools.living)
+            and pools.living > 1
+            for part in (self.top, self.bottom)
+        )
+
 
 def read_rewards(names: Any, pools: Pools) -> list[Wanted]:
     wanted: dict[str, Wanted] = {}

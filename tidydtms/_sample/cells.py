@@ -12,6 +12,7 @@ from tidydtms._core.codes import distinct, tally
 
 DESTINATION, STEPS = "<destination>", "<steps>"
 """Names that no covariate has."""
+END = "<end>"
 SINCE, UNTIL = "<since>", "<until>"
 """The window of `Pairs.windows`. Cells lack these columns where all are plain steps."""
 
@@ -48,6 +49,14 @@ class Cells:
         columns = {name: self[name][example] for name in (self.columns if keep_others else names)}
         weight, count = (tally(number, len(example), a) for a in (self.weight, self.count))
         return Cells(columns, weight, count), number
+
+    def extent(self, names: Sequence[str], step: float) -> Cells:
+        """The margin, with the youngest `age` and the oldest `END` of each of its cells."""
+        margin, number = self.regroup(names)
+        youngest, oldest = np.full(len(margin), np.inf), np.full(len(margin), -np.inf)
+        np.minimum.at(youngest, number, self["age"])
+        np.maximum.at(oldest, number, self["age"] + self[STEPS] * step)
+        return Cells(margin.columns | {"age": youngest, END: oldest}, margin.weight, margin.count)
 
     def margin(self, names: Sequence[str], keep_others: bool = False) -> Cells:
         return self.regroup(names, keep_others)[0]

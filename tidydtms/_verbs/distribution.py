@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ def distribution(
     chain: ChainData, kind: str, state: Any, summary: bool, options: OutcomeOptions, level: float
 ) -> pd.DataFrame:
     check_choice("kind", kind, _KINDS)
+    if chain.from_rates:
+        chain = replace(chain, groups=tuple(replace(g, timing=None) for g in chain.groups))
     context = read_context(chain, chain.groups[0], options)
     if context.span.endless:
         raise DtmsError(
@@ -49,6 +52,8 @@ def distribution(
     labels = _read_states(context, kind, state)
     if kind == "absorption" and summary and options.age_ranges is None:
         _warn_of_survivors(chain)
+    context.warn_of_options(options)
+    chain.warn_of_grid([kind] * (kind in ("episodes", "first_entry", "last_exit")))
     keys = (*REWARD_KEYS, "from_age", "measure" if summary else "value")
 
     def outcome_of(group: Group) -> Outcome:

@@ -36,10 +36,11 @@ def _for_each_group(
     context: OutcomeContext, options: OutcomeOptions, build: Callable[[OutcomeContext], Outcome]
 ) -> Callable[[Group], Outcome]:
     """One outcome serves all groups, unless each has its own timing."""
-    chain, shared = context.chain, build(context)
-    if len(chain.groups) == 1 or chain.groups[0].timing is None:
-        return lambda group: shared
-    return lambda group: build(read_context(chain, group, options))
+    chain = context.chain
+    if chain.groups[0].timing is not None:
+        return lambda group: build(read_context(chain, group, options))
+    shared = build(context)
+    return lambda group: shared
 
 
 def rewards(
@@ -65,11 +66,16 @@ def rewards(
             "begun in it, and not the length of an episode. Use `from_age` for that."
         )
     context.check_absorption()
+    context.warn_of_options(options)
+    chain.warn_of_grid([one.name for one in wanted if one.counts_moves(context.pools)])
     outcome_of = _for_each_group(
         context, options, lambda timed: _expectations(timed, wanted, avoid)
     )
     return tabulate(
-        chain, outcome_of, make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level)
+        chain,
+        outcome_of,
+        make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level),
+        timed=True,
     )
 
 
@@ -119,11 +125,13 @@ def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float)
             "is not one. Use 'lexp', 'epis' or a value; distribution() gives the spread of ages."
         )
     context.check_absorption()
+    context.warn_of_options(options)
+    chain.warn_of_grid([one.name for one in wanted if one.counts_moves(context.pools)])
     if context.span.endless and options.discount < 0:
         raise DtmsError("moments() on an open chain needs a `discount` of 0 or more.")
     outcome_of = _for_each_group(context, options, lambda timed: _moments(timed, wanted))
     keys = (*REWARD_KEYS, "from_age", "measure")
-    return tabulate(chain, outcome_of, make_schema("moments", keys, context, level))
+    return tabulate(chain, outcome_of, make_schema("moments", keys, context, level), timed=True)
 
 
 def _moments(context: OutcomeContext, wanted: list[Wanted]) -> Outcome:

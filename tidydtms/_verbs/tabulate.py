@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch, evaluate
+from tidydtms._chain.batches import ChainBatch, evaluate, through_timing
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
@@ -89,12 +89,19 @@ def make_schema(kind: str, keys: Sequence[str], context: OutcomeContext, level: 
 
 
 def tabulate(
-    chain: ChainData, outcome_of: Callable[[Group], Outcome], schema: Schema, bounded: bool = False
+    chain: ChainData,
+    outcome_of: Callable[[Group], Outcome],
+    schema: Schema,
+    bounded: bool = False,
+    timed: bool = False,
 ) -> pd.DataFrame:
+    """With `bounded`, the outcome is a probability. With `timed`, it may depend on the timing."""
     parts, estimates, uncertainties = [], [], []
     for number, group in enumerate(chain.groups):
         outcome = outcome_of(group)
         estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
+        if timed and group.variation is not None and group.variation.timing is not None:
+            values += through_timing(chain, group, lambda g: outcome_of(g).function)
         if group.supplied is not None and "initial_state" in outcome.rows:
             unknown = _needs_missing_rows(chain, group, outcome.rows)
             estimate[unknown], values[unknown] = np.nan, np.nan
@@ -133,6 +140,8 @@ def _needs_missing_rows(chain: ChainData, group: Group, rows: Rows) -> Array:
     """Which results start in a state from which a row that was not supplied can be reached."""
     assert group.supplied is not None
     needs, living = ~group.supplied, len(group.initial)
+    for _ in range(living * (chain.close == "open")):
+        needs[-1] |= (group.probabilities[-1, :, :living] > 0) @ needs[-1]
     for interval in reversed(range(len(needs) - 1)):
         needs[interval] |= (group.probabilities[interval, :, :living] > 0) @ needs[interval + 1]
     start = locate(chain.edges, np.minimum(rows.get("from_age", chain.edges[0]), chain.edges[-2]))
