@@ -61,7 +61,7 @@ def test_life_from_rates_is_the_closed_form(step, tmp_path):
 @pytest.mark.parametrize("width", [1, 2, 5])
 def test_rates_with_short_episodes(width):
     years = np.linalg.inv(-GENERATOR.iloc[:, :2])[0]
-    with pytest.warns(tidydtms.DtmsWarning, match="two moves.*`step`") as caught:
+    with pytest.warns(tidydtms.DtmsWarning, match=r"two moves.* [4-8]\d% .*`step`") as caught:
         chain = tidydtms.from_rates(GENERATOR, exit_age=width, close="open", step=width)
     assert life(chain) == pytest.approx(years.sum(), rel=1e-12)
     parts = int(re.search(r"such as 1/(\d+)", str(caught[0].message))[1])

@@ -83,13 +83,17 @@ def warn_of_double_moves(chain: ChainData, rates: list[Array]) -> None:
         assert group.timing is not None
         alive, counted, made = group.initial, np.zeros(living), np.zeros(living)
         for interval, length in enumerate(lengths):
+            if chain.close == "open" and interval == len(lengths) - 1:  # add up all its repeats
+                staying = (1 - 1e-6) * group.probabilities[interval, :, :living]
+                alive = np.linalg.solve(np.eye(living) - staying.T, alive)
             flows = alive[:, None] * group.probabilities[interval]
             before = flows * np.where(np.eye(*flows.shape), 1, group.timing[interval])
             lived = (before.sum(axis=1) + (flows - before).sum(axis=0)[:living]) * length
             counted += (flows[:, :living] * moves).sum(axis=0)
             made += lived @ (generator[interval, :, :living] * moves)
             alive = flows[:, :living].sum(axis=0)
-        missed = max(missed, *np.nan_to_num(1 - ratio(counted, made)))
+        common = made > 0.05 * made.sum()
+        missed = max([missed, *(1 - counted[common] / made[common])])
     if missed > _MOST_MISSED:
         fastest = max(float(np.abs(generator).max()) for generator in rates)
         shortest = lengths.sum() / LIMITS["intervals"]
