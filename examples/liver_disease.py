@@ -22,12 +22,10 @@ visits = pd.DataFrame(
 )
 # Follow-up goes on after the last visit. It ends in death, or with the patient known to be alive,
 # at a transplant or at the close of the study.
-last = pbc.drop_duplicates("id")
-ending = last["status"].eq(2).map({True: "dead", False: "alive"})
-ends = pd.DataFrame({"id": last["id"], "age": last["futime"] / 365.25, "state": ending})
+visits["alive_until"] = pbc["futime"] / 365.25
+visits["died"] = visits["alive_until"].where(pbc["status"] == 2)
 
-panel = pd.concat([visits, ends])
-model = panel.dtms.fit("age + entry_age", step=0.25, gaps="bridge", deaths="exact", unknown="alive")
+model = visits.dtms.fit("age + entry_age", step=0.25, gaps="bridge", death_age="died")
 print(model.audit().to_string(index=False), end="\n\n")
 
 years = model.rewards(by={"entry_age": [40, 60]}, exit_age=10, close="stop")

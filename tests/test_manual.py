@@ -74,7 +74,7 @@ def test_joint_inference():
 def test_liver_disease():
     """At the patients' mean age, the years lived are those of Kaplan and Meier."""
     names = run("liver_disease.py")
-    last = names["last"]
+    last = names["pbc"].drop_duplicates("id")
     curve = SurvfuncRight(last["futime"] / 365.25, last["status"] == 2)
     times = np.append(curve.surv_times[curve.surv_times < 10], 10)
     years = np.diff(times, prepend=0) @ np.append(1, curve.surv_prob)[: len(times)]
