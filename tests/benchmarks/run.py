@@ -1,4 +1,4 @@
-"""The benchmarks: `python tests/benchmarks/run.py [peers] [scale] [register] [coverage]`.
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [scale] [register] [coverage] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -13,6 +13,7 @@ MODULES = {
     "peers": "peers",
     "scale": "scale",
     "register": "register",
+    "designs": "design_study",
     "coverage": "interval_coverage",
 }
 
