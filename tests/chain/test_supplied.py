@@ -149,6 +149,10 @@ def test_a_table_that_ends_with_a_closed_group(abridged):
     for columns in (["qx", "ax"], ["mx", "ax"]):
         chain = tidydtms.from_life_table(abridged[["Age", *columns]][:-1])
         assert life(chain) == pytest.approx(abridged["Lx"][:-1].sum() / 1e5)
+        numeric = abridged[columns][:-1].assign(age=[0, 1, *range(5, 85, 5)])
+        assert life(tidydtms.from_life_table(numeric, exit_age=85)) == pytest.approx(life(chain))
+    with pytest.warns(tidydtms.DtmsWarning, match="taken as the open interval.*`exit_age`"):
+        tidydtms.from_life_table(numeric[:5].assign(ax=[0.5, 2, 2.5, 2.5, None]))
     for table, message in [
         (abridged.replace("5-9", "05-Sep"), "labels that are no ages: '05-Sep'"),
         (abridged[["Age", "Lx"]], "needs a column 'qx', 'mx' or 'lx'"),

@@ -124,3 +124,20 @@ def test_completed_years_on_dask_and_in_the_bootstrap(lives):
     errors = [m.rewards()["std_error"] for m in (model, model.bootstrap(100, rng=1))]
     np.testing.assert_allclose(*errors, rtol=0.2)
     assert_same(on_dask(df).dtms.fit("age", **options).rewards(), model.rewards(), rtol=1e-7)
+
+
+def test_deaths_at_the_end_of_their_step_are_not_spread_over_a_year(df):
+    df = df[(df["state"] == "dead") | (np.random.default_rng(1).random(len(df)) > 0.4)]
+    with silence():
+        plain = df.dtms.fit("1", gaps="bridge", alive_until="age")
+    assert df.dtms.fit("1", ages="completed").loglik == pytest.approx(plain.loglik)
+
+
+def test_whole_visits_with_deaths_in_decimals_are_a_question_only_if_the_deaths_show_it():
+    df = constant_hazard(2, 0, 4000)[0]
+    options, dead = {"alive_until": "age", "gaps": "bridge"}, df["state"] == "dead"
+    with pytest.warns(tidydtms.DtmsWarning, match="ages='completed' if so"):
+        df.assign(age=df["age"].where(dead, np.floor(df["age"]))).dtms.audit(**options)
+    with silence():
+        since_entry = (df["age"] - df.groupby("id")["age"].transform("min")).round(9)
+        df.assign(age=since_entry).dtms.audit(**options)

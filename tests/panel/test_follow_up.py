@@ -159,3 +159,13 @@ def test_few_deaths_off_the_step_or_without_an_age_are_reported(df):
         df.assign(age=df["age"] + some).dtms.fit()
     with pytest.warns(tidydtms.DtmsWarning, match=r"missing id or age.*[34]\.\d% of deaths"):
         df.assign(age=df["age"].mask(some)).dtms.fit()
+
+
+@pytest.mark.parametrize(
+    ("closes", "message"),
+    [(np.nan, "missing or below"), (-50, "missing or below"), (5, "deaths come after")],
+)
+def test_an_unusable_column_is_a_warning(closes, message):
+    df = register(2000)[0]
+    with pytest.warns(tidydtms.DtmsWarning, match=f"{message}.*`alive_until`"):
+        df.assign(alive_until=df["closes"].mask(df["id"] % 2 == 0, closes)).dtms.audit()

@@ -59,6 +59,10 @@ def test_rows_at_the_moments_of_change():
         with pytest.warns(tidydtms.DtmsWarning, match=r"from_spells\(end=None\)") as caught:
             df.dtms.audit(**options)
         assert len(caught) == 1
+    with pytest.warns(tidydtms.DtmsWarning, match="100% of survivors.*Add a last row"):
+        tidydtms.from_spells(df[df["age"] < 12], end=None, step=0.25)
+    with silence():
+        tidydtms.from_spells(df, end=None, step=0.25)
     model = tidydtms.from_spells(df, end=None, step=0.5).dtms.fit("1", exit_age=12, close="stop")
     years = pick(model.rewards(), initial_state="well", outcome_state="ill")
     assert years == pytest.approx((np.minimum(death, 12) - onset)[ill].sum() / len(ids), abs=0.02)

@@ -15,7 +15,7 @@ from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.columns import find, get, look_for
 from tidydtms._core.errors import DtmsError, warn
-from tidydtms._core.labels import as_list, text
+from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._core.states import check_state_count, settle_states
 
 
@@ -66,7 +66,7 @@ def _intervals(
     ages = table.index.ages
     edges = None if exit_age is None else make_edges(ages, exit_age)
     end = labelled_end
-    if edges is not None and table.find("qx") is not None:
+    if edges is not None and (table.find("qx") or table.find("mx")) is not None:
         end = edges[-1] if len(edges) > len(ages) else None
     dying, lived = table.deaths(end, needs_last=edges is None or len(edges) > len(ages))
     final = np.arange(len(ages)) == len(ages) - 1
@@ -78,6 +78,11 @@ def _intervals(
     way_out = "In the last, open interval everyone dies: set it to 1, or give `exit_age`."
     table.refuse(unfinished, "'qx' is {}", way_out, dying)
     table.refuse(final & (lived == 0), "'ax' is 0", "Give the remaining life there.")
+    if table.find("qx") is None and lived[:, -1].max() > 30:
+        warn(
+            f"The last row is taken as the open interval, with {lived[:, -1].max():,.0f} more of life "
+            f"from age {age_text(ages[-1])}. If the table is cut short, give its end in `exit_age`."
+        )
     # Each group's open interval is twice its own `ax` long; the grid shows the longest.
     lengths = np.column_stack([np.tile(np.diff(ages), (len(dying), 1)), 2 * lived[:, -1]])
     return np.append(ages, exact(ages[-1] + lengths[:, -1].max())), dying, lived, lengths

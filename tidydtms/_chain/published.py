@@ -156,6 +156,8 @@ class Published:
             lived = np.where(lacking, within, lived)
             how = "at a constant rate within" if constant_rates else "in the middle of"
             assumed.append(f"deaths happen {how} each interval")
+            if constant_rates and is_open.any():
+                assumed.append(f"the rate at {age_text(self.index.ages[-1])} holds for ever")
         if (lacking & is_open).any():
             lived[:, -1] = np.where(lacking[:, -1], self._extrapolated(dying, n), lived[:, -1])
             assumed.append(

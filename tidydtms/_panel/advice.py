@@ -37,8 +37,8 @@ def warn_of_changes(columns: Columns) -> None:
     warn(
         "Hardly any row repeats the state before it, so the rows look like the moments of change. "
         "A panel's rows are visits, and a move is spread over the time since the last one, which "
-        f"dates it too early. Use from_spells(end=None) with start={columns.age!r} and a short "
-        "`step`, and fit its result."
+        "dates it too early. Give each survivor a last row at the end of observation, if they lack "
+        f"one; then fit from_spells(end=None) with start={columns.age!r} and a short `step`."
     )
 
 
@@ -48,8 +48,8 @@ class Advice:
     columns: Columns
     supplied: Gaps
     used: Gaps
-    whole: bool
-    """Whether every age is a whole number."""
+    fractional: Array
+    """[ending]: whether any age of that kind is not whole."""
 
     def give(self) -> None:
         self._of_bridging()
@@ -57,6 +57,7 @@ class Advice:
         self._of_step()
         self._of_death_rule()
         self._of_follow_up()
+        self._of_follow_up_column()
         self._of_whole_years()
 
     def _of_bridging(self) -> None:
@@ -128,13 +129,35 @@ class Advice:
                     f"a register while the living drop out, mortality is overstated. {way_out}"
                 )
 
-    def _of_whole_years(self) -> None:
-        spacing = self.audit.spacing
-        dated = spacing.deaths.name == "exact" and self.used.only(DEATH).total
-        if self.whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
+    def _of_follow_up_column(self) -> None:
+        ledger, name = self.audit.ledger, self.columns.alive_until
+        unusable, unmatched = ledger["follow-up unusable"], ledger["deaths after follow-up"]
+        if self.used.only(DEATH).total and unusable > 0.02 * ledger["survivors"]:
             warn(
-                "All ages are whole numbers, and deaths are dated. If these are years at the last "
-                "birthday, everyone is half a year older than stated and deaths are placed too "
-                "early, which shortens life by up to a year. Pass ages='completed' if so, or "
+                f"For {unusable:,} of {ledger['survivors']:,} survivors, column {name!r} is missing or "
+                "below their last age, so their follow-up ends at their last row. If their deaths "
+                "would have been recorded after that, mortality is overstated. Give `alive_until` as "
+                "an age, for every survivor."
+            )
+        if unmatched > 0.02 * ledger["deaths"]:
+            warn(
+                f"{unmatched:,} of {ledger['deaths']:,} deaths come after the subject's {name!r}. The "
+                "survivors' time then does not count, so mortality is overstated. Raise `alive_until` "
+                "to the end of the register, or leave out those deaths."
+            )
+
+    def _of_whole_years(self) -> None:
+        spacing, deaths = self.audit.spacing, self.used.only(DEATH)
+        dated = spacing.deaths.name == "exact" and spacing.deaths.dated and deaths.total
+        # After a visit at exactly a whole age, a quarter of the next year's deaths are in its first
+        # quarter. After one at any time in that year of age, a sixteenth are.
+        first_year = deaths.take(deaths.length <= 1)
+        late = first_year.total >= 40 and first_year.share(first_year.length <= 0.25) < 0.125
+        whole = not self.fractional[LIVING] and (late or not self.fractional.any())
+        if whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
+            warn(
+                "Visits are at whole ages, and deaths are dated. If these are years at the last "
+                "birthday, everyone is half a year older than stated and deaths are misplaced, "
+                "which moves life expectancy by up to a year. Pass ages='completed' if so, or "
                 "ages='exact' to confirm."
             )

@@ -21,6 +21,8 @@ _STRAY = 0.01
 class DeathRule(NamedTuple):
     name: str
     clear: bool
+    dated: bool = True
+    """False where exact deaths are seen to be stored at the end of their step."""
 
 
 def infer_deaths(gaps: Gaps, step: float) -> DeathRule:
@@ -59,11 +61,13 @@ def infer_deaths(gaps: Gaps, step: float) -> DeathRule:
         return float(early * np.log(share) + (near - early) * np.log(1 - share))
 
     seen = float(np.clip(early / near, wave, exact))
-    dated = (seen - wave) / (exact - wave)  # the share of deaths that look exact
+    like_exact = (seen - wave) / (exact - wave)  # the share of deaths that look exact
     evidence = loglik(exact) - loglik(wave)
-    mixed = 0.15 < dated < 0.6 and loglik(seen) - max(loglik(exact), loglik(wave)) > _DECISIVE
-    is_exact = evidence > _DECISIVE if coarse else dated >= 0.2
-    return DeathRule("exact" if is_exact else "wave", abs(evidence) > _DECISIVE and not mixed)
+    mixed = 0.15 < like_exact < 0.6 and loglik(seen) - max(loglik(exact), loglik(wave)) > _DECISIVE
+    is_exact = evidence > _DECISIVE if coarse else like_exact >= 0.2
+    return DeathRule(
+        "exact" if is_exact else "wave", abs(evidence) > _DECISIVE and not mixed, not coarse
+    )
 
 
 def year_of_death(length: Array, shift: float, step: float) -> tuple[Array, Array]:

@@ -231,13 +231,19 @@ def _with_closing_rows(rows: Histories, until: Array, states: States) -> Histori
     """Add a row in an unknown state at the end of each survivor's follow-up."""
     last = np.flatnonzero(np.append(~rows.continued(), True)[: len(rows.row)])
     state, known = rows.state.codes[last], rows.age.values.to_numpy()
-    last = last[(state < len(states.living)) | (state == len(states.labels))]
+    survives = (state < len(states.living)) | (state == len(states.labels))
+    limit, end = until[rows.subject[last]], known[rows.age.codes[last]]
+    before = known[rows.age.codes[last - 1]]  # the last visit of those who die
+    ledger = Counter({"follow-up unusable": int(np.sum(survives & (limit <= end - 1)))})
+    beyond = is_later(limit, before, [until, known]) & is_later(end, limit, [until, known])
+    ledger["deaths after follow-up"] = int(np.sum(~survives & beyond))
+    last = last[survives]
     last = last[is_later(until[rows.subject[last]], known[rows.age.codes[last]], [until, known])]
     ages, table, codes = add_ages(known, until[rows.subject[last]])
     age = np.insert(recode(rows.age.codes, table).astype(index_type(len(ages))), last + 1, codes)
     return replace(
         rows,
-        ledger=rows.ledger + Counter({"rows from alive_until": len(last)}),
+        ledger=rows.ledger + ledger + Counter({"rows from alive_until": len(last)}),
         row=np.insert(rows.row, last + 1, rows.row[last]),
         subject=np.insert(rows.subject, last + 1, rows.subject[last]),
         age=Coded(age, pd.Index(ages)),

@@ -70,7 +70,7 @@ def reshape(
         warn_of_changes(columns)
     else:
         used = gaps if audit.used("pairs") == gaps.total else _gaps(pairs)
-        Advice(audit, columns, gaps, used, whole=not fractional.any()).give()
+        Advice(audit, columns, gaps, used, fractional).give()
     return Reshaped(pairs, audit)
 
 

@@ -31,8 +31,8 @@ class Spacing:
     """Whether there are closing pairs, which end alive in an unknown state, and they are used."""
     completed: bool
     """Whether the ages were given in completed years."""
-    shift: float
-    """If so, that of `fair_shift`."""
+    shift: float | None
+    """That of `fair_shift`, if deaths are spread over such a year."""
 
     @property
     def step(self) -> float:
@@ -80,8 +80,8 @@ def settle_spacing(
         way_out = "That is the longest gap, in steps. Check the ages, or use a longer `step`."
         check_limit("intervals", np.floor(gaps.length.max() / step), way_out)
     completed = options.get("ages") == "completed"
-    spread = completed and rule == "bridge" and deaths.name == "exact"
-    shift = fair_shift(gaps.only(DEATH), step) if spread else 0
+    spread = completed and rule == "bridge" and deaths.name == "exact" and deaths.dated
+    shift = fair_shift(gaps.only(DEATH), step) if spread else None
     return Spacing(lattice, rule, deaths, late, closes, completed, shift)
 
 
@@ -132,7 +132,7 @@ def _lay_out(length: Array, ending: Array, spacing: Spacing) -> tuple[Array, Arr
     until = steps
     if spacing.deaths.name == "exact":
         first, last = reached - 1, reached
-        if spacing.completed:
+        if spacing.shift is not None:
             first, last = year_of_death(length, spacing.shift, step)
         reached = np.ceil(last - DEATH_TOLERANCE).clip(1)
         steps = np.where(died, reached, steps)

@@ -91,6 +91,8 @@ def from_spells(
     observed = spells.groupby("subject")[["start", "end"]].max().max(axis=1)
     spells = spells[spells["state"].notna()]
     final = _final_states(spells, names, absorbing)
+    if end is None:
+        _warn_of_open_ends(spells, observed, final)
     spells = _close(spells, final, names, step)
     index, age = _readings(spells, step)
     _warn_of_lost_spells(spells, index, step)
@@ -225,6 +227,23 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     index = np.repeat(np.arange(len(spells)), count)
     number = first[index] + np.arange(len(index)) - (np.cumsum(count) - count)[index]
     return index, np.where(final[index], start[index], exact(entry[index] + number * step))
+
+
+def _warn_of_open_ends(spells: pd.DataFrame, observed: pd.Series[Any], final: set[str]) -> None:
+    """A last row that ends observation repeats the state before it, or has none."""
+    last = spells.assign(before=spells.groupby("subject")["state"].shift())
+    last = last.drop_duplicates("subject", keep="last").set_index("subject")
+    survivors = last[~last["state"].map(fold).isin(final)]
+    cut_short = (survivors["state"] != survivors["before"]) & (
+        survivors["start"] == observed[survivors.index]
+    )
+    if len(survivors) >= 10 and cut_short.mean() > 0.5:
+        warn(
+            f"For {cut_short.mean():.0%} of survivors the last row is their entry or a change of state, "
+            "and with end=None that ends their observation. The time after it is lost, which "
+            "overstates every rate. Add a last row for each survivor at the end of observation, in "
+            "the state that they were in."
+        )
 
 
 def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> None:
