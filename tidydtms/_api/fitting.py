@@ -40,6 +40,7 @@ class Fitting(ABC):
         strata: Hashable = None,
         cov: Literal["cluster", "model"] = "cluster",
         forbid: Any = None,
+        penalty: float = 0,
         **options: Unpack[PanelAndGrid],
     ) -> Model:
         """Fit a discrete-time multistate model to a panel.
@@ -62,6 +63,9 @@ class Fitting(ABC):
             The sandwich, or the inverse information for a simple random sample of transitions.
         forbid : list of (origin, destination), optional
             Moves that cannot happen in one step. Those never seen have probability 0 anyway.
+        penalty : float
+            With 1, pseudo-counts worth about one transition for each coefficient keep all estimates
+            finite where the data is thin.
         **options
             The panel options of `DataFrame.dtms.transitions`; and `base_age`, `exit_age`, `close`,
             `initial` and `initial_ages`, as defaults for `Model.chain` and the verbs.
@@ -79,7 +83,17 @@ class Fitting(ABC):
         grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
         panel: Any = given
         chosen = FitOptions(
-            formula, method, _own(by), weights, cluster, strata, cov, _own(forbid), panel, grid
+            formula,
+            method,
+            _own(by),
+            weights,
+            cluster,
+            strata,
+            cov,
+            _own(forbid),
+            panel,
+            grid,
+            penalty,
         )
         return self._fit(chosen, _callers_value)
 

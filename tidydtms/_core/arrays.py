@@ -73,3 +73,16 @@ def indicator(number: Array, size: int, values: Array | None = None) -> Matrix:
     """[row, number]: 1, or the row's value, at each row's number."""
     data = np.ones(len(number)) if values is None else values
     return scipy.sparse.csr_array((data, number, np.arange(len(number) + 1)), (len(number), size))
+
+
+def independent_columns(matrix: Array, tolerance: float, lengths: Array | None = None) -> Array:
+    """Which columns are not, within a tolerance of their length, sums of earlier ones."""
+    lengths = np.linalg.norm(matrix, axis=0) if lengths is None else lengths
+    basis, kept = np.empty((len(matrix), 0)), np.zeros(matrix.shape[1], dtype=bool)
+    for i, column in enumerate(matrix.T):
+        for _ in range(2):  # once more, to mend the rounding of the first projection
+            column = column - basis @ (column @ basis)
+        rest = np.linalg.norm(column)
+        if rest > tolerance * lengths[i]:
+            basis, kept[i] = np.column_stack([basis, column / rest]), True
+    return kept

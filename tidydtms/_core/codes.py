@@ -134,7 +134,11 @@ def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
 
 def _compact(key: Array, size: int) -> tuple[Array, Array]:
     if size > max(2 * len(key), 1 << 16):
-        key, uniques = pd.factorize(key, sort=True)
+        probe = key[:: len(key) // 2000 + 1]
+        if len(np.unique(probe)) > 0.99 * len(probe):  # sorting beats hashing if little repeats
+            uniques, key = np.unique(key, return_inverse=True)
+        else:
+            key, uniques = pd.factorize(key, sort=True)
         size = len(uniques)
     slot = np.full(size, -1, index_type(max(len(key), 1 << 16)))
     for part in blocks(len(key), _BLOCK):

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 LIMITS = {"states": 50, "intervals": 2_400, "parameters": 10_000, "groups": 10_000}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -111,3 +112,10 @@ def needs_extra(extra: str, what: str) -> Iterator[None]:
             f"{what} needs the extra `{extra}` ({error}). In a clone of tidydtms, run "
             f'pip install ".[{extra}]".'
         ) from error
+
+
+def progress(what: str, unit: str, total: int | None = None) -> Any:
+    """A bar that shows once the work has taken two seconds."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=what, unit=f" {unit}", delay=2)

@@ -16,9 +16,11 @@ from tqdm import tqdm
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.shards import Shards
 from tidydtms._fit.plan import FitPlan
+from tidydtms._formula.steps import Steps
 from tidydtms._models.bridge import Bridge
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import OneStep
+from tidydtms._models.prior import Prior
 from tidydtms._sample.cells import Cells
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.sample import Sample
@@ -28,7 +30,7 @@ _sizeof: Any = sizeof
 _distributed: Any = distributed
 
 # Workers move to disk only what they know the size of.
-for _kind in (Bridge, Cells, Clusters, CellLikelihood, OneStep, Sample):
+for _kind in (Bridge, Cells, Clusters, CellLikelihood, OneStep, Prior, Sample, Steps):
     _sizeof.register(_kind, lambda piece: sum(map(sizeof, vars(piece).values())))
 
 

@@ -22,7 +22,7 @@ from tidydtms._fit.route import Fitted, Route
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
 from tidydtms._inference.delta import DeltaErrors
 from tidydtms._models.empirical import Intervals, fit_empirical
-from tidydtms._models.logit import fit_logit
+from tidydtms._models.estimation import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.reshape import reshape, sum_ledgers
@@ -161,7 +161,9 @@ def _fit_groups(
             design, x = learn_design(formula, covariates, states, members)
             width = len(design.names) * (len(states.labels) - 1)
             check_limit("parameters", width * len(groups), FEWER_TERMS)
-            fit, likelihood = fit_logit(members, design, x, audit.spacing, allowed, where)
+            fit, likelihood = fit_logit(
+                members, design, x, audit.spacing, allowed, plan.options.penalty, where
+            )
             fits.append(fit)
             likelihoods.append(likelihood)
     return fits, likelihoods

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from tidydtms._core.columns import find
-from tidydtms._core.errors import DtmsError, check_choice
+from tidydtms._core.errors import DtmsError, check_choice, finite_number
 from tidydtms._core.labels import as_list
 from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
@@ -31,6 +31,7 @@ class FitOptions:
     panel: PanelOptions = field(default_factory=lambda: PanelOptions())
     grid: Mapping[str, Any] = field(default_factory=dict)
     """The defaults for chains."""
+    penalty: float = 0
 
     def check(self) -> None:
         check_options(self.panel)
@@ -42,6 +43,12 @@ class FitOptions:
                     f"cov='model' takes the transitions as a simple random sample, so it would be "
                     f"wrong with `{name}`. Use cov='cluster'; frequencies go in `counts`."
                 )
+        if finite_number("penalty", self.penalty) < 0:
+            raise DtmsError(f"`penalty` must be 0 or more, such as 1, not {self.penalty}.")
+        if self.method == "counts" and self.penalty:
+            raise DtmsError(
+                "method='counts' gives observed shares, so it takes no `penalty`. Fit a formula."
+            )
         if self.method == "counts" and self.formula not in (DEFAULT_FORMULA, None):
             raise DtmsError("method='counts' takes no formula. Use `by` to split the sample.")
         if self.method == "counts" and self.panel.get("gaps") == "bridge":

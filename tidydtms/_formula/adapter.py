@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import formulaic
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from tidydtms._core.arrays import Array
@@ -64,3 +65,16 @@ def evaluate(
         ) from None
     except Exception as error:  # a formula is the user's code, and can raise anything
         raise DtmsError(f"The formula {text!r} failed: {error}") from error
+
+
+def restrict(spec: Any, terms: Sequence[int]) -> Any:
+    """A learned specification of just these terms, which keep their columns."""
+    return spec.subset(formulaic.SimpleFormula([spec.terms[i] for i in terms], _ordering="none"))
+
+
+def of_products(spec: Any, products: Sequence[Sequence[str]]) -> Any:
+    """A specification of products of factors, as `spec` has learned them, with all their columns."""
+    known = {factor.expr: factor for term in spec.terms for factor in term.factors}
+    terms = [Term([known[factor] for factor in product]) for product in products]
+    formula = formulaic.SimpleFormula(terms, _ordering="none")
+    return spec.update(formula=formula, structure=None, ensure_full_rank=False)

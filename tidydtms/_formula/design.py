@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +30,7 @@ class Term:
     variables: list[str]
     categorical: set[str]
     """The variables that stand in a categorical factor."""
+    factors: list[str]
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,27 @@ class Design:
             values = {name: columns[name][part] for name in self.example}
             out[:, part] = self._checked(self._evaluate(values), values).T
         return out
+
+    def restricted(self, terms: Sequence[int]) -> Design:
+        """The design of just these terms."""
+        from tidydtms._formula.adapter import restrict
+
+        spec = restrict(self.spec, terms)
+        places = zip(terms, spec.term_indices.values(), strict=True)
+        kept = tuple(replace(self.terms[number], columns=columns) for number, columns in places)
+        return replace(self, spec=spec, names=tuple(spec.column_names), terms=kept)
+
+    def of_age(self, products: Sequence[Sequence[str]], ages: Array) -> Array:
+        """[function, age]: all columns of some products of factors that hold age alone."""
+        from tidydtms._formula.adapter import of_products
+
+        columns = {name: np.full(len(ages), value) for name, value in self.example.items()}
+        columns["age"] = ages
+        values = replace(self, spec=of_products(self.spec, products))._evaluate(columns)
+        functions = np.asarray(values, dtype=float).T
+        if not np.isfinite(functions).all():
+            self.matrix(columns)  # names the term and the age
+        return functions
 
     def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """Variables as the formula sees them."""
@@ -185,7 +207,9 @@ def learn_design(
     for term, columns in spec.term_indices.items():
         factors = list(adapter.factors(term))
         coded = [factor for factor in factors if adapter.is_categorical(spec, factor)]
-        terms.append(Term(columns, formula.variables(factors), set(formula.variables(coded))))
+        terms.append(
+            Term(columns, formula.variables(factors), set(formula.variables(coded)), factors)
+        )
     design = replace(design, spec=spec, names=tuple(spec.column_names), terms=tuple(terms))
     if not design.names:
         raise DtmsError(f"The formula {formula.text!r} has no terms. Keep at least the intercept.")

@@ -49,6 +49,8 @@ class Formula:
     """The factors in each term."""
     learned: set[str] = field(default_factory=set)
     """Variables in factors that may learn from the data, such as splines."""
+    degrees: dict[str, float] = field(default_factory=dict)
+    """The degree of each factor as a polynomial in age; infinite if it is not seen to be one."""
     wrapped: set[str] = field(default_factory=set)
     """Variables made categorical by `C()`."""
 
@@ -120,6 +122,7 @@ class _Reader:
             for factor, bare in factors.items():
                 names = {self.variable(factor)} if bare else self.code(factor)
                 formula.uses[factor] = frozenset(names)
+                formula.degrees.setdefault(factor, float("age" in names))
         return formula
 
     def variable(self, name: str) -> str:
@@ -160,6 +163,8 @@ class _Reader:
                 called = any(call.func is node for call in calls)
                 if not self.is_constant(node.id, called):
                     names.add(self.variable(node.id))
+        of_age = {"age", *(alias for alias, name in self.formula.aliases.items() if name == "age")}
+        self.formula.degrees[expression] = _degree(tree, of_age)
         if not all(_is_stateless(ast.unparse(call.func)) for call in calls):
             self.formula.learned |= names
         wrapped = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
@@ -188,6 +193,34 @@ def _quoted_name(node: ast.AST) -> str | None:
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
         return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
     return None
+
+
+def _degree(node: ast.AST, of_age: set[str]) -> float:
+    """The degree of an expression in age, which has these names. Other variables are constants."""
+
+    def is_age(part: ast.AST) -> bool:
+        return (part.id if isinstance(part, ast.Name) else _quoted_name(part)) in of_age
+
+    def power(base: ast.AST, exponent: ast.AST) -> float:
+        whole = isinstance(exponent, ast.Constant) and exponent.value in range(1, 99)
+        return _degree(base, of_age) * float(ast.unparse(exponent)) if whole else np.inf
+
+    if is_age(node) or not any(map(is_age, ast.walk(node))):
+        return float(is_age(node))
+    match node:
+        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+            return _degree(operand, of_age)
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return max(_degree(left, of_age), _degree(right, of_age))
+        case ast.BinOp(left, ast.Mult(), right):
+            return _degree(left, of_age) + _degree(right, of_age)
+        case ast.BinOp(left, ast.Div(), right) if not _degree(right, of_age):
+            return _degree(left, of_age)
+        case ast.BinOp(base, ast.Pow(), exponent) | ast.Call(ast.Name("poly"), [base, exponent]):
+            return power(base, exponent)
+        case ast.Call(ast.Name("I" | "center" | "scale" | "standardize"), [argument]):
+            return _degree(argument, of_age)
+    return np.inf
 
 
 def _is_stateless(function: str) -> bool:

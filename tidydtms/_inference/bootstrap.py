@@ -9,7 +9,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.codes import tally
-from tidydtms._core.errors import DtmsError
+from tidydtms._core.errors import DtmsError, progress
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._inference.scores import ClusterScores
 from tidydtms._sample.clusters import Clusters
@@ -100,11 +100,9 @@ class ResampledErrors:
 
 
 def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, Array]:
-    from tqdm import tqdm
-
     shifts, separated = [], []
     at_once = max(1, 100_000 // len(cluster_scores.start))
-    with tqdm(total=resampler.replicates, desc="bootstrap", unit="refit", delay=2) as progress:
+    with progress("bootstrap", "refit", resampler.replicates) as bar:
         for draw in resampler.draws():
             weights = resampler.weights @ draw
             for some in blocks(weights.shape[1], at_once):
@@ -116,5 +114,5 @@ def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, A
                 ]
                 shifts.append(np.vstack([refit.shifts for refit in refits]))
                 separated.append(np.any([refit.separated for refit in refits], axis=0))
-                progress.update(some.stop - some.start)
+                bar.update(some.stop - some.start)
     return np.hstack(shifts), np.concatenate(separated)

@@ -62,7 +62,8 @@ class DeltaErrors:
         else:
             variability, scores, sizes = sandwich
             centre = centring(scores.by_stratum, sizes)
-            covariance = bread @ (scores.square - centre @ centre.T) @ bread
+            meat = scores.square - centre @ centre.T + diagonal(*(fit.prior_meat for fit in fits))
+            covariance = bread @ meat @ bread
         loadings, whiten = root(covariance, 1e-24)
         # A column of zeros keeps "no error" apart from "error not known".
         unidentified = diagonal(*(fit.unidentified for fit in fits))

@@ -13,7 +13,7 @@ from tidydtms._core.labels import text
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design, Term
 from tidydtms._models.identification import Parametrisation, Whitening
-from tidydtms._sample.cells import DESTINATION, Cells, merge
+from tidydtms._sample.cells import DESTINATION, Cells, join, merge
 
 
 def _discrete(design: Design, term: Term) -> dict[str, dict[float, str]]:
@@ -37,10 +37,29 @@ def _cell_text(levels: dict[str, dict[float, str]], values: tuple[float, ...]) -
     return " and ".join(f"{n}={levels[n][v]}" for n, v in zip(levels, values, strict=True))
 
 
+def _rank_if_crossed(design: Design, term: Term, cells: Shards[Cells], crossed: list[str]) -> Array:
+    """[column]: which would be kept, had each of these variables been seen with all other values."""
+    others = [name for name in term.variables if name not in crossed]
+    rows = merge(cells.collect(Cells.margin, list(design.example)))
+    varied = rows.margin(others, keep_others=True)
+    sample = join([some.take(slice(None, None, len(some) // 2000 + 1)) for some in (rows, varied)])
+    levels = _discrete(design, term)
+    copies = [
+        sample.columns
+        | {name: np.full(len(sample), v) for name, v in zip(crossed, values, strict=True)}
+        for values in itertools.product(*(levels[name] for name in crossed))
+    ]
+    x = design.matrix(
+        {name: np.concatenate([copy[name] for copy in copies]) for name in design.example}
+    )
+    triangle = np.linalg.qr(np.pad(x.T, [(0, len(x)), (0, 0)]), mode="r")
+    return Whitening.of(np.asarray(triangle)).kept
+
+
 def check_collinearity(
-    design: Design, whitening: Whitening, cells: Shards[Cells], where: str
+    design: Design, whitening: Whitening, cells: Shards[Cells], penalised: bool, where: str
 ) -> None:
-    """Columns that repeat others are an error, unless an empty cell is the cause."""
+    """Columns that repeat others are an error, unless that is only for want of some combinations."""
     for term in design.terms:
         lost = [column for column in term.columns if not whitening.kept[column]]
         if not lost:
@@ -49,18 +68,24 @@ def check_collinearity(
         seen = _seen(cells, list(levels)) if levels else {()}
         empty = [cell for cell in itertools.product(*levels.values()) if cell not in seen]
         names = listing(design.names[column] for column in lost)
-        if not empty:
+        others = [name for name in term.variables if name not in levels]
+        if empty:
+            cause = f"A cell is empty{where}: no transition has "
+            cause += "; ".join(_cell_text(levels, cell) for cell in empty[:5])
+        elif levels and others and _rank_if_crossed(design, term, cells, list(levels))[lost].all():
+            cause = f"Some level of {listing(levels)} is seen at too few values of {listing(others)}{where}"
+        else:
             partners = listing(design.names[c] for c in whitening.partners(lost[0]))
             cause = f"can be computed from {partners}" if partners else "is 0 in every transition"
             raise DtmsError(
                 f"The terms are collinear{where}: {design.names[lost[0]]!r} {cause}. "
                 f"Take {names} out of the formula, or one of the others."
             )
+        effect = "is left out, and results that need it are NaN"
+        if penalised and "origin" in levels:
+            effect = "results that need it rest on the penalty alone, or are NaN"
         warn(
-            f"A cell is empty{where}: no transition has "
-            f"{'; '.join(_cell_text(levels, cell) for cell in empty[:5])}. So {names} cannot be "
-            "estimated and is left out, and results that need it are refused. Merge levels, or "
-            "drop the interaction."
+            f"{cause}. So {names} cannot be estimated, and {effect}. Merge levels, or drop the interaction."
         )
 
 
@@ -87,6 +112,18 @@ def _missing_moves(design: Design, allowed: Array, cells: Shards[Cells]) -> Iter
                 yield f"nobody with {_cell_text(levels, cell)} makes the transition {moves}"
 
 
+def _coefficients_along(design: Design, parametrisation: Parametrisation, directions: Array) -> str:
+    """The terms and moves that some directions [parameter, direction] change most."""
+    shown, matrix = parametrisation.report()
+    reach = np.abs(matrix @ directions) * parametrisation.whitening.lengths[shown[:, 1], None]
+    reach = (reach / reach.max(axis=0).clip(1e-300)).max(axis=1)
+    worst = [i for i in np.argsort(-reach) if reach[i] > 1e-3]
+    worst.sort(key=lambda i: design.names[shown[i, 1]] == "Intercept")
+    labels = design.states.labels
+    terms = [f"{design.names[c]!r} for transitions to {labels[d]!r}" for d, c in shown[worst[:4]]]
+    return ", ".join(terms) + (", ..." if len(worst) > 4 else "")
+
+
 def warn_of_separation(
     design: Design,
     parametrisation: Parametrisation,
@@ -94,18 +131,35 @@ def warn_of_separation(
     cells: Shards[Cells],
     where: str,
 ) -> None:
-    shown, matrix = parametrisation.report()
-    reach = np.abs(matrix @ unidentified) * parametrisation.whitening.lengths[shown[:, 1], None]
-    reach = (reach / reach.max(axis=0)).max(axis=1)
-    worst = [i for i in np.argsort(-reach) if reach[i] > 1e-3]
-    worst.sort(key=lambda i: design.names[shown[i, 1]] == "Intercept")
-    labels = design.states.labels
-    terms = [f"{design.names[c]!r} for transitions to {labels[d]!r}" for d, c in shown[worst[:4]]]
     causes = list(itertools.islice(_missing_moves(design, parametrisation.allowed, cells), 3))
     warn(
-        f"Separation{where}: the data is too thin for a finite estimate of {', '.join(terms)}"
-        f"{', ...' if len(worst) > 4 else ''}. "
+        f"Separation{where}: the data is too thin for a finite estimate of "
+        f"{_coefficients_along(design, parametrisation, unidentified)}. "
         + (f"In the data, {'; '.join(causes)}. " if causes else "")
-        + "Some probabilities are estimated as 0 or 1, without error. Merge levels or states, drop "
-        "the term, or declare a move that cannot happen in one step in `forbid`."
+        + "Some probabilities are estimated as 0 or 1, without error. Pass penalty=1 to keep all "
+        "estimates finite; or merge levels or states, drop the term, or declare a move that cannot "
+        "happen in one step in `forbid`."
+    )
+
+
+def failure(
+    design: Design,
+    parametrisation: Parametrisation,
+    direction: Array,
+    impossible: list[str],
+    where: str,
+) -> DtmsError:
+    """The error for a search that ended while still moving in that direction."""
+    if impossible:
+        return DtmsError(
+            f"No sequence of allowed moves explains these pairs{where}: {'; '.join(impossible[:3])}. "
+            "Take moves out of `forbid`, use a shorter `step`, or correct the data."
+        )
+    moving = _coefficients_along(design, parametrisation, direction)
+    return DtmsError(
+        f"The fit did not converge{where}"
+        + f": it was still moving in {moving}" * bool(moving)
+        + ". "
+        "The data is too thin for the formula. Pass penalty=1; or use fewer terms, merge rare levels "
+        "or states, or use a longer `step`."
     )

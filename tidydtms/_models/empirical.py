@@ -146,6 +146,10 @@ class EmpiricalFit:
     def unidentified(self) -> Array:
         return np.empty((len(self.theta), 0))
 
+    @property
+    def prior_meat(self) -> Array:
+        return np.zeros((len(self.theta),) * 2)
+
     def model_covariance(self) -> Array:
         return dense(self.influence.T @ scipy.sparse.diags_array(self.kinds.count) @ self.influence)
 

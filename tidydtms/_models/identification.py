@@ -16,22 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tidydtms._core.arrays import Array
+from tidydtms._core.arrays import Array, independent_columns
 
 _COLLINEAR = 1e-9
-
-
-def independent_columns(matrix: Array, tolerance: float, lengths: Array | None = None) -> Array:
-    """Which columns are not, within a tolerance of their length, sums of earlier ones."""
-    lengths = np.linalg.norm(matrix, axis=0) if lengths is None else lengths
-    basis, kept = np.empty((len(matrix), 0)), np.zeros(matrix.shape[1], dtype=bool)
-    for i, column in enumerate(matrix.T):
-        for _ in range(2):  # once more, to mend the rounding of the first projection
-            column = column - basis @ (column @ basis)
-        rest = np.linalg.norm(column)
-        if rest > tolerance * lengths[i]:
-            basis, kept[i] = np.column_stack([basis, column / rest]), True
-    return kept
 
 
 @dataclass(frozen=True)
@@ -64,10 +51,15 @@ class Whitening:
         share = np.abs(self.sums[:, np.count_nonzero(~self.kept[:column])]) * self.lengths
         return np.flatnonzero(share > 1e-6 * self.lengths[column] + 1e-300)
 
-    def covers(self, design: Array) -> bool:
-        """Whether rows of a new design obey the same sums, so that the data speaks for them."""
-        off = design[..., ~self.kept] - design @ self.sums
-        return bool((np.abs(off) <= 1e-6 * np.abs(design).max()).all())
+    def covers(self, design: Array) -> Array:
+        """[...]: whether each row of a new design obeys the same sums, so that the data speaks for it."""
+        lost, summed = design[..., ~self.kept], design @ self.sums
+        scale = np.abs(lost).reshape(-1, lost.shape[-1]).max(axis=0) if lost.size else 0
+        return np.asarray(
+            (np.abs(lost - summed) <= 1e-6 * (scale + self.lengths[~self.kept]) + 1e-10).all(
+                axis=-1
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -117,13 +109,16 @@ class Parametrisation:
         padded = np.concatenate([np.zeros((width, *values.shape[1:])), values])
         return padded.reshape(self.allowed.shape[1], width, *values.shape[1:])
 
-    def covers(self, design: Array) -> bool:
-        """Whether the data determines the probabilities for a design [age, origin, column]."""
-        z = design @ self.whitening.matrix.T
-        shifts = np.einsum("aoq,dqn->naod", z, self._by_destination(self.idle))
-        shifts = np.where(self.allowed, shifts, np.nan)
-        apart = np.nanmax(shifts, axis=-1) - np.nanmin(shifts, axis=-1)
-        return self.whitening.covers(design) and bool((apart <= 1e-5 * np.abs(z).max()).all())
+    def covers(self, design: Array) -> Array:
+        """[age, origin]: whether the data determines the probabilities for a design [age, origin, column]."""
+        covered = self.whitening.covers(design)
+        if self.idle.size:
+            z = design @ self.whitening.matrix.T
+            shifts = np.einsum("aoq,dqn->naod", z, self._by_destination(self.idle))
+            shifts = np.where(self.allowed, shifts, np.nan)
+            apart = np.nanmax(shifts, axis=-1) - np.nanmin(shifts, axis=-1)
+            covered &= (apart <= 1e-5 * np.abs(z).max()).all(axis=0)
+        return np.asarray(covered | (self.allowed.sum(axis=1) == 1))
 
     def report(self) -> tuple[Array, Array]:
         """The coefficients to show, as (destination, column); and their matrix on the parameters.

@@ -1,8 +1,8 @@
-"""Fitting the multinomial logit to one group's cells, and predicting from it."""
+"""A fitted multinomial logit: its predictions, its scores and its refits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -10,61 +10,20 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, listing, warn
-from tidydtms._core.shards import Shards
+from tidydtms._core.errors import listing, warn
 from tidydtms._formula.design import Design
-from tidydtms._models.diagnosis import check_collinearity, warn_of_separation
-from tidydtms._models.identification import Parametrisation, Whitening
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import Logits
+from tidydtms._models.prior import Prior
+from tidydtms._models.problem import Problem
 from tidydtms._models.protocols import Prediction, Refits, Request
-from tidydtms._models.solver import LikelihoodValue, locate_maximum, maximise, total
+from tidydtms._models.solver import LikelihoodValue, approach, locate_maximum
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells
 
-_RIDGE = 0.01
-"""Keeps starting values finite. The fit itself has no penalty."""
-_LEAST_SUBSAMPLE = 4000
-
-
-@dataclass(frozen=True)
-class Problem:
-    """The parameters of a fit, and its likelihood scaled as the solver wants it."""
-
-    parametrisation: Parametrisation
-    size: float
-    """The number of transitions."""
-    unit: float
-    """Their mean weight."""
-
-    @cached_property
-    def logit_offset(self) -> Array:
-        return np.where(self.parametrisation.allowed, 0.0, -np.inf)
-
-    def logits(self, theta: Array) -> Logits:
-        return Logits(
-            self.parametrisation.expand(theta),
-            self.parametrisation.whitening.matrix,
-            self.logit_offset,
-        )
-
-    def objective(
-        self, evaluate: Callable[[Logits], LikelihoodValue], ridge: float = 0
-    ) -> Callable[[Array], LikelihoodValue]:
-        project, penalty = (
-            self.parametrisation.project,
-            ridge * np.eye(self.parametrisation.size) if ridge else 0,
-        )
-
-        def scaled(theta: Array) -> LikelihoodValue:
-            loglik, gradient, information = evaluate(self.logits(theta))
-            return LikelihoodValue(
-                loglik / self.unit - ridge * float(theta @ theta) / 2,
-                project(gradient) / self.unit - ridge * theta,
-                project(project(information).T) / self.unit + penalty,
-            )
-
-        return scaled
+_REPLICATE_TOLERANCE = 1e-7
+"""A squared distance from the replicate's maximum, in standard errors."""
+_FEW_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -76,6 +35,8 @@ class LogitFit:
     loglik: float
     bread: Array
     unidentified: Array
+    prior_meat: Array
+    """What the pseudo-counts of `penalty` add to the sum of squared scores."""
 
     @property
     def allowed(self) -> Array:
@@ -99,29 +60,25 @@ class LogitFit:
         shifts, arbitrary = parametrisation.expand(request.shifts), []
         designs = self.design.on_grid(request.ages, request.settings, len(request.labels))
         for label, design in zip(request.labels, designs, strict=True):
-            if not parametrisation.covers(design):
-                raise DtmsError(
-                    f"The probabilities of group {label!r} cannot be estimated: they need a cell "
-                    "that is empty in the data. Use `by` and `at` to choose combinations that "
-                    "occur, or fit a formula without that interaction."
-                )
+            covered = parametrisation.covers(design)
             z = design @ logits.whiten.T
             probabilities = scipy.special.softmax(
                 z @ logits.coefficients.T + logits.logit_offset, axis=-1
             )
-            if self._hangs_on_unidentified(z, probabilities):
+            if self._hangs_on_unidentified(z * covered[..., None], probabilities):
                 arbitrary.append(label)
             # One group's design has low rank, so few local parameters carry all of its error.
             basis, size, mix = np.linalg.svd(z.reshape(-1, z.shape[-1]), full_matrices=False)
             rank = np.count_nonzero(size > 1e-13 * size[0])
             local = np.einsum("rq,dqc->rdc", size[:rank, None] * mix[:rank], shifts, optimize=True)
             local = local.reshape(rank * probabilities.shape[-1], -1)
-            yield Prediction(probabilities, basis[:, :rank].reshape(*z.shape[:2], rank), local)
+            basis = basis[:, :rank].reshape(*z.shape[:2], rank)
+            yield Prediction(probabilities, basis, local, None if covered.all() else ~covered)
         if arbitrary:
             warn(
                 f"Results for group {listing(arbitrary)} are arbitrary: they hang on a coefficient "
-                "that separation left without a finite estimate. Set the separated covariate with "
-                "`by` or `at`, or refit without it."
+                "that separation left without a finite estimate. Fit with penalty=1; or set the "
+                "separated covariate with `by` or `at`, or refit without it."
             )
 
     def _hangs_on_unidentified(self, z: Array, probabilities: Array) -> bool:
@@ -136,6 +93,7 @@ class LogitFit:
 class LogitLikelihood:
     fit: LogitFit
     likelihood: CellLikelihood
+    prior: Prior | None = None
 
     @cached_property
     def _logits(self) -> Logits:
@@ -156,96 +114,49 @@ class LogitLikelihood:
         return self.likelihood.flows(self._logits, edges)
 
     def refit(self, weights: Array) -> Refits:
-        fit, likelihood = self.fit, self.likelihood
+        fit, problem = self.fit, self.fit.problem
         shifts = np.full((len(fit.theta), weights.shape[1]), np.nan)
         separated = np.zeros(weights.shape[1], dtype=bool)
+        priors = [] if self.prior is None else [self.prior.evaluate]
+        costly = bool(self.likelihood.bridges) or len(weights) > _FEW_CELLS
         for i, weight in enumerate(np.ascontiguousarray(weights.T)):
-            objective = fit.problem.objective(partial(likelihood.evaluate, weight=weight))
-            found = locate_maximum(objective, fit.theta, fit.problem.size)
-            separated[i] = found.unidentified.shape[1] > fit.unidentified.shape[1]
-            if found.converged and not (separated[i] and self._lost_a_cell(weight)):
-                shifts[:, i] = found.theta - fit.theta
+            objective = problem.objective(
+                [partial(self.likelihood.evaluate, weight=weight), *priors]
+            )
+            theta, converged = fit.theta, False
+            if costly and not fit.unidentified.size:
+                inverse, start = fit.bread * problem.unit, self._first_step(weight)
+                theta, converged = approach(objective, theta, inverse, _REPLICATE_TOLERANCE, start)
+            if not converged:
+                found = locate_maximum(objective, theta, problem.size)
+                separated[i] = (
+                    found.converged and found.unidentified.shape[1] > fit.unidentified.shape[1]
+                )
+                theta = found.theta
+                converged = found.converged and not (separated[i] and self._lost_a_cell(weight))
+            if converged:
+                shifts[:, i] = theta - fit.theta
         return Refits(shifts, separated)
+
+    def _first_step(self, weight: Array) -> LikelihoodValue | None:
+        """A replicate's gradient at the estimate, from the scores, which are known."""
+        if not self.likelihood.bridges:
+            return None
+        problem, change = self.fit.problem, weight - self.likelihood.cells.weight
+        gradient = problem.parametrisation.project(
+            np.einsum("n,np->p", change, self._bridged_scores)
+        )
+        return LikelihoodValue(-np.inf, gradient / problem.unit, np.zeros(0))
 
     def _lost_a_cell(self, weight: Array) -> bool:
         """Whether the resample has nothing at all to say on some parameter."""
-        parametrisation, even = (
-            self.fit.problem.parametrisation,
-            self.fit.problem.logits(0 * self.fit.theta),
-        )
-        likelihood = self.likelihood
-        plain = likelihood.single.evaluate(even, weight[likelihood.plain]).information
-        for index, bridge in likelihood.bridges:
-            scores = bridge.scores(self._logits)
-            plain = plain + scores.T @ (scores * weight[index, None])
-        curvature = np.linalg.eigvalsh(parametrisation.project(parametrisation.project(plain).T))
-        return bool(
-            np.count_nonzero(curvature < 1e-11 * curvature[-1]) > self.fit.unidentified.shape[1]
-        )
-
-
-def fit_logit(
-    cells: Shards[Cells],
-    design: Design,
-    x: Array | None,
-    spacing: Spacing,
-    allowed: Array,
-    where: str,
-) -> tuple[LogitFit, Shards[LogitLikelihood]]:
-    """The fit, and its likelihood on each piece of the cells."""
-    pieces = cells.map(CellLikelihood, design, spacing, allowed, x).keep()
-    weight, size, rows, bridged = np.sum(pieces.collect(_extent), axis=0)
-    triangle = np.linalg.qr(np.vstack(pieces.collect(CellLikelihood.triangle)), mode="r")
-    whitening = Whitening.of(triangle / np.sqrt(weight))
-    check_collinearity(design, whitening, cells, where)
-    products = None
-    if not allowed.all():
-        products = np.sum(pieces.collect(CellLikelihood.products, whitening.matrix), axis=0)
-    problem = Problem(Parametrisation.of(whitening, allowed, products), size, weight / size)
-
-    theta = np.zeros(problem.parametrisation.size)
-    strides = [11**power for power in (4, 3, 2, 1) if rows / 11**power > _LEAST_SUBSAMPLE]
-    for stride in strides or [1] * bool(bridged):
-        rough = problem.objective(_summed(pieces, CellLikelihood.approximate, stride), _RIDGE)
-        theta = locate_maximum(rough, theta, size, tolerance=1).theta
-    found = maximise(problem.objective(_summed(pieces, CellLikelihood.evaluate)), theta, size)
-    if not found.converged:
-        pairs = [
-            p for ps in pieces.collect(CellLikelihood.impossible, problem.logits(theta)) for p in ps
-        ]
-        raise _failure(pairs, where)
-    if found.unidentified.size:
-        warn_of_separation(design, problem.parametrisation, found.unidentified, cells, where)
-    fit = LogitFit(
-        design,
-        spacing,
-        problem,
-        found.theta,
-        found.loglik * problem.unit,
-        found.bread / problem.unit,
-        found.unidentified,
-    )
-    return fit, pieces.map(partial(LogitLikelihood, fit))
-
-
-def _extent(likelihood: CellLikelihood) -> tuple[float, float, int, int]:
-    cells, rows = likelihood.cells, sum(len(rows) for rows, _ in likelihood.rough)
-    return cells.weight.sum(), cells.count.sum(), rows, len(likelihood.bridges)
-
-
-def _summed(
-    pieces: Shards[CellLikelihood], method: Callable[..., LikelihoodValue], *args: int
-) -> Callable[[Logits], LikelihoodValue]:
-    return lambda logits: total(pieces.collect(method, logits, *args))
-
-
-def _failure(impossible: list[str], where: str) -> DtmsError:
-    if impossible:
-        return DtmsError(
-            f"No sequence of allowed moves explains these pairs{where}: {'; '.join(impossible[:3])}. "
-            "Take moves out of `forbid`, use a shorter `step`, or correct the data."
-        )
-    return DtmsError(
-        f"The fit did not converge{where}. The data is probably too thin for the formula: use "
-        "fewer terms, merge rare levels or states, or use a longer `step`."
-    )
+        problem, likelihood = self.fit.problem, self.likelihood
+        even = problem.logits(0 * self.fit.theta)
+        spread = likelihood.single.evaluate(even, weight[likelihood.plain]).information
+        for index, _ in likelihood.bridges:
+            scores = self._bridged_scores[index]
+            spread = spread + scores.T @ (scores * weight[index, None])
+        project = problem.parametrisation.project
+        curvature = np.linalg.eigvalsh(project(project(spread).T))
+        lost = int(np.count_nonzero(curvature < 1e-11 * curvature[-1]))
+        return bool(lost > self.fit.unidentified.shape[1])

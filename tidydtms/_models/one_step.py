@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +47,15 @@ class OneStep:
     def __len__(self) -> int:
         return len(self.origin)
 
+    @classmethod
+    def join(cls, parts: Sequence[tuple[OneStep, Array]]) -> tuple[OneStep, Array]:
+        """Several sets of rows as one, with their weights."""
+        if len(parts) == 1:
+            return parts[0]
+        arrays = [(rows.x, rows.origin, rows.destination, weight) for rows, weight in parts]
+        x, origin, destination, weight = (np.hstack(each) for each in zip(*arrays, strict=True))
+        return cls(x, origin, destination), weight
+
     def take(self, index: Array | slice) -> OneStep:
         return OneStep(self.x[:, index], self.origin[index], self.destination[index])
 
@@ -71,7 +81,9 @@ class OneStep:
         residuals.ravel()[self._observed()] += 1
         return residuals[1:]
 
-    def evaluate(self, logits: Logits, weight: Array) -> LikelihoodValue:
+    def evaluate(
+        self, logits: Logits, weight: Array, with_information: bool = True
+    ) -> LikelihoodValue:
         width = len(logits.whiten)
         size = logits.coefficients[1:].size
         loglik, gradient = 0.0, np.zeros(size)
@@ -81,11 +93,13 @@ class OneStep:
             z, probabilities, log_observed = cells.predict(logits)
             loglik += float(w @ log_observed)
             gradient += ((cells._residuals(probabilities) * w) @ z.T).ravel()
-            z *= np.sqrt(w)
-            spread = (probabilities[1:, None] * z).reshape(size, len(w))
-            outer += spread @ spread.T
-            diagonal += spread @ z.T
-        return LikelihoodValue(loglik, gradient, block_diagonal(diagonal) - outer)
+            if with_information:
+                z *= np.sqrt(w)
+                spread = (probabilities[1:, None] * z).reshape(size, len(w))
+                outer += spread @ spread.T
+                diagonal += spread @ z.T
+        information = block_diagonal(diagonal) - outer if with_information else np.zeros(0)
+        return LikelihoodValue(loglik, gradient, information)
 
     def scores(self, logits: Logits) -> Array:
         """[cell, parameter]: the gradient of one transition of each cell."""

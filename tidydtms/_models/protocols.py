@@ -26,11 +26,12 @@ class Request:
 
 
 class Prediction(NamedTuple):
-    """One group's probabilities; `Variation` explains the other two."""
+    """One group's probabilities; `Variation` and `Group` explain the rest."""
 
     probabilities: Array
     basis: Array | None
     shifts: Array
+    undetermined: Array | None = None
 
 
 class Refits(NamedTuple):
@@ -76,6 +77,10 @@ class GroupFit(Protocol):
     @property
     def unidentified(self) -> Array:
         """[parameter, direction]: loadings in the directions that the data does not determine."""
+
+    @property
+    def prior_meat(self) -> Array:
+        """[parameter, parameter]: what a penalty adds to the sum of squared scores."""
 
     def model_covariance(self) -> Array: ...
 

@@ -35,6 +35,7 @@ def to_statsmodels(fit: Fit) -> Any:
     bridged = cells.count[(cells[STEPS] > 1) & ~closed].sum()
     obstacles = {
         "`by`": len(fit.group_fits) > 1,
+        "`penalty`": bool(fit.options.penalty),
         "`weights`": fit.options.weights is not None,
         "`strata`": fit.options.strata is not None,
         "bridged gaps": bridged > (0 if "gaps" in fit.audit.given else MOST_LOST * fit.nobs),

@@ -36,6 +36,7 @@ def _facts(fit: Fit) -> dict[str, str]:
     for what in ("pairs", "deaths"):
         facts[what.capitalize()] = f"{audit.used(what):,} used of {audit.ledger[what]:,} supplied"
     facts["Weights"] = "" if fit.options.weights is None else str(fit.options.weights)
+    facts["Penalty"] = f"{fit.options.penalty:g}" if fit.options.penalty else ""
     facts["Standard errors"] = fit.inference
     facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.parameter_count:,} parameters"
     facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
