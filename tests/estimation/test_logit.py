@@ -191,7 +191,7 @@ def test_separation_leaves_identified_results_right(df):
         model.rewards()
 
 
-def test_an_empty_cell_refuses_only_what_needs_it(df):
+def test_an_empty_cell_costs_only_what_needs_it(df):
     df = df.query("not (sex == 'male' and educ == 'high')")
     with pytest.warns(tidydtms.DtmsWarning, match="no transition has educ=high and sex=male"):
         model = df.dtms.fit("age + sex * educ")
@@ -199,8 +199,9 @@ def test_an_empty_cell_refuses_only_what_needs_it(df):
     assert_same(
         model.rewards(at={"sex": "male", "educ": "low"}), merged.rewards(at={"both": "malelow"})
     )
-    with pytest.raises(tidydtms.DtmsError, match="'sex=male, educ=high' cannot be estimated"):
-        model.rewards(by=["sex", "educ"], initial={"none": 1})
+    with pytest.warns(tidydtms.DtmsWarning, match="'sex=male, educ=high' cannot be estimated"):
+        table = model.rewards(by=["sex", "educ"], initial={"none": 1})
+    assert table["estimate"].isna().equals(table["group"] == "sex=male, educ=high")
 
 
 def test_held_covariates(df):

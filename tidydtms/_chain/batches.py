@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, blocks
+from tidydtms._core.arrays import Array, blocks, normalise
 
 _STEP = 2.0**-80
 _ENTRIES = 1 << 21
@@ -67,6 +67,20 @@ def evaluate(
             values[:, columns] = run(_perturbed, shifts[:, columns].T).imag / _STEP
     values[np.isnan(estimate)] = np.nan
     return estimate, values
+
+
+def arbitrariness(chain: ChainData, group: Group, outcome: Callable[[ChainBatch], Array]) -> Array:
+    """[row]: how far each estimate moves as the undetermined rows favour each destination in turn."""
+    assert group.undetermined is not None
+    possible = group.probabilities.any(axis=0)
+    favoured = normalise(possible * (1 + 99 * np.eye(possible.shape[1])[:, None]))
+    others = np.where(group.undetermined[..., None], favoured[:, None], group.probabilities)
+    batch = np.concatenate([group.probabilities[None], others])
+    values = outcome(ChainBatch(chain.closed(batch), np.tile(group.initial, (len(batch), 1))))
+    moved = np.where(
+        np.isnan(values[1:]) & ~np.isnan(values[0]), np.inf, np.abs(values[1:] - values[0])
+    )
+    return np.asarray(np.nan_to_num(moved).max(axis=0))
 
 
 def through_timing(

@@ -50,6 +50,8 @@ class Group:
     """[interval, origin]: False where a table has no row, for a state that nobody is in then."""
     last_length: float | None = None
     """The length of a life table's open interval, which the grid shares with other groups."""
+    undetermined: Array | None = None
+    """[interval, origin]: True where the data does not determine the probabilities."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,25 @@ class ChainData:
                 "die. Raise `exit_age`, or pass close='stop' to count only up to that age, or "
                 "close='open'."
             )
+
+    def undetermined_text(self, group: Group) -> str:
+        assert group.undetermined is not None
+        places = []
+        for origin in np.flatnonzero(group.undetermined.any(axis=0)):
+            ages = self.edges[:-1][group.undetermined[:, origin]]
+            shown = (
+                "every age" if len(ages) == len(self.edges) - 1 else listing(map(age_text, ages), 3)
+            )
+            places.append(f"{self.states.living[origin]!r} at {shown}")
+        return f"moves from {'; '.join(places[:3])}"
+
+    def warn_of_undetermined(self, groups: Sequence[Group]) -> None:
+        warn(
+            f"Some results of group {listing(group.label for group in groups)} cannot be estimated, and "
+            f"are NaN. They hang on {self.undetermined_text(groups[0])}, which the data does not "
+            "determine. Use `by`, `at` and `base_age` to keep to what occurs, or fit a formula without "
+            "that interaction."
+        )
 
     def warn_of_grid(self, names: Sequence[str]) -> None:
         """`names` are outcomes that count moves between living states."""

@@ -67,7 +67,14 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
                 )
             variation = Variation(found.basis, np.vstack([found.shifts, shifts]))
             groups.append(
-                Group(profile.label, profile.values, found.probabilities, initial, variation)
+                Group(
+                    profile.label,
+                    profile.values,
+                    found.probabilities,
+                    initial,
+                    variation,
+                    undetermined=found.undetermined,
+                )
             )
     chain = ChainData(
         fit.states,

@@ -160,6 +160,7 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
         holders = [g.variation if name in ("basis", "shifts") else g for g in chain.groups]
         columns[name] = _lists([getattr(holder, name, None) for holder in holders])
     columns["timing_shifts"] = _lists([getattr(g.variation, "timing", None) for g in chain.groups])
+    columns["undetermined"] = _lists([g.undetermined for g in chain.groups])
     columns["last_length"] = pa.array([g.last_length for g in chain.groups], pa.float64())
     return pa.table(columns), {
         **{name: getattr(chain, name) for name in _FLAGS},
@@ -186,7 +187,7 @@ def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
             strict=True,
         )
     )
-    shapes["timing_shifts"] = (-1, width)
+    shapes |= {"timing_shifts": (-1, width), "undetermined": moves[:2]}
 
     def cell(name: str, row: int) -> Any:
         """None also for the columns that version 1 lacks."""
@@ -201,9 +202,13 @@ def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
         if probabilities is None or initial is None:
             raise ValueError("a group has no probabilities")
         variation = None if shifts is None else Variation(basis, shifts, cell("timing_shifts", row))
-        known = None if supplied is None else supplied > 0
+        known, unknown = (
+            None if a is None else a > 0 for a in (supplied, cell("undetermined", row))
+        )
         label, last = cell("group", row), cell("last_length", row)
-        groups.append(Group(label, values, probabilities, initial, variation, timing, known, last))
+        groups.append(
+            Group(label, values, probabilities, initial, variation, timing, known, last, unknown)
+        )
     flags = {name: header.get(name, False) for name in _FLAGS}
     return ChainData(
         states, edges, header["close"], tuple(groups), blocks, header["replicated"], **flags

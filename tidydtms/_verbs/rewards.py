@@ -19,6 +19,7 @@ from tidydtms._outcomes.first_entry import first_entries, read_targets
 from tidydtms._outcomes.moments import MEASURES, describe
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
 from tidydtms._outcomes.recursions import expected
+from tidydtms._tables.result import AGE_PARTS
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
@@ -71,12 +72,25 @@ def rewards(
     outcome_of = _for_each_group(
         context, options, lambda timed: _expectations(timed, wanted, avoid)
     )
-    return tabulate(
-        chain,
-        outcome_of,
-        make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level),
-        timed=True,
-    )
+    schema = make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level)
+    table = tabulate(chain, outcome_of, schema, timed=True)
+    _warn_of_wild_errors(table)
+    return table
+
+
+def _warn_of_wild_errors(table: pd.DataFrame) -> None:
+    """No expectancy can vary by more than its range of ages, nor an open one by more than itself."""
+    error, start, end = (table[name].to_numpy(float) for name in ("std_error", *AGE_PARTS))
+    expectancy = table["reward"].to_numpy() == "lexp"
+    longest = np.nanmax(table["estimate"].to_numpy()[expectancy], initial=0)
+    wild = expectancy & (error > np.where(np.isnan(end), 2 * longest, end - start))
+    if wild.any():
+        row = table[wild].iloc[int(error[wild].argmax())]
+        warn(
+            f"The standard error of lexp in {row['outcome_state']!r} is {row['std_error']:,.3g} in group "
+            f"{row['group']!r}, more than its ages, {row['age_range']}, allow. The data is too thin for "
+            "the formula: fit with penalty=1, or with fewer terms."
+        )
 
 
 def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> Outcome:

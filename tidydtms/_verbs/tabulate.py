@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch, evaluate, through_timing
+from tidydtms._chain.batches import ChainBatch, arbitrariness, evaluate, through_timing
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
@@ -96,7 +96,7 @@ def tabulate(
     timed: bool = False,
 ) -> pd.DataFrame:
     """With `bounded`, the outcome is a probability. With `timed`, it may depend on the timing."""
-    parts, estimates, uncertainties = [], [], []
+    parts, estimates, uncertainties, undetermined = [], [], [], list[Group]()
     for number, group in enumerate(chain.groups):
         outcome = outcome_of(group)
         estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
@@ -106,6 +106,12 @@ def tabulate(
             unknown = _needs_missing_rows(chain, group, outcome.rows)
             estimate[unknown], values[unknown] = np.nan, np.nan
         kept = slice(None) if outcome.keep is None else outcome.keep(estimate)
+        if group.undetermined is not None:
+            error = Uncertainty(values, chain.blocks, chain.replicated).errors()
+            negligible = np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
+            hanging = arbitrariness(chain, group, outcome.function) > negligible
+            estimate[hanging], values[hanging] = np.nan, np.nan
+            undetermined += [group] * bool(hanging[kept].any())
         parts.append(select(outcome.rows | {"group": np.full(len(estimate), number)}, kept))
         estimates.append(estimate[kept])
         uncertainties.append(values[kept])
@@ -115,6 +121,8 @@ def tabulate(
         np.concatenate(uncertainties),
     )
     del uncertainties
+    if undetermined:
+        chain.warn_of_undetermined(undetermined)
     if len(chain.groups) > 1 and "reward" in rows:
         order = np.argsort(pd.factorize(rows["reward"])[0], kind="stable")
         rows, estimate, values = select(rows, order), estimate[order], values[order]

@@ -1,0 +1,179 @@
+"""Flexible models on thin panels, and `penalty`."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.special import log_softmax
+
+import tidydtms
+from tests import designs
+from tests.helpers import assert_same, on_dask, panel, pick, quiet, silence, totals
+
+pytestmark = quiet
+NESTED = ["age", "age + sex", "age + I(age**2) + sex", "bs(age, df=5) + sex"]
+
+
+def thin_panel(seed, bridged):
+    if not bridged:
+        return tidydtms.datasets.cognition(n=70, rng=seed), {}
+    rng = np.random.default_rng(seed)
+    df = designs.survey(designs.Lives.simulate(90, rng), rng, missed=0.2)
+    return df.assign(sex=df["id"] % 2), {"step": 1, "gaps": "bridge", "alive_until": "closes"}
+
+
+@pytest.mark.parametrize("bridged", [False, True])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_every_model_fits_at_least_as_well_as_those_within_it(seed, bridged):
+    df, options = thin_panel(seed, bridged)
+    logliks = [df.dtms.fit(f"origin * ({terms})", **options).loglik for terms in NESTED]
+    assert (np.diff(logliks) > -0.01).all()
+    for terms in NESTED:
+        table = df.dtms.fit(f"origin * ({terms})", penalty=1, **options).rewards()
+        assert (table["std_error"] < (table["age_end"] - table["age_start"]) / 2).all()
+        assert table["estimate"].notna().all()
+
+
+def test_a_maximum_at_infinity_is_as_high_as_a_general_optimiser_gets():
+    """One move is made at a single age, where a parabola narrows without end."""
+    df = tidydtms.datasets.cognition(n=400, rng=1)
+    rows = df.dtms.transitions().query("origin == 'none' and destination in ['none', 'mild']")
+    rows = rows[(rows["destination"] == "none") | (rows["age"] == 70)]
+    moved, age = (rows["destination"] == "mild") * 1, (rows["age"] - 70) / 10
+    x = np.column_stack([age**0, age, age**2])
+
+    def loss(beta):
+        return -log_softmax(np.outer(x @ beta, [0, 1]), axis=1)[np.arange(len(x)), moved].sum()
+
+    with pytest.warns(tidydtms.DtmsWarning, match="Separation.*penalty=1"):
+        model = rows.dtms.fit(absorbing="mild")
+    share, count = moved[age == 0].mean(), (age == 0).sum()
+    assert model.loglik == pytest.approx(
+        count * (share * np.log(share) + (1 - share) * np.log1p(-share))
+    )
+    assert model.loglik >= -optimize.minimize(loss, np.zeros(3)).fun - 1e-8
+
+
+def test_mvad_reaches_the_likelihood_of_nnet(shared):
+    wide = shared("data/mvad.csv")
+    df = (
+        wide.set_index("id")
+        .iloc[:, 13:]
+        .set_axis(range(72), axis=1)
+        .melt(var_name="age", value_name="state", ignore_index=False)
+    )
+    assert df.dtms.fit("origin * (age + I(age**2))", absorbing=[]).loglik >= -8716.292
+
+
+@pytest.fixture
+def late_onset(df):
+    """Nobody is severely impaired before 80."""
+    return df.assign(state=df["state"].mask((df["state"] == "severe") & (df["age"] < 80), "mild"))
+
+
+def test_a_state_that_is_seen_only_at_some_ages(late_onset, tmp_path):
+    with pytest.warns(tidydtms.DtmsWarning, match="'origin' is seen at too few values of 'age'"):
+        model = late_onset.dtms.fit("origin * bs(age, df=6)")
+    with pytest.warns(tidydtms.DtmsWarning, match="are NaN.*from 'severe' at '50'") as caught:
+        table = model.probabilities()
+    assert len(caught) == 1
+    unknown = table[table["estimate"].isna()]
+    assert set(unknown["origin"]) == {"severe"}
+    assert 60 < unknown["age"].max() < 80
+    tidydtms.save(model.chain(), tmp_path / "chain.parquet")
+    years = tidydtms.load(tmp_path / "chain.parquet").rewards(from_age=[50, 85])
+    assert years.query("from_age == 85 and initial_state != 'total'")["std_error"].notna().all()
+    assert years.query("from_age == 50 and initial_state == 'severe'")["estimate"].isna().all()
+    with pytest.raises(tidydtms.DtmsError, match="cannot be simulated"):
+        model.simulate(5, initial={"severe": 1})
+    penalised = late_onset.dtms.fit("origin * bs(age, df=6)", penalty=1).rewards()
+    assert totals(penalised)["std_error"].max() < 1
+
+
+def test_a_state_that_is_seen_only_at_one_value_of_a_covariate(df):
+    df["drinks"] = df["drinks"].mask(df["state"] == "severe", 2)
+    model, without = (
+        df.dtms.fit("age + origin * drinks"),
+        "age + drinks + I(drinks * (origin == 'mild'))",
+    )
+    assert_same(
+        model.rewards(at={"drinks": 2}), df.dtms.fit(without).rewards(at={"drinks": 2}), rtol=1e-6
+    )
+    assert totals(model.rewards(at={"drinks": 9}))["estimate"].isna().all()
+    with pytest.raises(tidydtms.DtmsError, match="collinear"):
+        df.assign(twice=2 * df["age"]).dtms.fit("origin * age + origin:twice")
+
+
+def test_in_a_saturated_model_the_penalty_adds_a_half_to_each_count():
+    df = panel(*["0:a 1:a"] * 7, *["0:a 1:dead"] * 2).assign(club=lambda t: t["id"] <= 3)
+    with silence():
+        model = df.dtms.fit("club", penalty=1, cov="model", close="stop")
+    table = model.probabilities(by="club").query("destination == 'dead'")
+    np.testing.assert_allclose(table["estimate"], [2.5 / 7, 0.5 / 4])
+    assert model.loglik == pytest.approx(np.log([2.5 / 7, 4.5 / 7, 3.5 / 4]) @ [2, 4, 3])
+    clustered = df.dtms.fit("club", penalty=1, close="stop").probabilities(by="club")
+    assert pick(clustered, "std_error", club=True, destination="dead") > 0.08
+
+
+@pytest.mark.parametrize("bridged", [False, True])
+def test_the_penalty_knows_no_coding_unit_or_scale(bridged):
+    df, options = thin_panel(4, bridged)
+    df = df.assign(w=1 + df["id"] % 3, sex=df["sex"].astype(str))
+    call = {
+        "penalty": 1,
+        "weights": "w",
+        "base_age": 60,
+        "exit_age": 90,
+        "close": "stop",
+        **options,
+    }
+    expected = df.dtms.fit("origin * (age + I(age**2) + sex)", **call).rewards()
+    recoded = df.assign(w=df["w"] * 1e4).dtms.fit(
+        "origin * (poly(age, 2) + C(sex, contr.sum))", **call
+    )
+    assert_same(recoded.rewards(), expected, rtol=1e-6)
+    assert_same(
+        on_dask(df).dtms.fit("origin * (age + I(age**2) + sex)", **call).rewards(),
+        expected,
+        rtol=1e-6,
+    )
+    months = df.assign(
+        **{name: df[name] * 12 for name in df.columns.intersection(["age", "closes"])}
+    )
+    call |= {"base_age": 720, "exit_age": 1080, "step": 12}
+    table = months.dtms.fit("origin * (age + I(age**2) + sex)", **call).rewards()
+    np.testing.assert_allclose(table["estimate"] / 12, expected["estimate"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "formula", ["age + I(age**2) + sex * educ + drinks", "origin * (age + sex)"]
+)
+def test_the_penalty_moves_a_well_determined_result_by_under_a_fifth_of_its_error(df, formula):
+    plain, penalised = (df.dtms.fit(formula, penalty=p).rewards(["lexp", "mdur"]) for p in (0, 1))
+    assert ((penalised["estimate"] - plain["estimate"]).abs() < plain["std_error"] / 5).all()
+
+
+def test_the_bootstrap_keeps_the_penalty():
+    df, _ = thin_panel(1, False)
+    model = df.dtms.fit("origin * age", penalty=1)
+    with silence():
+        errors = model.bootstrap(40, rng=1).coefficients()["std_error"]
+    assert (errors < 3 * model.coefficients()["std_error"]).all()
+    assert "Penalty" in model.summary()
+
+
+def test_a_wild_error_is_a_warning_that_the_penalty_settles(df):
+    doomed = df["id"].isin(df.loc[df["state"] == "dead", "id"])
+    df["club"] = ~doomed & (df["id"] % 5 == 0)
+    with pytest.warns(tidydtms.DtmsWarning, match="more than its ages, 50-110, allow.*penalty=1"):
+        df.dtms.fit("age + club").rewards()
+    with silence():
+        assert df.dtms.fit("age + club", penalty=1).rewards()["std_error"].max() < 5
+
+
+def test_bad_penalties_and_failures_are_named(df, monkeypatch):
+    for options in ({"penalty": -1}, {"penalty": "firth"}, {"penalty": 1, "method": "counts"}):
+        with pytest.raises(tidydtms.DtmsError, match="`penalty`"):
+            df.dtms.fit(**options)
+    monkeypatch.setattr("tidydtms._models.solver._ITERATIONS", 3)
+    with pytest.raises(tidydtms.DtmsError, match="moving in '.*' for transitions to '.*penalty=1"):
+        df.dtms.fit()
