@@ -54,16 +54,19 @@ def check(peer, theirs, ours):
         raise SystemExit(f"The log-likelihoods differ: {peer} {theirs}, tidydtms {ours}.")
 
 
-def run():
-    df, source = work_panel()
-    transitions = df.dtms.transitions()
-    print(f"{len(transitions):,} transitions of {source}. S is statsmodels' clustered fit of them.")
+def statsmodels_job():
+    """S: statsmodels' clustered fit alone, on a ready design matrix."""
+    transitions = work_panel()[0].dtms.transitions()
     outcome = pd.factorize(transitions["destination"])[0]
     x = np.column_stack([np.ones(len(transitions)), design(transitions, "gender")])
     clusters = {"groups": transitions["id"].to_numpy()}
+    return lambda: MNLogit(outcome, x).fit(disp=False, cov_type="cluster", cov_kwds=clusters)
 
-    def statsmodels():
-        return MNLogit(outcome, x).fit(disp=False, cov_type="cluster", cov_kwds=clusters)
+
+def run():
+    (df, source), statsmodels = work_panel(), statsmodels_job()
+    transitions = df.dtms.transitions()
+    print(f"{len(transitions):,} transitions of {source}. S is statsmodels' clustered fit of them.")
 
     def main_job():
         df.dtms.fit(FORMULA)
@@ -72,7 +75,7 @@ def run():
     model = df.dtms.fit(FORMULA)
     check("statsmodels", statsmodels().llf, model.loglik)
     jobs = {
-        "DataFrame to 14 rewards by gender, clustered errors": (main_job, 0.2),
+        "DataFrame to 14 rewards by gender, clustered errors": (main_job, 0.1),
         "500 block-bootstrap refits and lexp by gender": (
             lambda: model.bootstrap(500, rng=1).rewards(by="gender"),
             1.5,

@@ -1,4 +1,4 @@
-"""The benchmarks: `python tests/benchmarks/run.py [peers] [scale] [register] [coverage] [designs]`.
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [coverage] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -11,6 +11,7 @@ import tidydtms
 
 MODULES = {
     "peers": "peers",
+    "ragged": "ragged",
     "scale": "scale",
     "register": "register",
     "designs": "design_study",
