@@ -17,6 +17,7 @@ import pandas as pd
 
 from tidydtms._api.fitting import fit_model
 from tidydtms._api.model import Model
+from tidydtms._core.arrays import Array
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.shards import Local
 from tidydtms._fit.plan import FitOptions, FitPlan
@@ -41,7 +42,7 @@ def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> 
     model = fit_model(Local(frame), plan, Route())
     if id(frame) not in _FITS:
         weakref.finalize(frame, _FITS.pop, id(frame), None)
-    _FITS[id(frame)] = _Memory(model, plan, _fingerprint(frame, plan.names))
+    _FITS[id(frame)] = _Memory(model, plan, _fingerprint(frame, plan.names, keep=True))
     return model
 
 
@@ -58,9 +59,9 @@ def recall(frame: pd.DataFrame) -> Model | None:
     )
 
 
-def _fingerprint(frame: pd.DataFrame, names: list[Hashable]) -> list[Any]:
+def _fingerprint(frame: pd.DataFrame, names: list[Hashable], keep: bool = False) -> list[Any]:
     present = column_names(frame)
-    return [_mark(get(frame, name)) if present.count(name) == 1 else None for name in names]
+    return [_mark(get(frame, name), keep) if present.count(name) == 1 else None for name in names]
 
 
 class _Arrow:
@@ -75,7 +76,20 @@ class _Arrow:
         )
 
 
-def _mark(column: pd.Series[Any]) -> object:
+@dataclass(frozen=True, eq=False)
+class _Bits:
+    """Equal if every bit is, which holds for NaN too."""
+
+    values: Array
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Bits) or self.values.dtype != other.values.dtype:
+            return False
+        bits = f"u{min(self.values.itemsize, 8)}"
+        return np.array_equal(self.values.view(bits), other.values.view(bits))
+
+
+def _mark(column: pd.Series[Any], keep: bool) -> object:
     """Something that changes whenever the column's values do."""
     values: Any = column.array
     meaning: object
@@ -89,5 +103,5 @@ def _mark(column: pd.Series[Any]) -> object:
         codes, uniques = pd.factorize(column)
         meaning = pd.util.hash_array(np.asarray(uniques), categorize=False).tobytes()
     if codes.nbytes <= _MOST_COPIED:
-        return codes.tobytes(), meaning
+        return _Bits(codes.copy() if keep else np.ascontiguousarray(codes)), meaning
     return hashlib.sha1(np.ascontiguousarray(codes).data, usedforsecurity=False).digest(), meaning

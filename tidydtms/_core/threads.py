@@ -19,7 +19,7 @@ _SERIAL_PRODUCT = 1 << 18
 """The multiplications up to which OpenBLAS keeps to one thread."""
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc maps each large array afresh, and faulting its pages in can cost more than the work on
     it. Freeing one block of a size, up to 32 MB, makes it reuse memory for all smaller ones."""
     np.empty(31 << 20, np.uint8)
@@ -44,7 +44,7 @@ def inner(a: Array, b: Array) -> Array:
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """`map`, in the same order, so that sums do not depend on the number of cores."""
-    _keep_freed_memory()
+    keep_freed_memory()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(cores or 1, _MOST, len(items) // 2)
     if workers < 2:

@@ -16,6 +16,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_limit, finite_number, warn
 from tidydtms._core.labels import as_list
 from tidydtms._core.shards import Shards
+from tidydtms._core.threads import keep_freed_memory
 from tidydtms._fit.fit import Ages, Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._fit.route import Fitted, Route
@@ -36,6 +37,7 @@ from tidydtms._sample.strata import check_sizes, settle_strata
 
 
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
+    keep_freed_memory()
     options = plan.options
     samples, audit = _collect_sample(frames, plan)
     ages = _observed_ages(samples, audit.spacing, options.grid)

@@ -66,6 +66,8 @@ class _Block(NamedTuple):
     """[stratum, cluster]: how often it counts in each stratum's plain sum."""
 
     def scaled(self, totals: Matrix) -> Matrix:
+        if isinstance(totals, np.ndarray):
+            return self.factor[:, None] * totals
         return scipy.sparse.diags_array(self.factor) @ totals
 
 

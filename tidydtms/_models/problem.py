@@ -31,7 +31,8 @@ _RIDGE = 0.01
 _LEAST_ROWS = 4000
 _LEAST_PAIRS = 8000
 _SCATTERS, _SEARCH_BUDGET = (1, 0.5, 1, 0.15, 1, 0.5), 4e9
-"""How far each further start of a thin fit lies; and the work for all, in passes times steps times parameters squared."""
+"""How far each further start of a thin fit lies; and the work for all of them, in passes times
+steps times parameters squared."""
 _NEAR = 1e-8
 """A decrement at which the information is that of the maximum to six digits."""
 

@@ -16,14 +16,14 @@ from tidydtms._panel.options import Columns
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
 from tidydtms._panel.spacing import MOST_LOST, drop_losses
 
-_PROBE = 100_000
+_PROBE = 20_000
 
 
 def looks_like_changes(pairs: Shards[Pairs], step: float) -> bool:
     """Whether rows are written when the state changes, and not at visits."""
 
     def counts(piece: Pairs) -> Array:
-        some = piece.take(np.arange(min(len(piece), _PROBE)))
+        some = piece.take(slice(_PROBE))
         inner = ~some.last & (some.ending == LIVING)
         uneven = np.abs(some.ages[some.end] - some.ages[some.start] - step) > step / 10
         repeats = some.origin == some.destination

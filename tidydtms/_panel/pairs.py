@@ -81,7 +81,7 @@ class Pairs:
             return len(self) if chosen is None else int(np.count_nonzero(chosen))
         return int(self.copies.sum() if chosen is None else self.copies[chosen].sum())
 
-    def take(self, index: Array) -> Pairs:
+    def take(self, index: Array | slice) -> Pairs:
         names = (
             "row",
             "subject",
@@ -159,7 +159,9 @@ def with_copies(pairs: Pairs) -> Pairs:
 def encode_states(column: pd.Series[Any], name: Hashable) -> Coded:
     """Code a state column by the labels that occur in it, as text."""
     coded = encode(column)
-    used = np.flatnonzero(tally(coded.codes + 1, len(coded.values) + 1)[1:])
+    used = np.arange(len(coded.values))
+    if coded.ranked or isinstance(coded.values, pd.RangeIndex):  # only these list unused values
+        used = np.flatnonzero(tally(coded.codes + 1, len(coded.values) + 1)[1:])
     if len(used) > _MOST_SPELLINGS:
         check_state_count(len(used), name)
     if coded.ranked:  # unused categories stay, so that every piece of the data has one order
