@@ -98,9 +98,9 @@ class Problem:
                 if near:
                     return maximise(objective, theta, self.size, _NEAR)
         # Random starts would let a penalised result depend on the coding of terms.
-        if not bridged or stride > 1 or penalised:
+        if not bridged or penalised:
             return maximise(objective, theta, self.size)
-        steps = sum(subsample.collect(lambda piece: piece.cells[STEPS].sum()))
+        steps = sum(subsample.collect(lambda piece: piece.cells[STEPS].sum())) * stride
         return self._best_of_several(
             objective, theta, _SEARCH_BUDGET / (steps * len(theta) ** 2 + 1)
         )
@@ -142,8 +142,9 @@ def _is_thin(found: Solution) -> bool:
 def subsample(pieces: Shards[CellLikelihood]) -> tuple[Shards[CellLikelihood], int]:
     """Where there are many bridged pairs, every so many cells; and that stride."""
     bridged = sum(count for _, count in pieces.collect(_extent))
-    primes = (1, 5, 11, 23, 47, 97, 199, 401)  # unlikely to keep time with a pattern in the cells
-    stride = max(prime for prime in primes if prime == 1 or bridged / prime >= _LEAST_PAIRS)
+    # Primes are unlikely to keep time with a pattern in the cells. A fifth pays even if it is small.
+    primes = [p for p in (11, 23, 47, 97, 199, 401) if bridged / p >= _LEAST_PAIRS]
+    stride = max([5 if bridged >= _LEAST_PAIRS else 1, *primes])
     return pieces.map(CellLikelihood.thinned, stride).keep() if stride > 1 else pieces, stride
 
 
