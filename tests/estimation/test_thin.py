@@ -103,15 +103,17 @@ def test_a_state_that_is_seen_only_at_one_value_of_a_covariate(df):
         df.assign(twice=2 * df["age"]).dtms.fit("origin * age + origin:twice")
 
 
-def test_in_a_saturated_model_the_penalty_adds_a_half_to_each_count():
+def test_in_a_saturated_model_the_penalty_adds_one_transition_to_each_cell_in_pooled_shares():
     df = panel(*["0:a 1:a"] * 7, *["0:a 1:dead"] * 2).assign(club=lambda t: t["id"] <= 3)
     with silence():
         model = df.dtms.fit("club", penalty=1, cov="model", close="stop")
     table = model.probabilities(by="club").query("destination == 'dead'")
-    np.testing.assert_allclose(table["estimate"], [2.5 / 7, 0.5 / 4])
-    assert model.loglik == pytest.approx(np.log([2.5 / 7, 4.5 / 7, 3.5 / 4]) @ [2, 4, 3])
+    share = 2.5 / 10  # 2 deaths in 9 transitions, and a half on each count
+    np.testing.assert_allclose(table["estimate"], [(2 + share) / 7, share / 4])
+    assert model.loglik == pytest.approx(np.log([2.25 / 7, 4.75 / 7, 3.75 / 4]) @ [2, 4, 3])
     clustered = df.dtms.fit("club", penalty=1, close="stop").probabilities(by="club")
-    assert pick(clustered, "std_error", club=True, destination="dead") > 0.08
+    from_the_prior = np.sqrt(share / 4 * (1 - share / 4)) / 4
+    assert pick(clustered, "std_error", club=True, destination="dead") > from_the_prior
 
 
 @pytest.mark.parametrize("bridged", [False, True])
@@ -150,6 +152,25 @@ def test_the_penalty_knows_no_coding_unit_or_scale(bridged):
 def test_the_penalty_moves_a_well_determined_result_by_under_a_fifth_of_its_error(df, formula):
     plain, penalised = (df.dtms.fit(formula, penalty=p).rewards(["lexp", "mdur"]) for p in (0, 1))
     assert ((penalised["estimate"] - plain["estimate"]).abs() < plain["std_error"] / 5).all()
+
+
+def test_the_penalty_does_not_shorten_life_in_a_flexible_model():
+    df = tidydtms.datasets.cognition(n=300)
+    plain, penalised = (
+        totals(df.dtms.fit("origin * bs(age, df=5)", penalty=p).rewards()).iloc[-1] for p in (0, 1)
+    )
+    assert abs(penalised["estimate"] - plain["estimate"]) < penalised["std_error"] / 3
+
+
+def test_the_bootstrap_doubts_what_rests_on_the_penalty_alone():
+    df = panel(*["0:a 1:a 2:b 3:b", "0:a 1:a 2:b 3:a", "0:a 1:dead", "0:a 1:b 2:dead"] * 10)
+    model = df.dtms.fit("origin * C(age)", penalty=1, close="stop")
+    with silence():
+        errors = [
+            pick(m.probabilities(), "std_error", age=0, origin="b", destination="b")
+            for m in (model.bootstrap(200, rng=1), model.bootstrap(200, method="normal", rng=1))
+        ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.25)
 
 
 def test_the_bootstrap_keeps_the_penalty():

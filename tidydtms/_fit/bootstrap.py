@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
-from tidydtms._core.arrays import Seed, read_rng
+from tidydtms._core.arrays import Array, Seed, read_rng
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
 from tidydtms._core.uncertainty import Block, Uncertainty, new_source
 from tidydtms._fit.fit import Fit
@@ -31,6 +32,7 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
         )
     resampler = make_resampler(fit.cluster_scores, method, seed, replicates)
     shifts, separated = refit(fit.cluster_scores, resampler)
+    shifts += _penalty_draws(fit, replicates, seed)
     succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
     failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
     way_out = "The data is thin for this model: merge rare levels or states, or use fewer terms."
@@ -47,3 +49,15 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     parameters = Uncertainty(shifts[:, succeeded], (block,), replicated=True)
     errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.cluster_scores.start)
     return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")
+
+
+def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array | float:
+    """Refits hold pseudo-counts fixed, as if certain. These normal draws are their share of the sandwich."""
+    if not fit.options.penalty:
+        return 0.0
+    covariance = scipy.linalg.block_diag(
+        *(g.bread @ g.prior_meat @ g.bread for g in fit.group_fits)
+    )
+    size, direction = np.linalg.eigh(covariance)
+    normal = np.random.default_rng([seed, 1]).standard_normal((len(size), replicates))
+    return np.asarray((direction * np.sqrt(size.clip(0))) @ normal)

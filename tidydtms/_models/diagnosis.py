@@ -136,7 +136,8 @@ def warn_of_separation(
         f"Separation{where}: the data is too thin for a finite estimate of "
         f"{_coefficients_along(design, parametrisation, unidentified)}. "
         + (f"In the data, {'; '.join(causes)}. " if causes else "")
-        + "Some probabilities are estimated as 0 or 1, without error. Pass penalty=1 to keep all "
+        + "Some probabilities are estimated as 0 or 1, without error, and other errors are rough. "
+        "Pass penalty=1 to keep all "
         "estimates finite; or merge levels or states, drop the term, or declare a move that cannot "
         "happen in one step in `forbid`."
     )

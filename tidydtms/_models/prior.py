@@ -1,12 +1,15 @@
 """`penalty`: pseudo-counts that keep every estimate finite.
 
 Firth's penalty for a logit is, at its maximum, that of adding h / 2 events to each row, where h is
-the row's leverage v z' (Z'VZ)^-1 z with v = w p (1 - p). Here each destination gets such counts, times
-`penalty`. Leverages add up to the number of columns, so that is about one transition for each
-coefficient. They do not depend on the coding of terms, the unit of age or the scale of weights, and
-give a thin cell as much as a full one: in a saturated model, one half on every count.
+the row's leverage v z' (Z'VZ)^-1 z with v = w p (1 - p). Here each row gets the sum of those over its
+destinations, times `penalty`. Leverages add up to the number of columns, so that is about one transition
+for each coefficient. They do not depend on the coding of terms, the unit of age or the scale of weights,
+and give a thin cell as much as a full one.
 
-The p are those of a pilot fit, whose own pseudo-counts take all p as equal. So the counts are fixed
+A row's pseudo-counts are split by the pooled shares of its origin, as by Clogg and others (1991),
+JASA 86. An equal split would add half a death for each coefficient, and take years off a flexible model.
+
+The p are those of a pilot fit, whose own leverages take all p as equal. So the counts are fixed
 before the fit, and the prior is concave, for bridged pairs too.
 """
 
@@ -59,13 +62,19 @@ class _Rows(NamedTuple):
         z, variances = self._variances(logits)
         return np.array([(z * v) @ z.T for v in variances])
 
-    def prior(self, logits: Logits, roots: Array, strength: float) -> Prior:
+    def moves(self, shape: tuple[int, ...]) -> Array:
+        """[origin, destination]: the weight of each move."""
+        move = np.ravel_multi_index((self.rows.origin, self.rows.destination), shape)
+        return np.bincount(move, self.weight, int(np.prod(shape))).reshape(shape)
+
+    def prior(self, logits: Logits, roots: Array, strength: float, shares: Array) -> Prior:
         """`roots` [destination] times their transposes are the inverses of all pieces' `products`."""
         z, counts = self._variances(logits)
         for part in blocks(z.shape[1], 1 << 16):
             counts[:, part] *= (
                 strength / 2 * np.square(roots.swapaxes(1, 2) @ z[:, part]).sum(axis=1)
             )
+        counts = counts.sum(axis=0) * shares.T[:, self.rows.origin]
         chosen = self.rows.destination == np.arange(len(counts))[:, None]
         surplus = counts - chosen * counts.sum(axis=0)
         return Prior(self.rows, counts.sum(axis=0), (surplus[1:] @ z.T).ravel())
@@ -83,6 +92,10 @@ def make_priors(
 ) -> Shards[tuple[CellLikelihood, Prior | None]]:
     """Each piece with its prior. With `crossed`, that also covers states where they were not seen."""
     rows = pieces.map(lambda piece: (piece, _rows(piece, crossed))).keep()
+    allowed = problem.parametrisation.allowed
+    moves = np.sum(rows.collect(lambda both: both[1].moves(allowed.shape)), axis=0)
+    moves = (moves / problem.unit + 0.5) * allowed
+    shares = moves / moves.sum(axis=1, keepdims=True)
 
     def at(theta: Array, strength: float) -> Shards[tuple[CellLikelihood, Prior | None]]:
         logits = problem.logits(theta)
@@ -90,7 +103,9 @@ def make_priors(
         size, direction = np.linalg.eigh(products)
         known = size > 1e-14 * size.max()
         roots = direction * (known / np.sqrt(np.where(known, size, 1)))[:, None]
-        return rows.map(lambda both: (both[0], both[1].prior(logits, roots, strength))).keep()
+        return rows.map(
+            lambda both: (both[0], both[1].prior(logits, roots, strength, shares))
+        ).keep()
 
     zero = np.zeros(problem.parametrisation.size)
     first = at(zero, problem.unit).map(lambda both: both[1])
