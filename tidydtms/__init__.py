@@ -19,6 +19,7 @@ from tidydtms._files.read_panel import read_panel
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
 from tidydtms._panel.spells import from_spells
 from tidydtms._tables.concat import concat
+from tidydtms._tables.imputations import combine_imputations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "DtmsError",
     "DtmsWarning",
     "Model",
+    "combine_imputations",
     "concat",
     "datasets",
     "from_life_table",

@@ -118,7 +118,7 @@ def test_wald_uses_the_rank(model):
     parts = table[:3]
     expected = parts["estimate"] @ np.linalg.solve(parts.dtms.cov(), parts["estimate"])
     assert table.dtms.wald().iloc[0].tolist() == pytest.approx(
-        [expected, 3, stats.chi2.sf(expected, 3)]
+        [expected, 3, stats.chi2.sf(expected, 3), np.inf]
     )
     with pytest.raises(tidydtms.DtmsError, match="no known covariance"):
         lives.chain("stop").rewards().dtms.wald()

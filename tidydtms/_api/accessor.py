@@ -20,7 +20,7 @@ from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.reshape import audit_table, transition_table
 from tidydtms._tables import contrast, derive, joint, wide
-from tidydtms._tables.result import resolve
+from tidydtms._tables.result import resolve, with_intervals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Accessor(Fitting, Analyses):
     """Discrete-time multistate models.
 
     On a panel: `transitions`, `audit`, `fit`, and the verbs of the fitted `model`.
-    On a result table: `contrast`, `derive`, `wald`, `cov`, `wide` and `plot`.
+    On a result table: `contrast`, `derive`, `intervals`, `wald`, `cov`, `wide` and `plot`.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -178,10 +178,12 @@ class Accessor(Fitting, Analyses):
         """
         return derive.derive(resolve(self._frame), function)
 
-    def wald(self, null: Any = 0) -> pd.DataFrame:
+    def wald(self, null: Any = None) -> pd.DataFrame:
         """Test jointly that all estimates equal `null`, a number or one for each row.
 
-        Returns one row: `statistic`, `df` (the rank of the covariance) and `p_value`.
+        By default that is 0, or 1 for ratios. Returns one row: `statistic` (W), `df` (k, the rank of
+        the covariance), `p_value` and `df_error`. With d degrees of freedom in the design, the p-value
+        is that of `F = W (d - k + 1) / (d k)` on k and `df_error = d - k + 1`.
 
         Examples
         --------
@@ -191,6 +193,28 @@ class Accessor(Fitting, Analyses):
         [3]
         """
         return joint.wald(resolve(self._frame), null)
+
+    def intervals(
+        self, level: float | None = None, scale: Literal["linear", "log"] = "linear"
+    ) -> pd.DataFrame:
+        """The same result with other confidence intervals.
+
+        Parameters
+        ----------
+        level : float, optional
+            By default the table's own.
+        scale : {"linear", "log"}
+            "log" is the log scale for amounts and ratios, and the logit scale for chances. That suits
+            rare states. Differences stay linear, and bootstrap percentiles are the same on any scale.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> life = tidydtms.datasets.cognition(n=200).dtms.fit().rewards()
+        >>> bool((life.dtms.intervals(0.9, scale="log")["conf_low"] > 0).all())
+        True
+        """
+        return with_intervals(self._frame, level, scale)
 
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of a result's estimates, labelled by the table's index."""

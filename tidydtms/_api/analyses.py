@@ -61,7 +61,7 @@ class Analyses(ABC):
             A rate per unit of age. An amount counts `(1 + discount) ** -t`, with `t` the time from
             the start to the middle of its interval. For additive rewards only.
         level : float
-            The confidence level.
+            The confidence level. Limits are cut at what is possible; see also `intervals`.
         **profile
             For a model or a DataFrame, the options of `Model.chain`, such as `by` and `at`.
 

@@ -105,7 +105,9 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
 
     digest = hashlib.sha256(" ".join(block.name for block in blocks).encode() + loadings.tobytes())
     joint = Overlap(loadings, influence, reach, explained, complete, overlaps[0].classes)
-    merged = Block(blocks[0].source, digest.hexdigest()[:16], loadings.shape[1], joint)
+    merged = Block(
+        blocks[0].source, digest.hexdigest()[:16], loadings.shape[1], joint, blocks[0].df
+    )
     return {
         block: (merged, np.linalg.pinv(overlap.loadings) @ loadings[owner == number])
         for number, (block, overlap) in enumerate(zip(blocks, overlaps, strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -44,6 +45,16 @@ class Overlap:
         return Overlap(self.loadings, mean, member.T @ self.reach, self.explained, complete)
 
 
+class Scaling(NamedTuple):
+    """A survey's rule for its replicates: the variance is the sum of `scale * (replicate - centre)**2`."""
+
+    scales: tuple[float, ...]
+    mse: bool
+    """Whether the centre is the estimate, and not the replicates' mean."""
+    exchangeable: bool
+    """Whether each replicate estimates the whole variance, so that others can stand in for it."""
+
+
 @dataclass(frozen=True)
 class Block:
     """A run of columns of an `Uncertainty`. Equal blocks stand for the same random variables.
@@ -55,6 +66,15 @@ class Block:
     name: str
     width: int
     overlap: Overlap | None = field(default=None, compare=False)
+    df: float = np.inf
+    """The degrees of freedom of the design that it comes from."""
+    scaling: Scaling | None = None
+    """For replicate weights; the bootstrap has none."""
+
+
+def design_df(df: float) -> float:
+    """From 500 up, t is as good as normal."""
+    return float(df) if df < 500 else np.inf
 
 
 def new_source() -> str:
@@ -66,7 +86,7 @@ class Uncertainty:
     """One row of `values` for each estimate.
 
     Under the delta method the columns are loadings on independent standard normal variables, so
-    that the covariance is `values @ values.T`. If `replicated`, they are bootstrap replicates less
+    that the covariance is `values @ values.T`. If `replicated`, they are replicates less
     the estimate. A row of NaN, or no columns at all, means that the error is not known.
     """
 
@@ -81,6 +101,15 @@ class Uncertainty:
     def with_values(self, values: Array) -> Uncertainty:
         return replace(self, values=values)
 
+    @property
+    def df(self) -> float:
+        return min((block.df for block in self.blocks), default=np.inf)
+
+    @property
+    def bootstrapped(self) -> bool:
+        """Whether the replicates spread as the estimate does, so that they have percentiles."""
+        return self.replicated and self.blocks[0].scaling is None
+
     def loadings(self) -> Array:
         """A matrix whose product with its transpose is the covariance."""
         if not self.blocks:
@@ -91,7 +120,14 @@ class Uncertainty:
         count = defined.sum(axis=1, keepdims=True)
         filled = np.where(defined, self.values, 0)
         centred = np.where(defined, filled - filled.sum(axis=1, keepdims=True) / count.clip(1), 0)
-        return np.where(count > 1, centred / np.sqrt((count - 1).clip(1)), np.nan)
+        scaling = self.blocks[0].scaling
+        if scaling is None:
+            return np.where(count > 1, centred / np.sqrt((count - 1).clip(1)), np.nan)
+        scales = np.array(scaling.scales)
+        known = (defined @ scales / scales.sum())[:, None]
+        enough = count > 1 if scaling.exchangeable else count == len(scales)
+        deviations = filled if scaling.mse else centred
+        return np.where(enough, deviations * np.sqrt(scales / known.clip(1e-300)), np.nan)
 
     def errors(self) -> Array:
         loadings = self.loadings()

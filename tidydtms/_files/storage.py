@@ -20,8 +20,10 @@ from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import States, free_name
-from tidydtms._core.uncertainty import Block, Overlap, Uncertainty
+from tidydtms._core.uncertainty import Block, Overlap, Scaling, Uncertainty
 from tidydtms._tables.result import Result, Schema
+from tidydtms._tables.rubin import Estimates, pool
+from tidydtms._tables.support import DIFFERENCE, RATIO, chances, signed, support
 
 FORMAT = 2
 _KEY = b"tidydtms"
@@ -87,7 +89,12 @@ def _lists(arrays: list[Array | None]) -> Any:
 
 def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
     overlaps = [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks]
-    return {"blocks": [[b.source, b.name, b.width] for b in blocks], "overlaps": overlaps}
+    return {
+        "blocks": [[b.source, b.name, b.width] for b in blocks],
+        "overlaps": overlaps,
+        "df": [None if np.isinf(b.df) else b.df for b in blocks],
+        "scalings": [b.scaling for b in blocks],
+    }
 
 
 def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
@@ -117,28 +124,48 @@ def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
 
 
 def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
-    overlaps = header.get("overlaps", [None] * len(header["blocks"]))
+    absent = [None] * len(header["blocks"])  # in version 1
+    further = (header.get(name, absent) for name in ("overlaps", "df", "scalings"))
     return tuple(
-        Block(source, name, width, None if packed is None else _unpack_overlap(packed))
-        for (source, name, width), packed in zip(header["blocks"], overlaps, strict=True)
+        Block(
+            source,
+            name,
+            width,
+            None if overlap is None else _unpack_overlap(overlap),
+            np.inf if df is None else df,
+            None if scaling is None else Scaling(tuple(scaling[0]), *scaling[1:]),
+        )
+        for (source, name, width), overlap, df, scaling in zip(
+            header["blocks"], *further, strict=True
+        )
     )
 
 
 def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
-    frame, uncertainty = result.frame.copy(), result.uncertainty
-    rank, values = (free_name(name, frame.columns) for name in ("_rank", "_spread"))
+    frame, parts = result.frame.copy(), result.by_imputation
+    rank, support, values = (free_name(n, frame.columns) for n in ("_rank", "_support", "_spread"))
     frame[rank] = result.rank
+    numbers = [part.uncertainty.values for part in parts] + [
+        part.values[:, None] for part in result.imputed
+    ]
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    return table.append_column(values, _lists(list(uncertainty.values))), {
-        "content": "table",
-        "schema": asdict(result.schema),
-        **_pack_blocks(uncertainty.blocks),
-        "replicated": uncertainty.replicated,
-    }
+    table = table.append_column(support, _lists([np.array(row) for row in result.support.tolist()]))
+    described = [
+        _pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
+    ]
+    header: dict[str, Any] = {"imputations": described} if result.imputed else described[0]
+    header |= {"content": "table", "schema": asdict(result.schema)}
+    return table.append_column(values, _lists(list(np.hstack(numbers)))), header
+
+
+def _pop_numbers(table: Any) -> tuple[Any, Array]:
+    """The table without its last column, and the lists in that as [row, number]."""
+    numbers = np.array(table.columns[-1].combine_chunks().flatten(), dtype=float)
+    return table.remove_column(table.num_columns - 1), numbers.reshape(len(table), -1)
 
 
 def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
-    fields, blocks = header["schema"], _blocks(header)
+    fields = header["schema"]
     schema = Schema(
         fields["kind"],
         tuple(fields["keys"]),
@@ -146,12 +173,39 @@ def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
         fields["level"],
         tuple(fields["states"]),
         tuple((column, how) for column, how in fields["contrasts"]),
+        fields.get("imputed", False),
     )
-    values = np.array(table.columns[-1].combine_chunks().flatten(), dtype=float)
-    values = values.reshape(len(table), sum(block.width for block in blocks))
-    frame: pd.DataFrame = table.remove_column(table.num_columns - 1).to_pandas()
+    table, numbers = _pop_numbers(table)
+    table, bounds = _pop_numbers(table) if header["format"] > 1 else (table, None)
+    frame: pd.DataFrame = table.to_pandas()
     rank = frame.pop(frame.columns[-1]).to_numpy()
-    return Result(frame, Uncertainty(values, blocks, header["replicated"]), schema, rank)
+    known = (
+        _version_1_support(frame, schema)
+        if bounds is None
+        else support(len(frame), bounds[:, 2], *bounds.T[:2])
+    )
+
+    uncertainties = []
+    for described in header["imputations"] if schema.imputed else [header]:
+        blocks = _blocks(described)
+        values, numbers = np.split(numbers, [sum(block.width for block in blocks)], axis=1)
+        uncertainties.append(Uncertainty(values, blocks, described["replicated"]))
+    if not schema.imputed:
+        return Result(frame, uncertainties[0], schema, rank, known)
+    imputed = tuple(Estimates(*each) for each in zip(numbers.T, uncertainties, strict=True))
+    return Result(frame, pool(imputed).uncertainty, schema, rank, known, imputed)
+
+
+def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
+    """What the kind of a table, and the names of its rewards, tell of its rows."""
+    if schema.contrasts:
+        return support(len(frame), RATIO if schema.null else DIFFERENCE)
+    if schema.kind in ("probabilities", "occupancy", "prevalence") or "value" in schema.keys:
+        return chances(len(frame))
+    if schema.kind != "rewards":
+        return support(len(frame))
+    amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy() * 1)
+    return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)
 
 
 def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:

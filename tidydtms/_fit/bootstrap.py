@@ -9,7 +9,7 @@ import scipy
 
 from tidydtms._core.arrays import Array, Seed, read_rng
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
-from tidydtms._core.uncertainty import Block, Uncertainty, new_source
+from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.bootstrap import ResampledErrors, make_resampler, refit
 from tidydtms._inference.normal import NormalErrors
@@ -21,7 +21,7 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     seed = int(read_rng(rng).integers(2**63))
     described = f"{method} bootstrap, {replicates:,} replicates"
     if method == "normal":
-        block = Block(new_source(), method, replicates)
+        block = Block(new_source(), method, replicates, df=fit.delta.parameters.df)
         return replace(
             fit, errors=NormalErrors(fit.delta, fit.group_fits, seed, block), inference=described
         )
@@ -45,7 +45,9 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             f"{separations:,} of {replicates:,} bootstrap refits show separation. They are kept, with "
             f"some probabilities at 0, but make errors of coefficients meaningless. {way_out}"
         )
-    block = Block(new_source(), method, int(succeeded.sum()))
+    sizes = fit.cluster_scores.sizes
+    df = design_df(sizes.sum() - len(sizes)) if method == "block" else np.inf
+    block = Block(new_source(), method, int(succeeded.sum()), df=df)
     parameters = Uncertainty(shifts[:, succeeded], (block,), replicated=True)
     errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.cluster_scores.start)
     return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, dense
-from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, new_source, root
+from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, design_df, new_source, root
 from tidydtms._inference.scores import IndependentTransitions, ScoreSums, Variability, centring
 from tidydtms._models.protocols import GroupFit
 from tidydtms._sample.starts import Starts
@@ -64,13 +64,14 @@ class DeltaErrors:
             centre = centring(scores.by_stratum, sizes)
             meat = scores.square - centre @ centre.T + diagonal(*(fit.prior_meat for fit in fits))
             covariance = bread @ meat @ bread
+        df = np.inf if sandwich is None else design_df(sizes.sum() - len(sizes))
         loadings, whiten = root(covariance, 1e-24)
         # A column of zeros keeps "no error" apart from "error not known".
         unidentified = diagonal(*(fit.unidentified for fit in fits))
         further = np.column_stack([unidentified, np.zeros(len(bread))])
         loadings = np.hstack([loadings, further])
         standardise = np.vstack([whiten @ bread, np.zeros_like(further.T)])
-        block = Block(new_source(), "parameters", loadings.shape[1])
+        block = Block(new_source(), "parameters", loadings.shape[1], df=df)
         return cls(starts, Uncertainty(loadings, (block,)), standardise, variability, sizes, centre)
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
@@ -92,7 +93,7 @@ class DeltaErrors:
         )
         name = hashlib.sha256(b" ".join([*distinct, residual.tobytes()])).hexdigest()[:16]
         [first] = self.parameters.blocks
-        block = Block(first.source, name, residual.shape[1], overlap)
+        block = Block(first.source, name, residual.shape[1], overlap, first.df)
 
         number = {key: i for i, key in enumerate(distinct)}
         by_selection = np.hstack([regression, residual]).reshape(

@@ -12,6 +12,8 @@ from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitFit
 from tidydtms._models.protocols import parameter_rows
 from tidydtms._tables.result import Schema, make_table
+from tidydtms._tables.rubin import Estimates
+from tidydtms._tables.support import support
 from tidydtms._verbs.tabulate import axis, group_columns, stack_rows
 
 
@@ -43,6 +45,5 @@ def coefficients(fit: Fit, level: float) -> pd.DataFrame:
         labels |= group_columns(
             [(group_text(by_values), by_values) for by_values in groups], numbers, schema
         )
-    return make_table(
-        labels, np.concatenate(estimates), uncertainty.with_values(np.vstack(values)), schema
-    )
+    found = Estimates(np.concatenate(estimates), uncertainty.with_values(np.vstack(values)))
+    return make_table(labels, [found], schema, support(len(found.values)))

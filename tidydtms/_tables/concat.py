@@ -5,12 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.joining import stack
 from tidydtms._core.labels import text
-from tidydtms._tables.result import AGE_PARTS, STATISTICS, TESTS, Result, Schema, resolve
+from tidydtms._tables.result import (
+    AGE_PARTS,
+    DF,
+    STATISTICS,
+    TESTS,
+    Result,
+    Schema,
+    origin_of,
+    resolve,
+)
+from tidydtms._tables.rubin import Estimates, pool
 
 
 def concat(
@@ -44,12 +55,11 @@ def concat(
     if isinstance(tables, pd.DataFrame):
         raise DtmsError("concat() takes a list or a mapping of result tables, not one table.")
     named = isinstance(tables, Mapping)
-    results = [
-        resolve(table) for table in (tables.values() if isinstance(tables, Mapping) else tables)
-    ]
+    listed = list(tables.values() if isinstance(tables, Mapping) else tables)
+    results = [resolve(table) for table in listed]
     if not results:
         raise DtmsError("concat() needs at least one result table.")
-    uncertainty = stack([result.uncertainty for result in results], independent)
+    joined = _join_estimates(results, independent)
     if named and (
         not isinstance(name, str) or any(name in r.frame or name in TESTS for r in results)
     ):
@@ -66,7 +76,7 @@ def concat(
             frame.assign(**{name: text(key)}) for frame, key in zip(frames, tables, strict=True)
         ]
     frame = pd.concat(frames, ignore_index=True)
-    order = [*schema.keys, *STATISTICS, *TESTS, *AGE_PARTS, *schema.by_columns.values()]
+    order = [*schema.keys, *STATISTICS, *TESTS, DF, *AGE_PARTS, *schema.by_columns.values()]
     frame = frame[[column for column in dict.fromkeys(order) if column in frame]]
     for column in frame:  # numbers beside the labels of contrasts could go into no file
         if pd.api.types.infer_dtype(frame[column]).startswith("mixed"):
@@ -78,7 +88,32 @@ def concat(
             f"Rows have equal keys, such as {example}. Pass a mapping, as in "
             "concat({'base': a, 'policy': b}), to tell them apart."
         )
-    return Result(frame, uncertainty, schema).linked()
+    # Rows from one result keep its order, unless a mapping sets them apart.
+    origins = (
+        range(len(listed)) if named else pd.factorize(np.array(list(map(origin_of, listed))))[0]
+    )
+    origin = np.repeat(origins, [len(result.frame) for result in results])
+    rank = np.argsort(np.lexsort((np.concatenate([result.rank for result in results]), origin)))
+    support = np.concatenate([result.support for result in results])
+    imputed = tuple(joined) if schema.imputed else ()
+    return Result(frame, pool(joined).uncertainty, schema, rank, support, imputed).linked()
+
+
+def _join_estimates(results: list[Result], independent: bool) -> list[Estimates]:
+    """For each imputation. A result without any is the same in all of them."""
+    counts = sorted({len(result.imputed) for result in results} - {0}) or [1]
+    if len(counts) > 1:
+        raise DtmsError(
+            f"These results are combined from {listing(counts)} imputations. Use equally many for each."
+        )
+    each = [result.imputed or result.by_imputation * counts[0] for result in results]
+    return [
+        Estimates(
+            np.concatenate([one.values for one in parts]),
+            stack([one.uncertainty for one in parts], independent),
+        )
+        for parts in zip(*each, strict=True)
+    ]
 
 
 def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
@@ -99,4 +134,5 @@ def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
         level=levels[0],
         states=union("states"),
         contrasts=first.contrasts if all(s.contrasts == first.contrasts for s in schemas) else (),
+        imputed=any(schema.imputed for schema in schemas),
     )

@@ -13,8 +13,9 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, group_text, position, text
-from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._tables.result import NOISE, Result, make_table
+from tidydtms._tables.rubin import Estimates
+from tidydtms._tables.support import of_difference, of_ratio
 
 _SIGNS = {"difference": "-", "ratio": "/"}
 
@@ -28,10 +29,12 @@ def contrast(
     columns = [*schema.keys, *schema.by_columns.values()]
     column = columns[position("column to contrast:", column, columns)]
     first, second = _match(result, column, _level_pairs(result.levels(column), column, a, b, pairs))
-    estimate, uncertainty = _compare(result.take(first), result.take(second), how)
+    compared = [_compare(one.take(first), one.take(second), how) for one in result.by_imputation]
+    combine = of_ratio if how == "ratio" else of_difference
+    support = combine(result.support[first], result.support[second])
     labels = _labels(result, column, first, second, _SIGNS[how])
     schema = replace(schema, contrasts=(*schema.contrasts, (column, how)))
-    return make_table(labels, estimate, uncertainty, schema, adjust=adjust)
+    return make_table(labels, compared, schema, support, adjust)
 
 
 def _level_pairs(
@@ -92,8 +95,8 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
     return a[order], b[order]
 
 
-def _compare(one: Result, other: Result, how: str) -> tuple[Array, Uncertainty]:
-    a, b = one.estimates[:, None], other.estimates[:, None]
+def _compare(one: Estimates, other: Estimates, how: str) -> Estimates:
+    a, b = one.values[:, None], other.values[:, None]
     da, db = one.uncertainty.values, other.uncertainty.values
     size = one.uncertainty.errors()
     if how == "difference":
@@ -101,7 +104,8 @@ def _compare(one: Result, other: Result, how: str) -> tuple[Array, Uncertainty]:
     else:
         estimate, size = ratio(a, b), ratio(size, np.abs(b[:, 0]))
         values = ratio(da - estimate * db, b + db if one.uncertainty.replicated else b)
-    return estimate[:, 0], one.uncertainty.with_values(values).without_noise(10 * NOISE * size)
+    uncertainty = one.uncertainty.with_values(values).without_noise(10 * NOISE * size)
+    return Estimates(estimate[:, 0], uncertainty)
 
 
 def _labels(result: Result, column: str, first: Array, second: Array, sign: str) -> dict[str, Any]:

@@ -12,9 +12,12 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
+from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import text
 from tidydtms._tables.result import AGE_PARTS, Result, make_table
+from tidydtms._tables.rubin import Estimates
+from tidydtms._tables.support import support
 
 _DERIVED = "derived"
 _STEP = 1e-3
@@ -41,26 +44,45 @@ def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.Da
     if first.index.has_duplicates:
         raise DtmsError("The Series from derive()'s function has equal labels. Make them differ.")
 
-    def shifted(shift: Array) -> Array:
-        answer = call(result.estimates + shift)
+    def apply(values: Array) -> Array:
+        answer = call(values)
         answer = answer if answer.index.equals(first.index) else answer.reindex(first.index)
-        values = answer.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isinf(values), np.nan, values)
+        numbers = answer.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isinf(numbers), np.nan, numbers)
 
-    estimate = shifted(np.zeros(len(index)))
-    values = _deviations(result, shifted, estimate)
-    values[np.isnan(estimate)] = np.nan
+    def derived(given: Estimates) -> Estimates:
+        estimate = apply(given.values)
+        values = _deviations(given, lambda shift: apply(given.values + shift), estimate)
+        values[np.isnan(estimate)] = np.nan
+        return Estimates(estimate, given.uncertainty.with_values(values))
+
     labels, schema = (
         _labels(result, first.index),
         replace(result.schema, kind=_DERIVED, contrasts=()),
     )
-    return make_table(labels, estimate, result.uncertainty.with_values(values), schema)
+    estimates = [derived(given) for given in result.by_imputation]
+    return make_table(
+        labels, estimates, schema, support(len(first)), rank=_rank(result, first.index)
+    )
 
 
-def _deviations(result: Result, shifted: Callable[[Array], Array], estimate: Array) -> Array:
-    uncertainty = result.uncertainty.values
-    if result.uncertainty.replicated:
-        return np.column_stack([shifted(shift) - estimate for shift in uncertainty.T])
+def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
+    """Rows that keep some keys keep their model order, however the table was sorted."""
+    keys = [key for key in result.schema.keys if key in index.names]
+    if not keys:
+        return None
+    size = len(result.frame)
+    both = [np.append(result.frame[k].to_numpy(object), index.get_level_values(k)) for k in keys]
+    number = distinct(both)[0]
+    lowest = np.full(len(number), np.inf)
+    np.minimum.at(lowest, number[:size], result.rank)
+    return np.argsort(np.argsort(lowest[number[size:]], kind="stable"))
+
+
+def _deviations(given: Estimates, shifted: Callable[[Array], Array], estimate: Array) -> Array:
+    """The function never sees an unknown shift, which a sum in pandas would skip as missing."""
+    missing = np.isnan(given.uncertainty.values) & ~np.isnan(given.values)[:, None]
+    shifts = np.nan_to_num(given.uncertainty.values)
 
     def slope(direction: Array) -> Array:
         near, far = (
@@ -68,18 +90,20 @@ def _deviations(result: Result, shifted: Callable[[Array], Array], estimate: Arr
         )
         return np.asarray((8 * near - far) / (12 * _STEP))
 
-    values, errors = np.zeros((len(estimate), uncertainty.shape[1])), result.uncertainty.errors()
-    if not uncertainty.size:
+    values, errors = np.zeros((len(estimate), shifts.shape[1])), given.uncertainty.errors()
+    if not shifts.size:
         return values
-    unknown = np.isnan(errors) & ~np.isnan(result.estimates)
     known = np.flatnonzero(errors > 0)
-    if len(known) <= uncertainty.shape[1]:
+    if given.uncertainty.replicated:
+        values = np.column_stack([shifted(shift) - estimate for shift in shifts.T])
+    elif len(known) <= shifts.shape[1]:
         for row in known:
-            values += np.outer(slope(_only(row, errors)), uncertainty[row] / errors[row])
+            values += np.outer(slope(_only(row, errors)), shifts[row] / errors[row])
     else:
-        values = np.column_stack([slope(direction) for direction in np.nan_to_num(uncertainty).T])
-    for row in np.flatnonzero(unknown):  # what depends on such a row has no known error either
-        values[slope(_only(row, 1 + np.abs(result.estimates))) != 0] = np.nan
+        values = np.column_stack([slope(direction) for direction in shifts.T])
+    for row in np.flatnonzero(missing.any(axis=1)):  # what depends on such a row is unknown too
+        depends = slope(_only(row, 1 + np.abs(given.values))) != 0
+        values[np.ix_(depends, missing[row])] = np.nan
     return values
 
 

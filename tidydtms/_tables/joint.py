@@ -10,6 +10,8 @@ import scipy
 
 from tidydtms._core.errors import DtmsError, warn
 from tidydtms._tables.result import Result
+from tidydtms._tables.rubin import combined_df, within_and_between
+from tidydtms._tables.support import RATIO
 
 _RANK = 1e-7
 """Singular values of the standardised loadings below this share of the largest are rounding."""
@@ -21,6 +23,7 @@ def covariance(result: Result, index: pd.Index[Any]) -> pd.DataFrame:
 
 
 def wald(result: Result, null: Any) -> pd.DataFrame:
+    null = result.support["kind"] == RATIO if null is None else null
     try:
         target = np.broadcast_to(np.asarray(null, dtype=float), result.estimates.shape)
     except (TypeError, ValueError):
@@ -41,10 +44,13 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
         raise DtmsError(
             "Every row is fixed by definition, with no error, so there is nothing to test."
         )
-    scaled = result.uncertainty.loadings()[varying] / errors[varying, None]
+    loadings, between = result.uncertainty.loadings(), None
+    if result.imputed:
+        loadings, between = within_and_between(result.imputed)
+    scaled = loadings[varying] / errors[varying, None]
     direction, size, _ = np.linalg.svd(scaled, full_matrices=False)
     rank = int(np.count_nonzero(size > _RANK * size[0]))
-    if result.uncertainty.replicated and rank >= scaled.shape[1] - 1:
+    if result.uncertainty.bootstrapped and rank >= scaled.shape[1] - 1:
         raise DtmsError(
             f"{scaled.shape[1]} replicates are too few to test so many rows. Draw more."
         )
@@ -58,5 +64,41 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
             "covers only what can vary. Check `null`, or leave out totals and fixed rows."
         )
     statistic = float(((along / size[:rank]) ** 2).sum())
-    p_value = float(scipy.special.chdtrc(rank, statistic))
-    return pd.DataFrame({"statistic": [statistic], "df": [rank], "p_value": [p_value]})
+    design = result.uncertainty.df
+    if rank > design:
+        raise DtmsError(
+            f"The design has {design:g} degrees of freedom, too few to test {rank} things at once. "
+            "Test fewer rows."
+        )
+    # Estimating the covariance from d degrees of freedom makes W (d - k + 1) / (d k) an F.
+    df_error, shrink = design - rank + 1, 1 - (rank - 1) / design
+    if between is not None:
+        whitened = (between[varying] / errors[varying, None]).T @ direction[:, :rank] / size[:rank]
+        increase = float(np.square(whitened).sum()) / rank
+        statistic /= 1 + increase
+        df_error = _imputed_df(increase, rank, len(result.imputed), df_error)
+    if np.isinf(df_error):
+        p_value = float(scipy.special.chdtrc(rank, statistic))
+    else:
+        p_value = float(scipy.special.fdtrc(rank, df_error, statistic * shrink / rank))
+    return pd.DataFrame(
+        {
+            "statistic": [statistic],
+            "df": [rank],
+            "p_value": [p_value],
+            "df_error": [float(df_error)],
+        }
+    )
+
+
+def _imputed_df(increase: float, rank: int, imputations: int, design: float) -> float:
+    """After Li, Raghunathan and Rubin (1991), for the mean relative `increase` in variance.
+
+    A few imputations cannot estimate the covariance between them, so it is taken as a multiple of that
+    within. For one row this is the row's own t test.
+    """
+    t, between = rank * (imputations - 1), increase / (1 + increase)
+    reciprocal = 2 * between**2 / (t * (1 + 1 / rank))
+    if t > 4 and rank > 1:
+        reciprocal = increase**2 / (4 * increase**2 + (t - 4) * (increase + 1 - 2 / t) ** 2)
+    return float(combined_df(reciprocal, between, design))

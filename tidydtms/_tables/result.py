@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get
-from tidydtms._core.errors import DtmsError, finite_number, listing, unknown, warn
+from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing
 from tidydtms._core.labels import TOTAL, free_name
 from tidydtms._core.uncertainty import Uncertainty, new_source
+from tidydtms._tables.intervals import adjusted, limits, p_values, warn_of_undefined
+from tidydtms._tables.rubin import Estimates, pool, row_df
+from tidydtms._tables.support import CHANCE
 
 STATISTICS = ("estimate", "std_error", "conf_low", "conf_high")
 TESTS = ("statistic", "p_value")
 AGE_PARTS = ("age_start", "age_end")
 NOISE = 1e-11
 """An error below this share of its estimate is rounding, and the estimate is fixed."""
+DF = "df"
+STATE_KEYS = ("initial_state", "outcome_state", "origin", "destination")
 _ATTRIBUTE = "dtms"
+_ON_THE_LOGIT_SCALE = ("probabilities", "occupancy", "prevalence", "distribution")
 
 
 @dataclass(frozen=True)
@@ -38,12 +43,13 @@ class Schema:
     """The model's order of states and pools."""
     contrasts: tuple[tuple[str, str], ...] = ()
     """Each column that has been contrasted, and how."""
+    imputed: bool = False
 
     @property
     def by_columns(self) -> dict[str, str]:
         """The column of each `by` variable."""
         ages = AGE_PARTS if "age_range" in self.keys else ()
-        taken = {*self.keys, *STATISTICS, *TESTS, *ages}
+        taken = {*self.keys, *STATISTICS, *TESTS, *ages, *[DF] * self.imputed}
         return {n: free_name(n, [*taken, *self.by]) if n in taken else n for n in self.by}
 
     @property
@@ -59,29 +65,41 @@ class Result:
     frame: pd.DataFrame
     uncertainty: Uncertainty
     schema: Schema
-    rank: Array = field(default_factory=lambda: np.empty(0))
+    rank: Array
     """[row]: its place in model order."""
+    support: Array
+    """[row]: what values it can take."""
+    imputed: tuple[Estimates, ...] = ()
+    """If the estimates are combined from imputed data sets, those of each."""
+
+    @property
+    def by_imputation(self) -> tuple[Estimates, ...]:
+        """Verbs work on each of these and pool again, so that they commute with combining."""
+        return self.imputed or (Estimates(self.estimates, self.uncertainty),)
 
     @property
     def estimates(self) -> Array:
         return self.frame["estimate"].to_numpy()
 
     def take(self, rows: Array) -> Result:
-        frame = self.frame.iloc[rows].reset_index(drop=True)
         return Result(
-            frame,
+            self.frame.iloc[rows].reset_index(drop=True),
             self.uncertainty.with_values(self.uncertainty.values[rows]),
             self.schema,
             self.rank[rows],
+            self.support[rows],
+            tuple(one.take(rows) for one in self.imputed),
         )
 
     def in_model_order(self) -> Result:
-        return self.take(np.argsort(self.rank))
+        return self.take(np.argsort(self.rank, kind="stable"))
 
     def levels(self, column: str) -> list[Any]:
         """A column's values in model order."""
-        values = self.frame[column].iloc[np.argsort(self.rank)].dropna().unique().tolist()
-        if column in ("initial_state", "outcome_state", "origin", "destination"):
+        values = (
+            self.frame[column].iloc[np.argsort(self.rank, kind="stable")].dropna().unique().tolist()
+        )
+        if column in STATE_KEYS:
             order = {label: i for i, label in enumerate([*self.schema.states, TOTAL])}
             return sorted(values, key=lambda label: order.get(label, len(order) - 1.5))
         numeric = column in self.schema.keys and self.frame[column].dtype.kind in "if"
@@ -91,7 +109,7 @@ class Result:
         """The table for the user, who may change it without changing ours."""
         table = self.frame.copy()
         link = _Link(f"tidydtms result {new_source()}")
-        link.result = self if len(self.rank) else replace(self, rank=np.arange(len(table)))
+        link.result = self
         table.attrs[_ATTRIBUTE] = link
         return table
 
@@ -115,72 +133,47 @@ def read_level(level: Any) -> float:
 
 def make_table(
     labels: Mapping[str, Any],
-    estimate: Array,
-    uncertainty: Uncertainty,
+    by_imputation: Sequence[Estimates],
     schema: Schema,
-    bounded: bool = False,
+    support: Array,
     adjust: str | None = None,
+    rank: Array | None = None,
 ) -> pd.DataFrame:
-    """`labels` holds the keys and their parts. With `bounded`, the estimates are probabilities."""
+    """`labels` holds the keys and their parts. Without imputations, there is one set of estimates."""
+    for one in by_imputation:
+        warn_of_undefined(one.uncertainty)
+    estimate, uncertainty = pool(by_imputation)
     uncertainty = uncertainty.without_noise(NOISE * np.abs(estimate))
-    error = uncertainty.errors()
-    if uncertainty.replicated:
-        low, high = _percentiles(estimate, uncertainty, schema.level)
-    else:
-        low, high = _wald(estimate, scipy.special.ndtri((1 + schema.level) / 2) * error, bounded)
-    if bounded:
-        estimate, low, high = (values.clip(0, 1) for values in (estimate, low, high))
+    chance = support["kind"] == CHANCE
+    estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0
+    error, df = uncertainty.errors(), row_df(by_imputation, uncertainty)
+    logit = chance & (schema.kind in _ON_THE_LOGIT_SCALE)
+    low, high = limits(estimate, uncertainty, support, df, schema.level, logit)
     columns = {key: labels[key] for key in schema.keys}
-    columns |= dict(zip(STATISTICS, (estimate + 0.0, error, low + 0.0, high + 0.0), strict=True))
+    columns |= dict(zip(STATISTICS, (estimate, error, low, high), strict=True))
     if schema.null is not None:
         statistic = (estimate - schema.null) / np.where(error > 0, error, np.nan)
         columns |= {"statistic": statistic} if schema.contrasts else {}
-        columns["p_value"] = _adjusted(2 * scipy.special.ndtr(-np.abs(statistic)), adjust)
+        columns["p_value"] = adjusted(p_values(statistic, df), adjust)
+    columns |= {DF: df} if schema.imputed else {}
     columns |= {name: values for name, values in labels.items() if name not in columns}
-    return Result(pd.DataFrame(columns), uncertainty, schema).linked()
+    rank = np.arange(len(estimate)) if rank is None else rank
+    imputed = tuple(by_imputation) if schema.imputed else ()
+    return Result(pd.DataFrame(columns), uncertainty, schema, rank, support, imputed).linked()
 
 
-def _wald(estimate: Array, margin: Array, bounded: bool) -> tuple[Array, Array]:
-    if not bounded:
-        return estimate - margin, estimate + margin
-    inside = (estimate > 0) & (estimate < 1)
-    share = np.where(inside, estimate, 0.5)
-    logit, reach = scipy.special.logit(share), margin / (share * (1 - share))
-    # At 0 or 1 but for separation or rounding, the logit scale would span all of 0 to 1.
-    inside &= (reach < 100) & (margin > 0)
-    low, high = (
-        np.where(inside, scipy.special.expit(logit + sign * reach), estimate + sign * margin)
-        for sign in (-1, 1)
-    )
-    return low, high
-
-
-def _percentiles(estimate: Array, uncertainty: Uncertainty, level: float) -> tuple[Array, Array]:
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    limits = np.quantile(uncertainty.values, tails, axis=1)
-    undefined = np.isnan(uncertainty.values)
-    patchy = undefined.any(axis=1) & ~undefined.all(axis=1)
-    if patchy.any():
-        limits[:, patchy] = np.nanquantile(uncertainty.values[patchy], tails, axis=1)
-        warn(
-            f"{patchy.sum():,} estimates are undefined in up to {undefined[patchy].sum(axis=1).max():,} "
-            "bootstrap replicates. Their errors and intervals rest on the other replicates."
-        )
-    return estimate + limits[0], estimate + limits[1]
-
-
-def _adjusted(p_values: Array, method: str | None) -> Array:
-    if method is None:
-        return p_values
-    from statsmodels.stats.multitest import multipletests, multitest_alias
-
-    if not isinstance(method, str) or method.lower() not in multitest_alias:
-        raise unknown("`adjust` value", method, [name for name in multitest_alias if len(name) > 2])
-    known = ~np.isnan(p_values)
-    if known.any():
-        with np.errstate(divide="ignore"):
-            p_values[known] = multipletests(p_values[known], method=method)[1]
-    return p_values
+def with_intervals(table: pd.DataFrame, level: float | None, scale: str) -> pd.DataFrame:
+    """The user's table as it is, but for its limits."""
+    check_choice("scale", scale, ("linear", "log"))
+    result = resolve(table)
+    schema = result.schema if level is None else replace(result.schema, level=read_level(level))
+    df = row_df(result.by_imputation, result.uncertainty)
+    logs = scale == "log" and schema.kind != "coefficients"
+    low, high = limits(result.estimates, result.uncertainty, result.support, df, schema.level, logs)
+    frame = result.frame.assign(conf_low=low, conf_high=high)
+    changed = table.assign(conf_low=low, conf_high=high)
+    changed.attrs = table.attrs | replace(result, frame=frame, schema=schema).linked().attrs
+    return changed
 
 
 def _lost(cause: str) -> DtmsError:
@@ -189,6 +182,11 @@ def _lost(cause: str) -> DtmsError:
         "it came, filtered or sorted; join results with tidydtms.concat(), transform them with "
         "derive(), and keep them with tidydtms.save()."
     )
+
+
+def origin_of(table: pd.DataFrame) -> str:
+    """Equal for tables that were filtered or sorted from one result."""
+    return str(table.attrs[_ATTRIBUTE])
 
 
 def resolve(table: pd.DataFrame) -> Result:

@@ -46,7 +46,7 @@ def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
         return replace(outcome, keep=lambda _: supplied)
 
     schema = make_schema("probabilities", ("group", "age", "origin", "destination"), context, level)
-    return tabulate(chain, outcome_of, schema, bounded=True)
+    return tabulate(chain, outcome_of, schema)
 
 
 def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: float) -> pd.DataFrame:
@@ -83,9 +83,7 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
     outcome = Outcome(rows, function, keep=anyone_alive)
     keys = ("group", "age", "initial_state", "outcome_state", "from_age")
     kind = "occupancy" if among == "all" else "prevalence"
-    return tabulate(
-        chain, lambda group: outcome, make_schema(kind, keys, context, level), bounded=True
-    )
+    return tabulate(chain, lambda group: outcome, make_schema(kind, keys, context, level))
 
 
 def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from tidydtms._outcomes.credits import EPISODES, TIME
 from tidydtms._outcomes.distributions import SUMMARY, AgePlan, DistributionPlan, SumPlan, summarise
 from tidydtms._outcomes.recursions import cohort_shares
 from tidydtms._outcomes.span import AgeWindow
+from tidydtms._tables.support import signed
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
@@ -61,7 +62,7 @@ def distribution(
         return _outcome(timed, group, kind, labels, summary)
 
     schema = make_schema("distribution", keys, context, level)
-    table = tabulate(chain, outcome_of, schema, bounded=not summary)
+    table = tabulate(chain, outcome_of, schema)
     if table.empty:
         raise DtmsError(f"The event {kind!r} never happens for {listing(labels)} at these ages.")
     return table
@@ -163,4 +164,8 @@ def _outcome(
         return np.concatenate(results, axis=1)[:, order]
 
     cost = len(group.initial) ** 2 * max(len(plan.values) for _, plan, _ in plans)
-    return Outcome(select(rows, order), function, cost, None if summary else lambda p: p > 0)
+    rows = select(rows, order)
+    if not summary:
+        return Outcome(rows, function, cost, lambda p: p > 0)
+    positive = (rows["measure"] == "sd") | (kind in _SUMS) | (span.edges[0] >= 0)
+    return Outcome(rows, function, cost, support=signed(positive * 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,10 @@ from tidydtms._outcomes.first_entry import first_entries, read_targets
 from tidydtms._outcomes.moments import MEASURES, describe
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
 from tidydtms._outcomes.recursions import expected
+from tidydtms._outcomes.values import Reward
 from tidydtms._tables.result import AGE_PARTS
+from tidydtms._tables.support import signed
+from tidydtms._verbs.limits import credit_sign, reward_support
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
@@ -108,6 +112,14 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
             rows.append(select(cross(*axes, axis("outcome_state", context.pools.labels)), defined))
         else:
             rows.append(cross(*axes, outcomes))
+    signs = {part: credit_sign(credit) for part, credit in zip(sums, credits, strict=True)}
+    supports = []
+    for one, of_reward in zip(wanted, rows, strict=True):
+        sign = math.prod(
+            (signs[part] for part in (one.top, one.bottom) if part is not None), start=np.ones(1)
+        )
+        built_in = not isinstance(one.top, Reward)
+        supports.append(reward_support(one.name * built_in, of_reward, sign))
 
     def function(chains: ChainBatch) -> Array:
         chains = span.extend(chains)
@@ -126,7 +138,8 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
             results.append(value.reshape(len(value), -1))
         return np.concatenate(results, axis=1)
 
-    return Outcome(stack_rows(rows), function, context.timing.size * len(credits) // 2)
+    cost = context.timing.size * len(credits) // 2
+    return Outcome(stack_rows(rows), function, cost, support=np.concatenate(supports))
 
 
 def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float) -> pd.DataFrame:
@@ -164,4 +177,9 @@ def _moments(context: OutcomeContext, wanted: list[Wanted]) -> Outcome:
         values = [describe(chains, settle(c, chains, 3), span, context.discount) for c in credits]
         return np.stack(values, axis=1).reshape(len(chains.initial), -1)[:, shown]
 
-    return Outcome(select(rows, shown), function, 3 * context.timing.size)
+    per_reward = len(shown) // len(MEASURES) // len(credits)
+    sign = np.concatenate([np.resize(credit_sign(credit), per_reward) for credit in credits])
+    by_measure = {"mean": sign, "cv": sign, "skewness": 0 * sign}
+    signs = np.column_stack([by_measure.get(measure, np.ones_like(sign)) for measure in MEASURES])
+    support = signed(signs.ravel()[shown])
+    return Outcome(select(rows, shown), function, 3 * context.timing.size, support=support)

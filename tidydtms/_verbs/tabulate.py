@@ -19,9 +19,12 @@ from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.span import AgeWindow, Span
 from tidydtms._tables.result import AGE_PARTS, Schema, make_table
+from tidydtms._tables.rubin import Estimates
+from tidydtms._tables.support import chances
 
 Rows = dict[str, Array]
 """Columns of equal length."""
+_SUPPORT = "<support>"
 REWARD_KEYS = ("reward", "initial_state", "outcome_state", "group", "age_range")
 
 
@@ -34,6 +37,8 @@ class Outcome:
     """The size of its largest array for one member of the batch, if that is above the chain's own."""
     keep: Callable[[Array], Array] | None = None
     """Chooses rows by their estimates."""
+    support: Array | None = None
+    """[row]: what values it can take; by default, those of a chance."""
 
 
 def axis(name: str, values: Sequence[Any] | Array) -> Rows:
@@ -92,10 +97,9 @@ def tabulate(
     chain: ChainData,
     outcome_of: Callable[[Group], Outcome],
     schema: Schema,
-    bounded: bool = False,
     timed: bool = False,
 ) -> pd.DataFrame:
-    """With `bounded`, the outcome is a probability. With `timed`, it may depend on the timing."""
+    """With `timed`, it may depend on the timing."""
     parts, estimates, uncertainties, undetermined = [], [], [], list[Group]()
     for number, group in enumerate(chain.groups):
         outcome = outcome_of(group)
@@ -112,7 +116,9 @@ def tabulate(
             hanging = arbitrariness(chain, group, outcome.function) > negligible
             estimate[hanging], values[hanging] = np.nan, np.nan
             undetermined += [group] * bool(hanging[kept].any())
-        parts.append(select(outcome.rows | {"group": np.full(len(estimate), number)}, kept))
+        support = chances(len(estimate)) if outcome.support is None else outcome.support
+        added = {"group": np.full(len(estimate), number), _SUPPORT: support}
+        parts.append(select(outcome.rows | added, kept))
         estimates.append(estimate[kept])
         uncertainties.append(values[kept])
     rows, estimate, values = (
@@ -128,11 +134,12 @@ def tabulate(
         rows, estimate, values = select(rows, order), estimate[order], values[order]
     for name in rows.keys() & {"age", "from_age", "value", *AGE_PARTS}:
         rows[name] = whole_if_possible(rows[name].round(10))
+    support = rows.pop(_SUPPORT)
     labels = rows | group_columns(
         [(g.label, g.values) for g in chain.groups], rows["group"], schema
     )
     uncertainty = Uncertainty(values, chain.blocks, chain.replicated)
-    return make_table(labels, estimate, uncertainty, schema, bounded)
+    return make_table(labels, [Estimates(estimate, uncertainty)], schema, support)
 
 
 def group_columns(

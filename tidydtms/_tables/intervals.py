@@ -1,0 +1,102 @@
+"""Confidence limits and p-values."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import unknown, warn
+from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._tables.support import CHANCE, DIFFERENCE
+
+
+def critical_value(level: float, df: Array | float) -> Array:
+    tail = (1 + level) / 2
+    finite = scipy.special.stdtrit(np.where(np.isinf(df), 1, df), tail)
+    return np.asarray(np.where(np.isinf(df), scipy.special.ndtri(tail), finite))
+
+
+def p_values(statistic: Array, df: Array | float) -> Array:
+    finite = scipy.special.stdtr(np.where(np.isinf(df), 1, df), -np.abs(statistic))
+    normal = scipy.special.ndtr(-np.abs(statistic))
+    return np.asarray(2 * np.where(np.isinf(df), normal, finite))
+
+
+def limits(
+    estimate: Array,
+    uncertainty: Uncertainty,
+    support: Array,
+    df: Array | float,
+    level: float,
+    transformed: Array | bool,
+) -> Array:
+    """[low or high, row], within what is possible. `transformed` rows are on the log or logit scale."""
+    if uncertainty.bootstrapped:
+        found = estimate + _percentiles(uncertainty, level)
+    else:
+        margin = np.array([[-1], [1]]) * critical_value(level, df) * uncertainty.errors()
+        found = estimate + margin
+        if np.any(transformed):
+            found = np.where(transformed, _transformed(estimate, margin, support), found)
+    lowest = np.fmin(support["lowest"], estimate)  # rounding may put an estimate just outside
+    return np.asarray(found.clip(lowest, np.fmax(support["highest"], estimate)) + 0.0)
+
+
+def _transformed(estimate: Array, margin: Array, support: Array) -> Array:
+    """Wald limits for the logit of a chance, or the log of an amount or a ratio."""
+    chance = support["kind"] == CHANCE
+    of_one_sign = (estimate > 0) | ((estimate < 0) & (support["highest"] <= 0))
+    inside = np.where(chance, (estimate > 0) & (estimate < 1), of_one_sign)
+    value = np.where(inside, estimate, 0.5)
+    reach = margin / np.where(chance, value * (1 - value), value)
+    # At the boundary but for separation or rounding, these scales would span everything.
+    inside &= (np.abs(reach[1]) < 100) & (margin[1] > 0) & (support["kind"] != DIFFERENCE)
+    reach = np.where(inside, reach, 0)
+    logit = scipy.special.expit(scipy.special.logit(np.where(chance, value, 0.5)) + reach)
+    return np.where(inside, np.where(chance, logit, value * np.exp(reach)), estimate + margin)
+
+
+def _percentiles(uncertainty: Uncertainty, level: float) -> Array:
+    """With few clusters they lie as far out as t does under the normal curve (expanded percentiles)."""
+    tail = float(scipy.special.ndtr(-critical_value(level, uncertainty.df)))
+    found = np.quantile(uncertainty.values, [tail, 1 - tail], axis=1)
+    patchy = _patchy(uncertainty)
+    if patchy.any():
+        found[:, patchy] = np.nanquantile(uncertainty.values[patchy], [tail, 1 - tail], axis=1)
+    return found
+
+
+def _patchy(uncertainty: Uncertainty) -> Array:
+    undefined = np.isnan(uncertainty.values)
+    return np.asarray(undefined.any(axis=1) & ~undefined.all(axis=1))
+
+
+def warn_of_undefined(uncertainty: Uncertainty) -> None:
+    patchy = _patchy(uncertainty) if uncertainty.replicated else np.zeros(0, bool)
+    if patchy.any():
+        scaling = uncertainty.blocks[0].scaling
+        most = np.isnan(uncertainty.values[patchy]).sum(axis=1).max()
+        effect = "rest on the other replicates, and may be too small"
+        if scaling is not None and not scaling.exchangeable:
+            effect = "are NaN, as a jackknife needs every replicate"
+        warn(
+            f"{patchy.sum():,} estimates are undefined in up to {most:,} "
+            f"{'bootstrap replicates' if scaling is None else 'replicates'}: a refit failed, nobody is "
+            f"in some state, or an open chain never absorbs. Their errors and intervals {effect}. "
+            "Use a simpler model or, for an open chain, a lower `exit_age`."
+        )
+
+
+def adjusted(p_values: Array, method: str | None) -> Array:
+    if method is None:
+        return p_values
+    from statsmodels.stats.multitest import multipletests, multitest_alias
+
+    if not isinstance(method, str) or method.lower() not in multitest_alias:
+        raise unknown("`adjust` value", method, [name for name in multitest_alias if len(name) > 2])
+    known = ~np.isnan(p_values)
+    if known.any():
+        with np.errstate(divide="ignore"):
+            p_values[known] = multipletests(p_values[known], method=method)[1]
+    return p_values
