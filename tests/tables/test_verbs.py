@@ -9,7 +9,7 @@ from scipy import stats
 
 import tidydtms
 from tests import lives
-from tests.helpers import KEYS, NUMBERS, assert_same, totals
+from tests.helpers import KEYS, NUMBERS, assert_same, quiet, totals
 
 
 @pytest.fixture
@@ -147,3 +147,42 @@ def test_the_link_survives_selection_and_pickling(life, model):
 def test_a_lost_link_is_an_error(life, spoil):
     with pytest.raises(tidydtms.DtmsError, match="lost its link"):
         spoil(life).dtms.cov()
+
+
+def test_concat_and_derive_keep_model_order(model):
+    table = totals(model.rewards(age_ranges=[50, 60, 70, 110])).query("outcome_state == 'mild'")
+    mixed = table.iloc[[2, 0, 1]]
+    for other in (
+        tidydtms.concat([mixed]),
+        tidydtms.concat([mixed[:1], mixed[1:]]),
+        mixed.dtms.derive(lambda s: s),
+        mixed.dtms.derive(lambda s: s.groupby("age_range", sort=False).sum()),
+    ):
+        labels = other.dtms.contrast("age_range", pairs="sequential")["age_range"]
+        assert labels.tolist() == ["60-70 - 50-60", "70-110 - 60-70"]
+
+
+def test_rows_are_paired_across_from_age(model):
+    table = totals(model.rewards(from_age=[60, 70], age_ranges=[70, 90, 110]))
+    contrast = table.query("outcome_state == 'mild'").dtms.contrast("from_age")
+    assert contrast["age_range"].tolist() == ["70-90", "90-110"]
+
+
+@quiet
+@pytest.mark.parametrize("levels", [["none", "partial", "total"], ["c", "b - c", "a - b", "a"]])
+def test_any_label_can_be_contrasted(df, levels):
+    df["g"] = pd.Categorical.from_codes(df["id"] % len(levels), levels)
+    contrast = df.dtms.fit("age + g").rewards(by="g").dtms.contrast("g")
+    assert contrast["g"].nunique() == len(levels) * (len(levels) - 1) / 2
+    assert contrast["g"][0] in ("partial - none", "(b - c) - c")
+    np.testing.assert_allclose(np.diag(contrast.dtms.cov()), contrast["std_error"] ** 2)
+
+
+def test_a_pool_may_bear_the_name_of_a_member(model):
+    def results(name):
+        pool = {"pool": {name: ["mild", "severe"]}}
+        apart = tidydtms.time_value({"mild": 0.7, "severe": 0.4}, name="apart")
+        values = model.rewards([tidydtms.time_value({name: 1}), apart], **pool)
+        return pd.concat([values, model.rewards("lrsk", avoid=name, **pool)])
+
+    assert_same(results("mild"), results("ill"))

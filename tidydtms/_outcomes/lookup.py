@@ -26,9 +26,8 @@ def find_rows(
     ages, states = chain.edges[:-1], chain.states
     found = np.full((len(ages), *[len(states.labels)] * len(keys)), -1)
     columns = [get(table, find(table, key, f"`{option}` needs it.")).tolist() for key in keys]
-    members = {
-        label: np.flatnonzero(pools.members(label, option)) for c in columns for label in set(c)
-    }
+    named = {label for column in columns for label in column}
+    members = {label: np.flatnonzero(pools.members(label, option, named)) for label in named}
     for row, (when, *labels) in enumerate(
         zip(_intervals(table, chain, option), *columns, strict=True)
     ):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,13 +46,20 @@ class Pools:
                 )
         return position(f"state in `{option}`:", label, self.labels)
 
-    def members(self, label: Any, option: str) -> Array:
-        """[state]: the state with that label, or those in the pool with that label."""
-        names = [*self.states.labels, *(n for n in self.labels if n not in self.states.labels)]
+    def members(self, label: Any, option: str, beside: Collection[Any] = ()) -> Array:
+        """[state]: those in the pool with that label, or else the state with it.
+
+        A pool may bear the name of a member. The name then means that member only if another one is
+        named `beside` it.
+        """
+        names = list(dict.fromkeys([*self.states.labels, *self.labels]))
         found = position(f"state in `{option}`:", label, names)
-        if found < len(self.outcome):
-            return np.asarray(np.arange(len(self.outcome)) == found)
-        return self.member[:, self.labels.index(names[found])]
+        alone = np.arange(len(self.outcome)) == found
+        if names[found] not in self.labels:
+            return np.asarray(alone)
+        pooled = self.member[:, self.labels.index(names[found])]
+        fellows = {fold(self.states.labels[i]) for i in np.flatnonzero(pooled & ~alone)}
+        return np.asarray(alone if alone.any() and fellows & set(map(fold, beside)) else pooled)
 
     def check_unmixed(self) -> None:
         mixed = self.outcome[len(self.states.living) :]

@@ -13,7 +13,7 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, group_text, position, text
-from tidydtms._tables.result import NOISE, Result, make_table
+from tidydtms._tables.result import NOISE, STATE_KEYS, Result, make_table
 from tidydtms._tables.rubin import Estimates
 from tidydtms._tables.support import of_difference, of_ratio
 
@@ -43,7 +43,8 @@ def _level_pairs(
     a, b = (
         v if v is None else levels[position(f"level of {column!r}:", v, levels)] for v in (a, b)
     )
-    others = [level for level in levels if level not in (TOTAL, a, b)]
+    left_out = (a, b, TOTAL) if column in STATE_KEYS else (a, b)
+    others = [level for level in levels if level not in left_out]
     if a is not None and b is not None:
         chosen = [(a, b)] if a != b else []
     elif a is not None or b is not None:
@@ -69,20 +70,26 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
     if column in schema.by_columns.values():
         del others["group"]
         others |= {name: frame[name] for name in schema.by_columns.values() if name != column}
-    if column == "from_age" and "age_range" in others:  # ranges that begin at from_age are alike
+    cells = [distinct([np.zeros(len(frame), int), *others.values()])[0]]
+    if column == "from_age" and "age_range" in others:
+        # Of the rows still without a partner, ranges that begin at from_age are alike.
         open_ended = frame["age_range"].str.replace(r"^-?[^-+]+", "", regex=True)
         others["age_range"] = open_ended.where(
             frame["age_start"] == frame[column], frame["age_range"]
         )
-    cell = distinct([np.zeros(len(frame), int), *others.values()])[0]
+        cells.append(distinct(list(others.values()))[0])
     rows = frame.groupby(column, sort=False).indices
     first, second, unmatched = [], [], set()
     for pair in pairs:
         one, other = (np.asarray(rows[level]) for level in pair)
-        _, i, j = np.intersect1d(cell[one], cell[other], return_indices=True)
-        first.append(one[i])
-        second.append(other[j])
-        unmatched |= {*np.delete(one, i), *np.delete(other, j)}
+        matches = []
+        for cell in cells:
+            _, i, j = np.intersect1d(cell[one], cell[other], return_indices=True)
+            matches.append((one[i], other[j]))
+            one, other = np.delete(one, i), np.delete(other, j)
+        first.append(np.concatenate([match[0] for match in matches]))
+        second.append(np.concatenate([match[1] for match in matches]))
+        unmatched |= {*one, *other}
     a, b = np.concatenate(first), np.concatenate(second)
     if unmatched:
         example = ", ".join(f"{key}={text(frame[key].iloc[min(unmatched)])}" for key in schema.keys)
@@ -113,18 +120,20 @@ def _labels(result: Result, column: str, first: Array, second: Array, sign: str)
     one, other = (result.frame.iloc[rows].reset_index(drop=True) for rows in (first, second))
     contrasted = {name for name, _ in schema.contrasts}
 
+    def operand(name: str, value: Any) -> str:
+        label = text(value)
+        compound = name in contrasted or any(f" {s} " in f" {label} " for s in _SIGNS.values())
+        return f"({label})" if compound else label
+
+    def label(name: str, x: Any, y: Any) -> str | None:
+        if pd.isna(x) and pd.isna(y):
+            return None
+        return text(x) if x == y else f"{operand(name, x)} {sign} {operand(name, y)}"
+
     def joined(name: str) -> Any:
         if one[name].equals(other[name]):
             return one[name]
-        form = f"({{}}) {sign} ({{}})" if name in contrasted else f"{{}} {sign} {{}}"
-        return [
-            text(x)
-            if x == y
-            else None
-            if pd.isna(x) and pd.isna(y)
-            else form.format(text(x), text(y))
-            for x, y in zip(one[name], other[name], strict=True)
-        ]
+        return [label(name, x, y) for x, y in zip(one[name], other[name], strict=True)]
 
     labels = {name: joined(name) for name in schema.keys}
     if "age_range" in schema.keys:
