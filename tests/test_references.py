@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import KEYS, pick, quiet, totals
+from tests.helpers import KEYS, NUMBERS, pick, quiet, totals
 
 pytestmark = quiet
 WORK = {"formula": "age + I(age**2) + Gender", "states": ["Working", "Non-working", "Retired"]}
@@ -154,3 +154,50 @@ def test_cancer_moments(shared):
     reference = shared("reference/cancer_moments.csv").rename(columns={"quantity": "reward"})
     both = reference.merge(pd.concat(tables), "left", list(reference.columns[:5]))
     np.testing.assert_allclose(both["estimate_y"], both["estimate_x"], rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def survey(shared):
+    df = shared("data/survey_panel.csv.gz").merge(shared("data/survey_replicate_factors.csv"))
+    columns = df.filter(regex=r"^(brr|fay|jkn)\d").columns
+    df[columns] = df[columns].mul(df["weight"], axis=0)
+    return df
+
+
+def survey_years(df, replicates):
+    model = df.dtms.fit(
+        "age + sex", weights="weight", replicates=replicates, states=["none", "mild", "severe"]
+    )
+    years = model.rewards(by="sex", base_age=50, exit_age=90, close="stop", initial={"none": 1})
+    return totals(years).query("outcome_state != 'total'")
+
+
+def with_gap(years):
+    return pd.concat([years, years.dtms.contrast("sex", "female", "male")])
+
+
+@pytest.mark.parametrize("mse", [True, False])
+@pytest.mark.parametrize(
+    ("kind", "options"), [("BRR", {}), ("Fay", {"rho": 0.3}), ("JKn", {"scale": 0.5})]
+)
+def test_replicate_weights_against_r_survey(survey, shared, kind, options, mse):
+    reference = shared("reference/survey_r_replicates.csv").query("type == @kind and mse == @mse")
+    years = survey_years(
+        survey, tidydtms.replicate_weights(f"{kind}*", kind=kind.lower(), mse=mse, **options)
+    )
+    np.testing.assert_allclose(with_gap(years)[NUMBERS[:2]], reference[NUMBERS[:2]], atol=1e-5)
+    assert years[:1].dtms.wald()["df_error"][0] == reference["df"].iloc[0]
+
+
+def test_imputations_against_r_mitools(survey, shared):
+    fay, reference = (
+        tidydtms.replicate_weights("fay*", kind="fay", rho=0.3),
+        shared("reference/survey_r_imputations.csv"),
+    )
+    tables = [survey_years(survey.assign(sex=survey[f"sex_imp{k}"]), fay) for k in range(1, 6)]
+    combined = with_gap(tidydtms.combine_imputations(tables))
+    np.testing.assert_allclose(combined[NUMBERS[:2]], reference[NUMBERS[:2]], atol=1e-5)
+    share = np.sqrt(4 / reference["df_rubin"])  # Barnard and Rubin's, from R's own of Rubin
+    np.testing.assert_allclose(
+        1 / combined["df"], share**2 / 4 + 18 / 16 / 15 / (1 - share), rtol=1e-4
+    )

@@ -18,6 +18,7 @@ from tidydtms._core.errors import DtmsError, DtmsWarning
 from tidydtms._files.read_panel import read_panel
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
 from tidydtms._panel.spells import from_spells
+from tidydtms._sample.replicates import replicate_weights
 from tidydtms._tables.concat import concat
 from tidydtms._tables.imputations import combine_imputations
 
@@ -36,6 +37,7 @@ __all__ = [
     "from_spells",
     "load",
     "read_panel",
+    "replicate_weights",
     "save",
     "time_value",
     "transition_value",

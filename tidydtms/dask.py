@@ -38,6 +38,11 @@ class _DaskAccessor(Fitting):
         self._frame = frame
 
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
+        if options.replicates is not None:
+            raise DtmsError(
+                "`replicates` is not supported on a Dask DataFrame. Fit the columns that are used with "
+                "pandas, or name `cluster` and `strata`."
+            )
         plan = FitPlan(self._frame._meta, options, scope)
         return fit_model(partition_by_cluster(self._frame, plan), plan, DaskRoute())
 

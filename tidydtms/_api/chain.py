@@ -52,7 +52,9 @@ class Chain(Analyses):
 
     def __repr__(self) -> str:
         data = self._data
-        errors = "bootstrap" if data.replicated else "delta method" if data.blocks else "not known"
+        errors = "delta method" if data.blocks else "not known"
+        if data.replicated:
+            errors = "bootstrap" if data.blocks[0].scaling is None else "replicate weights"
         facts = {
             "states": f"{listing(data.states.living, 50)}; absorbing: "
             f"{listing(data.states.absorbing, 50) or 'none'}",

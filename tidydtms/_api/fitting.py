@@ -18,6 +18,7 @@ from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions, FitPlan
 from tidydtms._fit.route import Route
 from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions
+from tidydtms._sample.replicates import ReplicateWeights
 
 
 class PanelAndGrid(PanelOptions, GridOptions, total=False):
@@ -41,6 +42,7 @@ class Fitting(ABC):
         cov: Literal["cluster", "model"] = "cluster",
         forbid: Any = None,
         penalty: float = 0,
+        replicates: ReplicateWeights | None = None,
         **options: Unpack[PanelAndGrid],
     ) -> Model:
         """Fit a discrete-time multistate model to a panel.
@@ -66,6 +68,8 @@ class Fitting(ABC):
         penalty : float
             With 1, pseudo-counts worth about one transition for each coefficient keep all estimates
             finite where the data is thin.
+        replicates : optional
+            A survey's replicate weights, from `replicate_weights`, in place of `cluster` and `strata`.
         **options
             The panel options of `DataFrame.dtms.transitions`; and `base_age`, `exit_age`, `close`,
             `initial` and `initial_ages`, as defaults for `Model.chain` and the verbs.
@@ -94,6 +98,7 @@ class Fitting(ABC):
             panel,
             grid,
             penalty,
+            replicates,
         )
         return self._fit(chosen, _callers_value)
 

@@ -135,12 +135,12 @@ class Model(Analyses):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. With weights, it depends on their scale."""
+        """Akaike's information criterion. Weights are rescaled to a mean of 1."""
         return self._fit.aic
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, with `nobs` as the sample size."""
+        """The Bayesian information criterion, with `nobs` as the sample size and weights of mean 1."""
         return self._fit.bic
 
     @property

@@ -43,7 +43,7 @@ def evaluate(
     """
     estimate = outcome(ChainBatch(chain.closed(group.probabilities[None]), group.initial[None]))[0]
     if group.variation is None:
-        return estimate, np.empty((len(estimate), 0))
+        return estimate, np.full((len(estimate), sum(b.width for b in chain.blocks)), np.nan)
     at_once = max(4, _ENTRIES // max(cost, group.probabilities.size, len(estimate)))
 
     def run(make: Callable[[Group, Array], ChainBatch], local: Array) -> Array:
@@ -56,7 +56,9 @@ def evaluate(
 
     shifts = group.variation.shifts
     if chain.replicated:
-        values = run(_shifted, shifts.T) - estimate[:, None]
+        values, defined = np.full((len(estimate), shifts.shape[1]), np.nan), ~np.isnan(shifts)
+        refitted = defined[: -len(group.initial)].all(axis=0)
+        values[:, refitted] = run(_shifted, shifts.T[refitted]) - estimate[:, None]
     else:
         rows, columns = (np.flatnonzero(shifts.any(axis=axis)) for axis in (1, 0))
         if len(rows) <= len(columns):  # perturb whichever are fewer

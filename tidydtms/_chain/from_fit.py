@@ -72,7 +72,7 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
                     profile.values,
                     found.probabilities,
                     initial,
-                    variation,
+                    variation if fit.has_error(profiles.levels(profile, fit.covariates)) else None,
                     undetermined=found.undetermined,
                 )
             )

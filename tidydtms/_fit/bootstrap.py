@@ -1,4 +1,4 @@
-"""A fit with its errors from the bootstrap."""
+"""A fit with its errors from the bootstrap, or from replicate weights."""
 
 from __future__ import annotations
 
@@ -7,12 +7,17 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array, Seed, read_rng
+from tidydtms._core.arrays import Array, Seed, indicator, read_rng
 from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import ResampledErrors, make_resampler, refit
+from tidydtms._inference.bootstrap import ReplicateErrors, ResampledErrors, make_resampler, refit
 from tidydtms._inference.normal import NormalErrors
+from tidydtms._sample.sample import Sample
+
+_THIN = (
+    "The data is thin for this model: merge rare levels or states, use fewer terms, or penalty=1."
+)
 
 
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
@@ -20,7 +25,17 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     check_choice("method", method, ("block", "multinomial", "normal"))
     seed = int(read_rng(rng).integers(2**63))
     described = f"{method} bootstrap, {replicates:,} replicates"
+    if fit.options.replicates is not None:
+        raise DtmsError(
+            "This model has its errors from the survey's replicate weights, and a bootstrap would "
+            "ignore that design. Use the model as it is, or fit with `cluster` and `strata`."
+        )
     if method == "normal":
+        if any(group_fit.unidentified.size for group_fit in fit.group_fits):
+            warn(
+                "Separation left some coefficients without a finite estimate. They have no normal "
+                "distribution, and are held fixed in the draws. Fit with penalty=1 to draw them too."
+            )
         block = Block(new_source(), method, replicates, df=fit.delta.parameters.df)
         return replace(
             fit, errors=NormalErrors(fit.delta, fit.group_fits, seed, block), inference=described
@@ -31,20 +46,16 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             "Use method='normal'."
         )
     resampler = make_resampler(fit.cluster_scores, method, seed, replicates)
-    shifts, separated = refit(fit.cluster_scores, resampler)
+    weights = (resampler.weights @ draw for draw in resampler.draws())
+    shifts, separated = refit(fit.cluster_scores, weights, replicates, "bootstrap")
     shifts += _penalty_draws(fit, replicates, seed)
     succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
     failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
-    way_out = "The data is thin for this model: merge rare levels or states, or use fewer terms."
     if succeeded.sum() < 2:
-        raise DtmsError(f"{failed:,} of {replicates:,} bootstrap refits failed. {way_out}")
+        raise DtmsError(f"{failed:,} of {replicates:,} bootstrap refits failed. {_THIN}")
     if failed:
-        warn(f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {way_out}")
-    if separations:
-        warn(
-            f"{separations:,} of {replicates:,} bootstrap refits show separation. They are kept, with "
-            f"some probabilities at 0, but make errors of coefficients meaningless. {way_out}"
-        )
+        warn(f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {_THIN}")
+    _warn_of_separation(separations, replicates, "bootstrap")
     sizes = fit.cluster_scores.sizes
     df = design_df(sizes.sum() - len(sizes)) if method == "block" else np.inf
     block = Block(new_source(), method, int(succeeded.sum()), df=df)
@@ -63,3 +74,35 @@ def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array | float:
     size, direction = np.linalg.eigh(covariance)
     normal = np.random.default_rng([seed, 1]).standard_normal((len(size), replicates))
     return np.asarray((direction * np.sqrt(size.clip(0))) @ normal)
+
+
+def _warn_of_separation(count: int, replicates: int, kind: str) -> None:
+    if count:
+        warn(
+            f"{count:,} of {replicates:,} {kind} refits show separation. They are kept, with some "
+            f"probabilities at 0, but make errors of coefficients meaningless. {_THIN}"
+        )
+
+
+def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
+    """A group whose refit fails is undefined in that replicate; the other groups keep theirs."""
+    described, weights, scores = fit.options.replicates, sample.replicates, fit.cluster_scores
+    assert described is not None and weights is not None and scores is not None
+    count, df = weights.shape[1], sample.replicate_rank - 1
+    if df < 1:
+        raise DtmsError(
+            "The replicate weights are all alike, or multiples of one another, so they show no "
+            "variation. Check the columns in `replicates`."
+        )
+    shifts, separated = refit(scores, [weights], count, "replicates")
+    failed = np.isnan(shifts).any(axis=0)
+    if failed.any():
+        warn(f"{failed.sum():,} of {count:,} refits with replicate weights failed. {_THIN}")
+    _warn_of_separation(int((separated & ~failed).sum()), count, "replicate")
+    block = Block(
+        new_source(), described.kind, count, None, design_df(df), described.scaling(count)
+    )
+    by_start = indicator(scores.start, scores.start_count).T @ weights
+    errors = ReplicateErrors(Uncertainty(shifts, (block,), replicated=True), fit.starts, by_start)
+    inference = f"{count:,} replicate weights ({described.kind}), {failed.sum():,} failed"
+    return replace(fit, errors=errors, inference=inference)

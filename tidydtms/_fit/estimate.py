@@ -13,10 +13,11 @@ import pandas as pd
 
 from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import check_limit, finite_number, warn
-from tidydtms._core.labels import as_list
-from tidydtms._core.shards import Shards
+from tidydtms._core.errors import check_limit, finite_number, listing, warn
+from tidydtms._core.labels import as_list, group_text
+from tidydtms._core.shards import Shards, only
 from tidydtms._core.threads import keep_freed_memory
+from tidydtms._fit.bootstrap import with_replicate_weights
 from tidydtms._fit.fit import Ages, Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._fit.route import Fitted, Route
@@ -33,7 +34,7 @@ from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import FitGroups, find_groups
 from tidydtms._sample.moves import allowed_moves, read_forbidden
 from tidydtms._sample.sample import Sample, collapse
-from tidydtms._sample.strata import check_sizes, settle_strata
+from tidydtms._sample.strata import check_sizes, settle_strata, within_one_cluster
 
 
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
@@ -47,10 +48,11 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     groups = find_groups(cells, plan.by, covariates)
     fits, likelihoods = _fit_groups(cells, groups, plan, covariates, audit, ages)
 
-    samples, strata = settle_strata(samples, groups, named=options.strata is not None)
-    clustered = options.cov == "cluster"
+    replicated = options.replicates is not None
+    samples, strata = settle_strata(samples, groups, named=options.strata is not None or replicated)
+    clustered = options.cov == "cluster" and not replicated
     if clustered:
-        check_sizes(strata, options.strata)
+        check_sizes(strata, options.strata, options.cluster is not None)
     sizes = np.array(list(strata.values()), dtype=float)
     narrowing = [name for name, covariate in covariates.items() if covariate.narrows]
     start_keys = ["origin", "age", *narrowing]
@@ -61,7 +63,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     fitted = Fitted(groups, fits, sizes, clustered, start_keys, ages.grid, window)
     retained = route.retain(samples, likelihoods, fitted)
     errors = DeltaErrors.of(fits, retained.starts, retained.sandwich)
-    return Fit(
+    fit = Fit(
         options=options,
         formula=None if plan.formula is None else plan.formula.text,
         audit=audit,
@@ -74,7 +76,27 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         inference=_describe_errors(options, sizes),
         likelihoods=retained.likelihoods,
         cluster_scores=retained.cluster_scores,
+        in_one_cluster=[] if options.cov == "model" else _in_one_cluster(samples, plan, covariates),
     )
+    return with_replicate_weights(fit, only(samples)) if replicated else fit
+
+
+def _in_one_cluster(
+    samples: Shards[Sample], plan: FitPlan, covariates: Mapping[str, Covariate]
+) -> list[dict[str, float]]:
+    """The groups, and the categories of terms within them, that have no error for that reason."""
+    terms = [] if plan.formula is None else map(plan.formula.variables, plan.formula.terms)
+    categories = [[n for n in term if n in covariates and covariates[n].narrows] for term in terms]
+    sets = dict.fromkeys((*plan.by, *names) for names in [[], *categories])
+    found = within_one_cluster(samples, [names for names in sets if names])
+    if found:
+        labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
+        warn(
+            f"All transitions with {listing(labels)} lie in one cluster, so their sampling error cannot "
+            "be estimated. Results for them have NaN errors, and those of their terms are too small. "
+            "Merge them with another level."
+        )
+    return found
 
 
 def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:

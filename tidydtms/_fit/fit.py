@@ -62,6 +62,11 @@ class Fit:
     """The fits with their cells, if those are in this process."""
     cluster_scores: ClusterScores | None
     """The clusters, if those are in this process."""
+    in_one_cluster: Sequence[Mapping[str, float]] = ()
+    """Values of covariates, as cells hold them, whose error the design cannot tell."""
+
+    def has_error(self, levels: Mapping[str, float]) -> bool:
+        return not any(lonely.items() <= levels.items() for lonely in self.in_one_cluster)
 
     @property
     def states(self) -> States:
@@ -90,8 +95,8 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        return 2 * self.parameter_count - 2 * self.loglik
+        return 2 * self.parameter_count - 2 * self.loglik / self.unit_weight
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.nobs) * self.parameter_count - 2 * self.loglik)
+        return float(np.log(self.nobs) * self.parameter_count - 2 * self.loglik / self.unit_weight)

@@ -13,6 +13,7 @@ from tidydtms._core.errors import DtmsError, check_choice, finite_number
 from tidydtms._core.labels import as_list
 from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
+from tidydtms._sample.replicates import ReplicateWeights
 from tidydtms._sample.sample import Roles
 
 DEFAULT_FORMULA = "age + I(age**2)"
@@ -32,6 +33,7 @@ class FitOptions:
     grid: Mapping[str, Any] = field(default_factory=dict)
     """The defaults for chains."""
     penalty: float = 0
+    replicates: ReplicateWeights | None = None
 
     def check(self) -> None:
         check_options(self.panel)
@@ -43,6 +45,8 @@ class FitOptions:
                     f"cov='model' takes the transitions as a simple random sample, so it would be "
                     f"wrong with `{name}`. Use cov='cluster'; frequencies go in `counts`."
                 )
+        if self.replicates is not None:
+            self._check_replicates()
         if finite_number("penalty", self.penalty) < 0:
             raise DtmsError(f"`penalty` must be 0 or more, such as 1, not {self.penalty}.")
         if self.method == "counts" and self.penalty:
@@ -56,6 +60,20 @@ class FitOptions:
                 "method='counts' needs pairs one step apart, so it cannot bridge gaps. "
                 "Use gaps='drop', or fit a formula."
             )
+
+    def _check_replicates(self) -> None:
+        if not isinstance(self.replicates, ReplicateWeights):
+            raise DtmsError(
+                "`replicates` takes a description of the columns, such as "
+                "tidydtms.replicate_weights('repwt*', kind='fay', rho=0.5)."
+            )
+        if self.weights is None:
+            raise DtmsError("`replicates` needs the main weight too. Name its column in `weights`.")
+        for name in ("cluster", "strata"):
+            if getattr(self, name) is not None:
+                raise DtmsError(
+                    f"Replicate weights stand for the whole design. Leave out `{name}`."
+                )
 
 
 class FitPlan:
@@ -77,8 +95,9 @@ class FitPlan:
             return None if name is None else find(schema, name, f"Check `{role}`.")
 
         weights, cluster, strata = map(column, ("weights", "cluster", "strata"))
+        replicates = () if options.replicates is None else options.replicates.find(schema, weights)
         self.roles = Roles(
-            by | terms, weights, None if cluster == self.columns.id else cluster, strata
+            by | terms, weights, None if cluster == self.columns.id else cluster, strata, replicates
         )
 
     @property

@@ -1,8 +1,8 @@
-"""The bootstrap: new weights for the same cells, and a warm start from the estimate."""
+"""Replicates: new weights for the same cells, and a warm start from the estimate."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError, progress
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._inference.scores import ClusterScores
+from tidydtms._models.protocols import Refits
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.starts import Starts
 
@@ -92,27 +93,47 @@ class ResampledErrors:
         by_cell = indicator(self.start, len(self.starts.cells)) @ self.starts.by_state(selections)
         by_unit = by_cell.T @ self.resampler.weights
         totals = np.hstack([by_unit @ draw for draw in self.resampler.draws()])[:, self.succeeded]
-        totals = totals.reshape(len(selections), self.starts.living, -1)
-        observed = np.array([self.starts.initial_shares(selection) for selection in selections])
-        shifts = ratio(totals, totals.sum(axis=1, keepdims=True)) - observed[..., None]
-        shifts = shifts.reshape(-1, totals.shape[-1])
-        return self.parameters.with_values(np.vstack([self.parameters.values, shifts]))
+        return _with_shares(self.parameters, self.starts, selections, totals)
 
 
-def refit(cluster_scores: ClusterScores, resampler: Resampler) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class ReplicateErrors:
+    """From a survey's own replicate weights."""
+
+    parameters: Uncertainty
+    starts: Starts
+    weights: Array
+    """[start cell, replicate]"""
+
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        if not selections:
+            return self.parameters
+        totals = self.starts.by_state(selections).T @ self.weights
+        return _with_shares(self.parameters, self.starts, selections, totals)
+
+
+def _with_shares(
+    parameters: Uncertainty, starts: Starts, selections: Sequence[Array], totals: Array
+) -> Uncertainty:
+    """Add the initial shares that each replicate's `totals` [selection x state, replicate] give."""
+    totals = totals.reshape(len(selections), starts.living, -1)
+    observed = np.array([starts.initial_shares(selection) for selection in selections])
+    shifts = ratio(totals, totals.sum(axis=1, keepdims=True)) - observed[..., None]
+    return parameters.with_values(np.vstack([parameters.values, *shifts]))
+
+
+def refit(cluster_scores: ClusterScores, batches: Iterable[Array], count: int, what: str) -> Refits:
+    """Fit all groups again with each of `count` sets of weights, which come as [cell, replicate]."""
     shifts, separated = [], []
     at_once = max(1, 100_000 // len(cluster_scores.start))
-    with progress("bootstrap", "refit", resampler.replicates) as bar:
-        for draw in resampler.draws():
-            weights = resampler.weights @ draw
+    groups = list(zip(cluster_scores.likelihoods, cluster_scores.members, strict=True))
+    with progress(what, "refit", count) as bar:
+        for weights in batches:
             for some in blocks(weights.shape[1], at_once):
                 refits = [
-                    likelihood.refit(weights[members, some])
-                    for likelihood, members in zip(
-                        cluster_scores.likelihoods, cluster_scores.members, strict=True
-                    )
+                    likelihood.refit(weights[members, some]) for likelihood, members in groups
                 ]
-                shifts.append(np.vstack([refit.shifts for refit in refits]))
-                separated.append(np.any([refit.separated for refit in refits], axis=0))
+                shifts.append(np.vstack([one.shifts for one in refits]))
+                separated.append(np.any([one.separated for one in refits], axis=0))
                 bar.update(some.stop - some.start)
-    return np.hstack(shifts), np.concatenate(separated)
+    return Refits(np.hstack(shifts), np.concatenate(separated))

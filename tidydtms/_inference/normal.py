@@ -25,6 +25,7 @@ class NormalErrors:
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         rng, loadings = np.random.default_rng(self.seed), self.delta.parameters.values
         z = rng.standard_normal((loadings.shape[1], self.block.width))
+        z[len(z) - 1 - sum(fit.unidentified.shape[1] for fit in self.fits) :] = 0  # held fixed
         rows = zip(self.fits, parameter_rows(self.fits), strict=True)
         shifts = [fit.draw(loadings[some] @ z) for fit, some in rows]
         if selections:

@@ -225,10 +225,11 @@ class EmpiricalLikelihood:
         return scipy.sparse.diags_array(self.exposure[index]) @ self.fit.influence[self.kind[index]]
 
     def refit(self, weights: Array) -> Refits:
-        """An age and origin that a resample lacks keeps its estimate."""
+        """An age and origin that a resample lacks keeps its estimate, unless it lacks them all."""
         fit = self.fit
         totals = indicator(self.kind, len(fit.kinds), self.exposure).T @ weights
         shifts = np.nan_to_num(fit.shares(totals) - fit.theta[:, None])
+        shifts[:, ~weights.any(axis=0)] = np.nan
         return Refits(shifts, np.zeros(weights.shape[1], dtype=bool))
 
     def flows(self, edges: Array) -> Array:

@@ -124,6 +124,8 @@ class LogitLikelihood:
                 [partial(self.likelihood.evaluate, weight=weight), *priors]
             )
             theta, converged = fit.theta, False
+            if not weight.any():  # the whole group is gone
+                continue
             if costly and not fit.unidentified.size:
                 inverse, start = fit.bread * problem.unit, self._first_step(weight)
                 theta, converged = approach(objective, theta, inverse, _REPLICATE_TOLERANCE, start)

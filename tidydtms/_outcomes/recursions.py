@@ -45,7 +45,9 @@ def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
 
     `gains` is [batch, TAIL, state, outcome]; the result has TAIL + 1 values of k.
     """
-    visits = np.linalg.inv(np.eye(moves.shape[-1]) - moves)
+    # In a replicate that never absorbs, the sum is infinite.
+    stuck = np.abs(np.linalg.eigvals(moves.real)).max(axis=-1)[:, None, None] > 1 - 1e-9
+    visits = np.where(stuck, np.nan, np.linalg.inv(np.eye(moves.shape[-1]) - moves * ~stuck))
     differences = [np.diff(gains, order, axis=1)[:, 0] for order in range(degree + 1)]
     sums = []
     for _ in range(TAIL + 1):

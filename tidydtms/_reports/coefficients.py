@@ -33,6 +33,13 @@ def coefficients(fit: Fit, level: float) -> pd.DataFrame:
         )
         estimates.append(matrix @ group_fit.theta)
         values.append(matrix @ uncertainty.values[rows])
+        if not fit.has_error(dict(zip(fit.groups.by, fit.groups.keys[number], strict=True))):
+            values[-1][:] = np.nan
+        elif uncertainty.replicated:  # replicates say nothing of a coefficient that is infinite
+            variance = np.einsum("ij,ij->i", matrix @ group_fit.bread, matrix) * fit.unit_weight
+            values[-1][np.square(matrix @ group_fit.unidentified).sum(axis=1) > 9 * variance] = (
+                np.nan
+            )
     keys = ("destination", "term", "group")[: 3 if fit.groups.by else 2]
     schema = Schema("coefficients", keys, fit.groups.by, level, fit.states.labels)
     labels = stack_rows(parts)

@@ -38,6 +38,8 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts["Weights"] = "" if fit.options.weights is None else str(fit.options.weights)
     facts["Penalty"] = f"{fit.options.penalty:g}" if fit.options.penalty else ""
     facts["Standard errors"] = fit.inference
+    df = fit.errors.uncertainty([]).df
+    facts["Degrees of freedom"] = f"{df:g}, in the design" if np.isfinite(df) else ""
     facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.parameter_count:,} parameters"
     facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     for group_fit, values in zip(fit.group_fits, fit.groups.values, strict=True):

@@ -34,6 +34,14 @@ class Clusters:
     size: Array | None = None
     """[cluster]: how many identical clusters it stands for."""
 
+    @classmethod
+    def of_units(cls, unit: Array, cell: Array, weight: Array, copies: Array | None) -> Clusters:
+        """In one stratum, from each transition's number among the clusters."""
+        order = np.argsort(unit, kind="stable")
+        bounds = np.searchsorted(unit[order], np.arange(unit.max() + 2))
+        copies = None if copies is None else copies[order]
+        return cls(cell[order], weight[order], copies, bounds, np.zeros(len(bounds) - 1, np.int8))
+
     def __len__(self) -> int:
         return len(self.stratum)
 
@@ -91,11 +99,11 @@ def make_clusters(
         begins = np.append(True, pairs.subject[1:] != pairs.subject[:-1])
         first = np.flatnonzero(begins[: len(pairs)])
         bounds = np.append(first, len(pairs))
-        if not isinstance(used, slice):
-            bounds = np.searchsorted(used, bounds)
     else:  # without ids, each copy of a transition is a cluster
-        first, bounds = np.arange(len(pairs))[used], np.arange(len(cell) + 1)
-        size, copies = copies, None
+        first, bounds = np.arange(len(pairs)), np.arange(len(pairs) + 1)
+        size, copies = pairs.copies, None
+    if cluster is None and not isinstance(used, slice):
+        bounds = np.searchsorted(used, bounds)
     return Clusters(cell, weight, copies, bounds, stratum.codes[first], size), stratum.values
 
 

@@ -50,6 +50,8 @@ class FitGroups:
         for group in range(len(self)):
             of_cell[self.members(sample.cells, group)] = group
         clusters = sample.clusters
+        if (np.diff(clusters.bounds) == 0).any():  # a cluster of weight 0 belongs to no one group
+            return None
         of_transition = of_cell[clusters.cell]
         of_cluster = of_transition[clusters.bounds[:-1]]
         if (clusters.of_transitions(of_cluster) != of_transition).any():

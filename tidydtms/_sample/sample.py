@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.arrays import Array
+from tidydtms._core.arrays import Array, indicator
 from tidydtms._core.codes import Coded, combine, encode, index_type, tally
 from tidydtms._core.columns import get, is_dates, to_numbers
 from tidydtms._core.errors import DtmsError
@@ -18,6 +18,7 @@ from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
 from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 from tidydtms._sample.clusters import Clusters, make_clusters
+from tidydtms._sample.replicates import rank, read_replicates, units
 
 _PROBE = 8192
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -31,10 +32,17 @@ class Roles:
     weights: Hashable = None
     cluster: Hashable = None
     strata: Hashable = None
+    replicates: tuple[Hashable, ...] = ()
 
     @property
     def names(self) -> list[Hashable]:
-        named = [*self.covariates.values(), self.weights, self.cluster, self.strata]
+        named = [
+            *self.covariates.values(),
+            self.weights,
+            self.cluster,
+            self.strata,
+            *self.replicates,
+        ]
         return [name for name in named if name is not None]
 
 
@@ -54,6 +62,9 @@ class Sample:
     ledger: Counter[str]
     missing: Counter[Hashable]
     """Transitions that lack a value, by column."""
+    replicates: Array | None = None
+    """[cell, replicate]: the sums of replicate weights. The clusters are then those that they show."""
+    replicate_rank: int = 0
 
 
 def collapse(pairs: Pairs, roles: Roles) -> Sample:
@@ -70,12 +81,10 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
     del lacks
     sampled, values, weight = _without(pairs, values, weight, incomplete, "incomplete")
 
-    # Pairs of weight 0 were sampled, so they may count in the design, but make no cells.
+    # Pairs of weight 0 were sampled, so they count in the design, but make no cells.
     used, used_weight = sampled, weight
     if weight is not None:
         used, values, used_weight = _without(sampled, values, weight, weight == 0, "weightless")
-    if roles.strata is None:
-        sampled, weight = used, used_weight
 
     labels = {
         name: replace(held, codes=held.codes[:0].copy())
@@ -84,10 +93,31 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
     }
     cells, cell = _make_cells(used, values, set(labels), used_weight)
     clusters, strata = make_clusters(sampled, roles.cluster, roles.strata, cell, weight)
+    replicates, replicate_rank = None, 0
+    if roles.replicates and len(used):
+        assert weight is not None and used_weight is not None
+        weights = read_replicates(sampled, roles.replicates, weight)
+        replicates, replicate_rank = (
+            indicator(cell, len(cells), used.copies).T @ weights,
+            rank(weights),
+        )
+        clusters = Clusters.of_units(units(weights, used_weight), cell, used_weight, used.copies)
     start_ages = used.start_ages
     oldest = _oldest(used)
     ledger = closed_ledger(used)
-    return Sample(cells, clusters, kinds, labels, strata, start_ages, oldest, ledger, +missing)
+    return Sample(
+        cells,
+        clusters,
+        kinds,
+        labels,
+        strata,
+        start_ages,
+        oldest,
+        ledger,
+        +missing,
+        replicates,
+        replicate_rank,
+    )
 
 
 def _oldest(pairs: Pairs) -> float:

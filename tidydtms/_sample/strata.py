@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
+
+import numpy as np
 
 from tidydtms._core.codes import recode, tally
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import in_order, text
 from tidydtms._core.shards import Shards
+from tidydtms._sample.cells import Cells, join
 from tidydtms._sample.groups import FitGroups
 from tidydtms._sample.sample import Sample
 
 _FEW = 10
+_LOWEST, _HIGHEST = "<lowest>", "<highest>"
 
 
 def _count_clusters(sample: Sample) -> Counter[str]:
@@ -43,7 +47,7 @@ def settle_strata(
     return samples.map(_number_strata, list(sizes)), sizes
 
 
-def check_sizes(sizes: Mapping[str, int], column: Hashable) -> None:
+def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool) -> None:
     lonely = [label for label, size in sizes.items() if size < 2]
     if lonely and column is not None:
         raise DtmsError(
@@ -51,12 +55,56 @@ def check_sizes(sizes: Mapping[str, int], column: Hashable) -> None:
             "be estimated. Merge it with a similar stratum."
         )
     if lonely:
+        way_out = (
+            "Merge it with another group." if named_clusters else "Add data, or pass cov='model'."
+        )
         raise DtmsError(
             f"Clustered errors need at least two clusters, but group {listing(lonely)} has one "
-            "subject or cluster. Add data, or pass cov='model'."
+            f"subject or cluster. {way_out}"
         )
-    if sum(sizes.values()) - len(sizes) < _FEW:
+    df = sum(sizes.values()) - len(sizes)
+    if df < _FEW:
         warn(
-            f"The standard errors rest on only {sum(sizes.values())} clusters and are likely too "
-            "small. Use a finer `cluster`, or cov='model'."
+            f"The standard errors rest on only {sum(sizes.values())} clusters, with {df} degrees of "
+            "freedom. Intervals and tests allow for that, but the errors are themselves uncertain, and "
+            "joint tests are weak. Check that `cluster` names the units that were sampled, and keep "
+            "them: finer ones would give errors that are too small. Test few things at once."
         )
+
+
+def _cluster_range(sample: Sample, names: list[str]) -> Cells:
+    """By these columns, the lowest and highest number of a cluster with any weight there."""
+    margin, of_cell = sample.cells.regroup(names)
+    clusters = sample.clusters
+    number, row = clusters.of_transitions(np.arange(len(clusters))), of_cell[clusters.cell]
+    lowest, highest = np.full(len(margin), len(clusters)), np.full(len(margin), -1)
+    np.minimum.at(lowest, row, number)
+    if clusters.size is not None:  # identical clusters are still several
+        number = number + (clusters.of_transitions(clusters.size) > 1)
+    np.maximum.at(highest, row, number)
+    return replace(margin, columns=margin.columns | {_LOWEST: lowest, _HIGHEST: highest})
+
+
+def within_one_cluster(
+    samples: Shards[Sample], sets: Sequence[Sequence[str]]
+) -> list[dict[str, float]]:
+    """The values of each set of variables that a single cluster holds all transitions of.
+
+    That cluster's scores for their parameters add up to 0, and with them the sandwich.
+    """
+    names = list(dict.fromkeys(name for variables in sets for name in variables))
+    if not names:
+        return []
+    pieces = samples.collect(_cluster_range, names)
+    ranges = join(pieces)
+    offset = np.repeat(np.arange(len(pieces)) << 40, [len(piece) for piece in pieces])
+    found = []
+    for variables in sets:
+        margin, row = ranges.regroup(variables)
+        lowest, highest = np.full(len(margin), 1 << 62), np.full(len(margin), -1)
+        np.minimum.at(lowest, row, ranges[_LOWEST] + offset)
+        np.maximum.at(highest, row, ranges[_HIGHEST] + offset)
+        found += [
+            {n: float(margin[n][i]) for n in variables} for i in np.flatnonzero(lowest == highest)
+        ]
+    return found
