@@ -83,3 +83,12 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
         tidydtms.save(model.rewards("mdur"), tmp_path / "saved.parquet")
     [path] = tmp_path.iterdir()
     assert tidydtms.load(path).equals(old)
+
+
+@pytest.mark.parametrize("kind", ["chain", "table", "imputed"])
+def test_version_2_files_still_load(kind):
+    """These files were written once, by format version 2, from simulated data. Never write them again."""
+    expected = pd.read_csv(DATA / "version-2-contrast.csv").query("file == @kind")
+    loaded = tidydtms.load(DATA / f"version-2-{kind}.parquet")
+    table = loaded.rewards() if kind == "chain" else loaded
+    np.testing.assert_allclose(table.dtms.contrast("sex")[NUMBERS], expected[NUMBERS], rtol=1e-9)
