@@ -94,6 +94,11 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
             "The replicate weights are all alike, or multiples of one another, so they show no "
             "variation. Check the columns in `replicates`."
         )
+    if fit.options.penalty:
+        warn(
+            "Replicate weights hold the pseudo-counts of `penalty` fixed, so errors are too small for "
+            "results with little data. Compare them with those of a fit without `replicates`."
+        )
     shifts, separated = refit(scores, [weights], count, "replicates")
     failed = np.isnan(shifts).any(axis=0)
     if failed.any():
