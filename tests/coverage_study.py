@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 
 import tidydtms
 from tests.helpers import long_table, totals
@@ -80,3 +81,76 @@ def study(panels, people, heterogeneity, truth_people=0, progress=range):
         rejected.append(null.dtms.wald()["p_value"][0] < 0.05)
     rows = true[["reward", "sex", "outcome_state"]].assign(coverage=np.mean(covered, axis=0))
     return rows[table["std_error"] > 0], np.mean(rejected)
+
+
+def survey(rng, strata=15, people=100):
+    """Two clusters in each stratum. People have unequal weights."""
+    df = panel(2 * strata * people, 0, rng)
+    psu = df["id"] // people
+    weight = rng.uniform(0.5, 2, df["id"].max() + 1)[df["id"]]
+    return df.assign(psu=psu % 2, stratum=psu // 2, w=weight)
+
+
+def with_fay_weights(df, rho=0.3):
+    signs = scipy.linalg.hadamard(16)[1:][df["stratum"]] * (2 * df[["psu"]].to_numpy() - 1)
+    weights = df[["w"]].to_numpy() * (1 + (1 - rho) * signs)
+    return df.join(pd.DataFrame(weights, df.index).add_prefix("rep"))
+
+
+def few_clusters(rng):
+    return survey(rng).dtms.fit(
+        FORMULA, exit_age=LAST, weights="w", cluster="psu", strata="stratum"
+    )
+
+
+def fay(rng):
+    replicates = tidydtms.replicate_weights("rep*", kind="fay", rho=0.3)
+    df = with_fay_weights(survey(rng))
+    return df.dtms.fit(FORMULA, exit_age=LAST, weights="w", replicates=replicates)
+
+
+def bridged(rng):
+    """Interviews every other year; deaths are known to the year."""
+    df = panel(3000, 0, rng)
+    seen = (df.groupby("id").cumcount() % 2 == 0) | (df["state"] == "dead")
+    return df[seen].dtms.fit(FORMULA, exit_age=LAST, step=1, gaps="bridge", deaths="exact")
+
+
+def design_study(sample, panels, progress=range):
+    """Each row's coverage, and how often `wald` rejects a true null of one row and of several."""
+    true, covered, rejected = truth(0, 0), [], []
+    for seed in progress(panels):
+        model = sample(np.random.default_rng(seed + 1))
+        table = studied(model, by="sex")
+        covered.append(true["estimate"].between(table["conf_low"], table["conf_high"]))
+        null = totals(model.rewards(by="coin")).dtms.contrast("coin", 1, 0)
+        rejected.append([rows.dtms.wald()["p_value"][0] < 0.05 for rows in (null[-1:], null)])
+    return np.mean(covered, axis=0)[table["std_error"] > 0], np.mean(rejected, axis=0)
+
+
+def rare_state_study(panels, progress=range):
+    """Years ill among 300 people, of whom about 10 fall ill: coverage on each scale, and limits at 0."""
+    ages = np.arange(FIRST, LAST)
+    logits = np.zeros((len(ages), 2, 3))
+    logits[..., 1] = [-5.5, 0.5]
+    logits[..., 2] = -4.0 + 0.09 * (ages[:, None] - FIRST) + [0, 1.5]
+    options = {"initial": {"well": 1}, "close": "exit"}
+    table = long_table(scipy.special.softmax(logits, axis=-1), ages, STATES)
+    chain, found = tidydtms.from_probabilities(table, **options), []
+    true = totals(chain.rewards()).query("outcome_state == 'ill'")["estimate"].item()
+    for seed in progress(panels):
+        rng = np.random.default_rng(seed)
+        df = chain.simulate(300, rng=rng)
+        entry = rng.integers(FIRST, FIRST + 15, 301)[df["id"]]
+        df = df[(df["age"] - entry).between(0, WAVES + 2)]
+        try:
+            model = df.dtms.fit("age", base_age=FIRST, exit_age=LAST, absorbing="dead", **options)
+            ill = totals(model.rewards()).query("outcome_state == 'ill'")
+        except tidydtms.DtmsError:
+            found.append([np.nan] * 3)
+            continue
+        scales = [ill.dtms.intervals(scale=scale).iloc[0] for scale in ("linear", "log")]
+        found.append(
+            [*(r["conf_low"] <= true <= r["conf_high"] for r in scales), scales[0]["conf_low"] == 0]
+        )
+    return pd.DataFrame(found, columns=["linear", "log", "cut at 0"], dtype=float)

@@ -1,4 +1,5 @@
-"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [coverage] [designs]`.
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register]
+[coverage] [surveys] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -16,6 +17,7 @@ MODULES = {
     "register": "register",
     "designs": "design_study",
     "coverage": "interval_coverage",
+    "surveys": "survey_coverage",
 }
 
 if __name__ == "__main__":
