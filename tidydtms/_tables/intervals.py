@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array
+from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import unknown, warn
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._tables.support import CHANCE, DIFFERENCE
@@ -58,13 +58,21 @@ def _transformed(estimate: Array, margin: Array, support: Array) -> Array:
 
 
 def _percentiles(uncertainty: Uncertainty, level: float) -> Array:
-    """With few clusters they lie as far out as t does under the normal curve (expanded percentiles)."""
-    tail = float(scipy.special.ndtr(-critical_value(level, uncertainty.df)))
+    """Less the estimate, and stretched by t / z.
+
+    Few clusters have few distinct resamples, whose tails are short. There the interval is stretched to
+    at least the width of the t interval.
+    """
+    tail = (1 - level) / 2
     found = np.quantile(uncertainty.values, [tail, 1 - tail], axis=1)
     patchy = _patchy(uncertainty)
     if patchy.any():
         found[:, patchy] = np.nanquantile(uncertainty.values[patchy], [tail, 1 - tail], axis=1)
-    return found
+    t = critical_value(level, uncertainty.df)
+    stretch = t / critical_value(level, np.inf)
+    if uncertainty.df < 30:
+        stretch = np.fmax(stretch, ratio(2 * t * uncertainty.errors(), found[1] - found[0]))
+    return np.asarray(found * stretch)
 
 
 def _patchy(uncertainty: Uncertainty) -> Array:
