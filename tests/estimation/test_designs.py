@@ -61,8 +61,37 @@ def test_independent_fits_take_the_smaller_df_and_the_bootstrap_widens(survey):
     row = few.bootstrap(3000, method="normal", rng=1).coefficients().iloc[0]
     width = (row["conf_high"] - row["conf_low"]) / row["std_error"] / 2
     assert width == pytest.approx(stats.t(7).ppf(0.975), rel=0.05)
-    with pytest.raises(tidydtms.DtmsError, match="7 degrees of freedom, too few to test 8"):
-        replicated(survey).probabilities().dtms.wald()
+    row = few.bootstrap(200, rng=1).rewards().iloc[-1]
+    assert (row["conf_high"] - row["conf_low"]) / row["std_error"] / 2 > stats.t(7).ppf(
+        0.975
+    ) - 1e-9
+
+
+@pytest.mark.parametrize("fit", [clustered, replicated])
+def test_more_hypotheses_than_degrees_of_freedom_get_no_p_value(survey, fit):
+    with pytest.warns(tidydtms.DtmsWarning, match="7 degrees of freedom, too few"):
+        assert fit(survey).coefficients().dtms.wald()["p_value"].isna().all()
+
+
+def test_people_of_weight_0_need_no_covariates(survey):
+    outside = survey["id"] % 3 == 0
+    outside |= (survey["psu"] == survey["psu"].iloc[0]) & (
+        survey["stratum"] == survey["stratum"].iloc[0]
+    )
+    survey = survey.assign(w=survey["w"].mask(outside, 0))
+    unasked = survey.assign(sex=survey["sex"].mask(outside))
+    assert_same(clustered(unasked).rewards(), clustered(survey).rewards())
+
+
+def test_factors_are_told_from_weights_and_scales_go_by_name(survey):
+    columns = survey.filter(regex="^rep").columns
+    survey = survey.assign(
+        **survey[columns].div(survey["w"], axis=0), w=survey["w"] / survey["w"].mean()
+    )
+    with pytest.warns(tidydtms.DtmsWarning, match="if these are factors"):
+        replicated(survey)
+    described = tidydtms.replicate_weights(["a", "b"], kind="jkn", scale={"b": 2, "a": 1})
+    assert described == tidydtms.replicate_weights(["a", "b"], kind="jkn", scale=[1, 2])
 
 
 @pytest.mark.parametrize(

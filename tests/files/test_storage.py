@@ -90,5 +90,7 @@ def test_version_2_files_still_load(kind):
     """These files were written once, by format version 2, from simulated data. Never write them again."""
     expected = pd.read_csv(DATA / "version-2-contrast.csv").query("file == @kind")
     loaded = tidydtms.load(DATA / f"version-2-{kind}.parquet")
-    table = loaded.rewards() if kind == "chain" else loaded
-    np.testing.assert_allclose(table.dtms.contrast("sex")[NUMBERS], expected[NUMBERS], rtol=1e-9)
+    found = (loaded.rewards() if kind == "chain" else loaded).dtms.contrast("sex")
+    for name in NUMBERS:
+        precision = 1e-8 if name.startswith("conf") else 1e-9  # SciPy 1.12 inverts t to 8 digits
+        np.testing.assert_allclose(found[name], expected[name], rtol=precision)

@@ -136,3 +136,15 @@ def test_imputed_tables_must_agree(model):
     ]:
         with pytest.raises(tidydtms.DtmsError, match=message):
             tidydtms.combine_imputations(tables)
+
+
+def test_combining_says_that_it_undoes_adjustment(df):
+    tables = [
+        df[df["id"] % 5 != k]
+        .dtms.fit("age + educ")
+        .rewards(by="educ")
+        .dtms.contrast("educ", adjust="holm")
+        for k in range(2)
+    ]
+    with pytest.warns(tidydtms.DtmsWarning, match="Combine first"):
+        tidydtms.combine_imputations(tables)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -113,6 +113,12 @@ def replicate_weights(
         raise DtmsError(
             f"kind={kind!r} needs `{needed[0]}`, which the survey's documentation gives."
         )
+    if isinstance(scale, Mapping) or (
+        isinstance(scale, pd.Series) and scale.index.dtype.kind == "O"
+    ):
+        if set(scale.keys()) != set(as_list(columns)):
+            raise DtmsError("A `scale` by name needs `columns` to be a list of just those names.")
+        scale = [scale[name] for name in as_list(columns)]
     if scale is not None:
         scales = tuple(finite_number("scale", value) for value in as_list(scale))
         if min(scales, default=-1) < 0 or not any(scales):
@@ -142,9 +148,15 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
             "is above 0 there. Set their replicate weights to 0 to confirm."
         )
     share = np.median(values.sum(axis=1)) / weight.sum()
-    if not 0.5 < share < 2:
+    # Over the replicates, full weights average about the main weight, and factors about 1.
+    flat = (
+        np.log1p(values.mean(axis=0) / values.mean()).std() + 0.01
+        < np.log1p(weight[used] / weight[used].mean()).std() / 2
+    )
+    if flat or not 0.5 < share < 2:
+        cause = "do not vary with" if 0.5 < share < 2 else f"add up to {share:.3g} times"
         warn(
-            f"The replicate weights add up to {share:.3g} times the main weight. `replicates` must name "
+            f"The replicate weights {cause} the main weight. `replicates` must name "
             "full weights: if these are factors, multiply them by the weight."
         )
     return values.T

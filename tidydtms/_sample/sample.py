@@ -75,6 +75,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
 
     lacks = {column: _is_missing(values[name]) for name, column in roles.covariates.items()}
     if weight is not None:
+        lacks = {column: rows & (weight != 0) for column, rows in lacks.items()}
         lacks[roles.weights] = np.isnan(weight)
     missing = Counter({column: pairs.count(rows) for column, rows in lacks.items()})
     incomplete = np.logical_or.reduce([np.zeros(len(pairs), bool), *lacks.values()])

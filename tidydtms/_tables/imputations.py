@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.codes import distinct
-from tidydtms._core.errors import DtmsError
+from tidydtms._core.errors import DtmsError, warn
 from tidydtms._core.labels import text
 from tidydtms._tables.result import STATISTICS, TESTS, Result, make_table, resolve
 from tidydtms._tables.rubin import Estimates
@@ -55,6 +55,18 @@ def combine_imputations(
         columns=renamed
     )
     columns = {str(name): values for name, values in labels.items()}
+    plain = make_table(
+        {key: first.frame[key] for key in first.schema.keys},
+        first.by_imputation,
+        first.schema,
+        first.support,
+    )
+    shown = plain.columns.intersection(["conf_low", "conf_high", "p_value"])
+    if not np.allclose(plain[shown], first.frame[shown], rtol=1e-5, equal_nan=True):
+        warn(
+            "Adjusted p-values and the scale of intervals do not carry over to the combined table. "
+            "Combine first, and then use `adjust` or intervals()."
+        )
     return make_table(columns, estimates, schema, first.support, rank=first.rank)
 
 

@@ -58,18 +58,20 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     along = z @ direction[:, :rank]
     rest = np.linalg.norm(z - direction[:, :rank] @ along)
     fixed_off = np.abs(off[~varying]) > 1e-9 * np.maximum(1, np.abs(result.estimates).max())
-    if fixed_off.any() or rest > 0.1 * np.linalg.norm(z) + 1e-6:
+    design = result.uncertainty.df
+    # A sandwich has no higher rank than the design has degrees of freedom, so it may hide further rows.
+    hidden = rank == design and rest > 1e-4 * np.linalg.norm(z)
+    if rank > design or hidden:
+        warn(
+            f"The design has {design:g} degrees of freedom, too few to test so many things at once, so "
+            "the p-value is NaN. Test fewer rows."
+        )
+    elif fixed_off.any() or rest > 0.1 * np.linalg.norm(z) + 1e-6:
         warn(
             "Some rows, or sums of rows, are fixed by the model at values other than `null`. The test "
             "covers only what can vary. Check `null`, or leave out totals and fixed rows."
         )
     statistic = float(((along / size[:rank]) ** 2).sum())
-    design = result.uncertainty.df
-    if rank > design:
-        raise DtmsError(
-            f"The design has {design:g} degrees of freedom, too few to test {rank} things at once. "
-            "Test fewer rows."
-        )
     # Estimating the covariance from d degrees of freedom makes W (d - k + 1) / (d k) an F.
     df_error, shrink = design - rank + 1, 1 - (rank - 1) / design
     if between is not None:
@@ -77,7 +79,9 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
         increase = float(np.square(whitened).sum()) / rank
         statistic /= 1 + increase
         df_error = _imputed_df(increase, rank, len(result.imputed), df_error)
-    if np.isinf(df_error):
+    if rank > design or hidden:
+        p_value = df_error = np.nan
+    elif np.isinf(df_error):
         p_value = float(scipy.special.chdtrc(rank, statistic))
     else:
         p_value = float(scipy.special.fdtrc(rank, df_error, statistic * shrink / rank))
