@@ -1,13 +1,12 @@
 """The fit that a DataFrame remembers.
 
 pandas builds a new accessor at each `df.dtms`, and `attrs` would pass a fit on to filtered frames.
-So fits are kept here by the frame's identity, until the frame is collected.
+So a fit is kept in a plain attribute of the frame, which pandas neither copies nor pickles.
 """
 
 from __future__ import annotations
 
 import hashlib
-import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +31,7 @@ class _Memory:
     fingerprint: list[Any]
 
 
-_FITS: dict[int, _Memory] = {}
+_ATTRIBUTE = "_dtms_fit"
 _MOST_COPIED = 1 << 22
 """Bytes of a column up to which a copy, which is faster to compare, is kept in place of a hash."""
 
@@ -40,15 +39,13 @@ _MOST_COPIED = 1 << 22
 def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
     plan = FitPlan(frame, options, scope)
     model = fit_model(Local(frame), plan, Route())
-    if id(frame) not in _FITS:
-        weakref.finalize(frame, _FITS.pop, id(frame), None)
-    _FITS[id(frame)] = _Memory(model, plan, _fingerprint(frame, plan.names, keep=True))
+    vars(frame)[_ATTRIBUTE] = _Memory(model, plan, _fingerprint(frame, plan.names, keep=True))
     return model
 
 
 def recall(frame: pd.DataFrame) -> Model | None:
     """The frame's model, fitted again if the columns that it used have changed."""
-    memory = _FITS.get(id(frame))
+    memory: _Memory | None = vars(frame).get(_ATTRIBUTE)
     if memory is None:
         return None
     plan = memory.plan

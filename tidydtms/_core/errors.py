@@ -13,7 +13,16 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-LIMITS = {"states": 50, "intervals": 2_400, "parameters": 10_000, "groups": 10_000}
+LIMITS = {
+    "states": 50,
+    "intervals": 2_400,
+    "parameters": 10_000,
+    "groups": 10_000,
+    "rows of a covariance matrix": 15_000,
+    "rows of contrasts": 2_000_000,
+    "rows of a panel": 100_000_000,
+    "replicates": 1_000_000,
+}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 

@@ -15,7 +15,7 @@ from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError
+from tidydtms._core.errors import DtmsError, check_limit
 from tidydtms._formula.transforms import COUNTED_TRANSFORMS, COUNTS
 
 BUILT_IN = list(TRANSFORMS)
@@ -48,6 +48,19 @@ def is_categorical(spec: Any, factor: str) -> bool:
     return bool(spec.encoder_state[factor][0].value == "categorical")
 
 
+def _exp10(x: Any) -> Any:
+    """formulaic's own is x to the tenth power."""
+    return np.power(10.0, x)
+
+
+def _categories(values: Any, *args: Any, **options: Any) -> Any:
+    """`C()`, which would build a column for each value of a continuous expression."""
+    count = len(pd.unique(np.asarray(values)))
+    check_limit("parameters", count, "C() makes one for each value: round the values first.")
+    built_in: dict[str, Any] = TRANSFORMS
+    return built_in["C"](values, *args, **options)
+
+
 def evaluate(
     spec: Any, text: str, frame: pd.DataFrame, context: Mapping[str, Any], counts: Array | None
 ) -> Any:
@@ -55,7 +68,13 @@ def evaluate(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            context = {**COUNTED_TRANSFORMS, **context, COUNTS: counts}
+            context = {
+                **COUNTED_TRANSFORMS,
+                "exp10": _exp10,
+                "C": _categories,
+                **context,
+                COUNTS: counts,
+            }
             return spec.get_model_matrix(frame, context=context)
     except DataMismatchWarning as error:
         raise DtmsError(

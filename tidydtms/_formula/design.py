@@ -80,7 +80,10 @@ class Design:
         for name, covariate in self.covariates.items():
             values = columns[name]
             if covariate.kind == "category":
-                frame[name] = _categorical(values, covariate.levels)
+                order = [v for v in self.formula.orders.get(name, []) if v in covariate.levels]
+                frame[name] = _categorical(
+                    values, covariate.levels, order == list(covariate.levels)
+                )
             elif covariate.categorical:
                 frame[name] = values.astype(type(covariate.levels[0]))
             else:
@@ -157,9 +160,9 @@ class Design:
         return grid, np.broadcast_shapes((1, 1, 1, 1), *(v.shape for v in grid.values())), shares
 
 
-def _categorical(codes: Array, levels: tuple[Any, ...]) -> pd.Categorical:
+def _categorical(codes: Array, levels: tuple[Any, ...], ordered: bool = False) -> pd.Categorical:
     categories = pd.Index(levels, dtype=object, tupleize_cols=False)
-    return pd.Categorical.from_codes(codes.astype(np.int32), categories=categories)
+    return pd.Categorical.from_codes(codes.astype(np.int32), categories, ordered)
 
 
 def check_size(
@@ -232,8 +235,18 @@ def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
 
 
 def _check_rowwise(design: Design, taught: Cells, matrix: Array) -> None:
-    """A term such as `age - age.mean()` would mean one thing on the data and another on the grid."""
-    for row in {len(taught) // 3, len(taught) - 1}:
+    """A term such as `age - age.mean()` would mean one thing on the data and another on the grid.
+
+    A row alone is its own mean, median and quantile, so it cannot give both the lowest and the highest
+    value of a column that compares with those. Each doubtful column is tried at both.
+    """
+    doubtful = [t for t in design.terms if design.formula.opaque.intersection(t.factors)]
+    columns = [matrix[:, column] for term in doubtful for column in term.columns]
+    columns += [
+        taught[name] for term in doubtful for name in term.variables if name in taught.columns
+    ]
+    extremes = {int(find(column)) for column in columns for find in (np.argmin, np.argmax)}
+    for row in {len(taught) // 3, len(taught) - 1, *extremes}:
         alone = np.asarray(design._evaluate(taught.take(slice(row, row + 1)).columns), dtype=float)
         same = np.abs(alone[0] - matrix[row]) <= 1e-9 * np.abs(matrix).max(axis=0)
         if not same.all():

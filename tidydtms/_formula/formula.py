@@ -15,14 +15,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.columns import column_names, look_for
+from tidydtms._core.columns import column_names, get, look_for
 from tidydtms._core.errors import DtmsError, unknown, warn
 from tidydtms._panel.options import Columns
 
 Scope = Callable[[str], Any]
 """Gives the caller's value for a name, or None."""
 OWN_WORDS = ("age", "origin")
-_STATELESS = {"I", "Q", "abs", "log", "log2", "log10", "exp", "exp2", "np.where", "np.clip"}
+_STATELESS = {
+    "I",
+    "Q",
+    "abs",
+    "log",
+    "log2",
+    "log10",
+    "exp",
+    "exp10",
+    "exp2",
+    "np.where",
+    "np.clip",
+}
+_REMEMBERING = {"C", "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize"}
+"""Transforms that keep what they learn from the data."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,10 @@ class Formula:
     """The degree of each factor as a polynomial in age; infinite if it is not seen to be one."""
     wrapped: set[str] = field(default_factory=set)
     """Variables made categorical by `C()`."""
+    opaque: set[str] = field(default_factory=set)
+    """Factors with code that may look at other rows, such as a median."""
+    orders: dict[str, list[Any]] = field(default_factory=dict)
+    """The categories of each ordered covariate."""
 
     def context(self) -> dict[str, Any]:
         return {
@@ -142,6 +160,9 @@ class _Reader:
             formula.aliases[name] = taken[column]
             return taken[column]
         formula.columns[name] = column
+        dtype = get(self.frame, column).dtype
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+            formula.orders[name] = dtype.categories.tolist()
         return name
 
     def code(self, expression: str) -> set[str]:
@@ -165,7 +186,15 @@ class _Reader:
                     names.add(self.variable(node.id))
         of_age = {"age", *(alias for alias, name in self.formula.aliases.items() if name == "age")}
         self.formula.degrees[expression] = _degree(tree, of_age)
-        if not all(_is_stateless(ast.unparse(call.func)) for call in calls):
+        others = {ast.unparse(call.func) for call in calls}
+        others = {function for function in others if not _is_stateless(function)}
+        reaches_in = any(  # such as drinks.size or drinks[0]
+            isinstance(node, ast.Attribute | ast.Subscript) and ast.unparse(node.value) in names
+            for node in nodes
+        )
+        if reaches_in or others - _REMEMBERING:
+            self.formula.opaque.add(expression)
+        if reaches_in or others:
             self.formula.learned |= names
         wrapped = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
         if wrapped and (isinstance(wrapped[0], ast.Name) or _quoted_name(wrapped[0]) is not None):
