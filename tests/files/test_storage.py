@@ -94,3 +94,25 @@ def test_version_2_files_still_load(kind):
     for name in NUMBERS:
         precision = 1e-8 if name.startswith("conf") else 1e-9  # SciPy 1.12 inverts t to 8 digits
         np.testing.assert_allclose(found[name], expected[name], rtol=precision)
+
+
+def test_saving_keeps_permissions_and_links(model, tmp_path):
+    target, link = tmp_path / "target.parquet", tmp_path / "link.parquet"
+    tidydtms.save(model.rewards(), target)
+    target.chmod(0o600)
+    link.symlink_to(target)
+    tidydtms.save(model.rewards()[:4], link)
+    assert link.is_symlink()
+    assert target.stat().st_mode & 0o777 == 0o600
+    assert len(tidydtms.load(target)) == 4
+
+
+def test_what_cannot_be_saved_is_named(model, tmp_path):
+    table = model.rewards()
+    with pytest.raises(tidydtms.DtmsError, match="is a folder"):
+        tidydtms.save(table, tmp_path)
+    table = table[:2].assign(kids=[1, "2+"], band=pd.cut([1, 2], [0, 1, 2]))
+    with pytest.warns(tidydtms.DtmsWarning, match="'(kids|band)'.*saved as text"):
+        tidydtms.save(table, tmp_path / "a.parquet")
+    loaded = tidydtms.load(tmp_path / "a.parquet")
+    assert loaded[["kids", "band"]].iloc[0].tolist() == ["1", "(0, 1]"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -18,8 +19,8 @@ import scipy
 
 from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError
-from tidydtms._core.labels import States, free_name
+from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.labels import States, free_name, text
 from tidydtms._core.uncertainty import Block, Overlap, Scaling, Uncertainty
 from tidydtms._tables.result import Result, Schema
 from tidydtms._tables.rubin import Estimates, pool
@@ -36,9 +37,14 @@ def write(content: ChainData | Result, path: Path) -> None:
     table, header = _pack_result(content) if isinstance(content, Result) else _pack_chain(content)
     described = json.dumps({"format": FORMAT, **header})
     table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
+    path = Path(os.path.realpath(path))  # a link stays a link
+    if path.is_dir():
+        raise DtmsError(f"Cannot write {path}: it is a folder. Name a file.")
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             pq.write_table(table, file, write_page_checksum=True)
             file.flush()
             os.fsync(file.fileno())
@@ -141,8 +147,22 @@ def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
     )
 
 
+def _storable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy, with text in place of what Parquet cannot hold: mixed types, or pandas' intervals."""
+    frame = frame.copy()
+    for name in list(frame):
+        try:
+            part = pa.Table.from_pandas(frame[[name]], preserve_index=False)
+            with pq.ParquetWriter(pa.MockOutputStream(), part.schema) as trial:
+                trial.write(part)
+        except (pa.ArrowException, TypeError, OverflowError):
+            warn(f"Parquet cannot hold column {name!r} as it is, so it was saved as text.")
+            frame[name] = frame[name].astype(object).map(text, na_action="ignore")
+    return frame
+
+
 def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
-    frame, parts = result.frame.copy(), result.by_imputation
+    frame, parts = _storable(result.frame), result.by_imputation
     rank, support, values = (free_name(n, frame.columns) for n in ("_rank", "_support", "_spread"))
     frame[rank] = result.rank
     numbers = [part.uncertainty.values for part in parts] + [
