@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, Seed, indicator, read_rng
-from tidydtms._core.errors import DtmsError, check_choice, warn, whole_number
+from tidydtms._core.errors import DtmsError, check_choice, check_limit, warn, whole_number
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.bootstrap import ReplicateErrors, ResampledErrors, make_resampler, refit
@@ -22,6 +22,7 @@ _THIN = (
 
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     replicates = whole_number("replicates", replicates, 2)
+    check_limit("replicates", replicates, "A few thousand settle any interval.")
     check_choice("method", method, ("block", "multinomial", "normal"))
     seed = int(read_rng(rng).integers(2**63))
     described = f"{method} bootstrap, {replicates:,} replicates"

@@ -224,6 +224,7 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     followed = np.append(subject[1:] == subject[:-1], False)
     beyond = np.where(followed, np.minimum(beyond, np.roll(first, -1)), beyond)
     count = np.where(final, 1, beyond - first).clip(0).astype(np.int64)
+    check_limit("rows of a panel", count.sum(), "Use a longer `step`, or fewer people at a time.")
     index = np.repeat(np.arange(len(spells)), count)
     number = first[index] + np.arange(len(index)) - (np.cumsum(count) - count)[index]
     return index, np.where(final[index], start[index], exact(entry[index] + number * step))

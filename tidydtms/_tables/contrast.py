@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.codes import distinct
-from tidydtms._core.errors import DtmsError, check_choice, listing, warn
+from tidydtms._core.errors import DtmsError, check_choice, check_limit, listing, warn
 from tidydtms._core.labels import TOTAL, group_text, position, text
 from tidydtms._tables.result import NOISE, STATE_KEYS, Result, make_table
 from tidydtms._tables.rubin import Estimates
@@ -28,7 +29,11 @@ def contrast(
     result, schema = result.in_model_order(), result.schema
     columns = [*schema.keys, *schema.by_columns.values()]
     column = columns[position("column to contrast:", column, columns)]
-    first, second = _match(result, column, _level_pairs(result.levels(column), column, a, b, pairs))
+    levels = result.levels(column)
+    if a is None and b is None and pairs == "all":
+        way_out = "Use pairs='sequential' or pairs='reference', or filter the table first."
+        check_limit("rows of contrasts", len(result.frame) * (len(levels) - 1) / 2, way_out)
+    first, second = _match(result, column, _level_pairs(levels, column, a, b, pairs))
     compared = [_compare(one.take(first), one.take(second), how) for one in result.by_imputation]
     combine = of_ratio if how == "ratio" else of_difference
     support = combine(result.support[first], result.support[second])
@@ -133,7 +138,8 @@ def _labels(result: Result, column: str, first: Array, second: Array, sign: str)
     def joined(name: str) -> Any:
         if one[name].equals(other[name]):
             return one[name]
-        return [label(name, x, y) for x, y in zip(one[name], other[name], strict=True)]
+        x, y = one[name].to_numpy(object), other[name].to_numpy(object)
+        return _for_each_distinct([one[name], other[name]], lambda row: label(name, x[row], y[row]))
 
     labels = {name: joined(name) for name in schema.keys}
     if "age_range" in schema.keys:
@@ -141,10 +147,19 @@ def _labels(result: Result, column: str, first: Array, second: Array, sign: str)
         labels["age_end"] = np.maximum(one["age_end"], other["age_end"])
     labels |= {name: joined(name) for name in schema.by_columns.values()}
     if column in schema.by_columns.values():
-        labels["group"] = [
-            group_text(
-                {name: v for name, v in zip(schema.by, values, strict=True) if not pd.isna(v)}
-            )
-            for values in zip(*(labels[name] for name in schema.by_columns.values()), strict=True)
-        ]
+        values = {
+            name: np.asarray(labels[c], dtype=object) for name, c in schema.by_columns.items()
+        }
+        labels["group"] = _for_each_distinct(
+            list(values.values()),
+            lambda row: group_text({n: v[row] for n, v in values.items() if not pd.isna(v[row])}),
+        )
     return labels
+
+
+def _for_each_distinct(columns: list[Any], describe: Callable[[int], Any]) -> list[Any]:
+    """`describe(row)` for every row, worked out once for each combination of values."""
+    codes = [pd.factorize(column, use_na_sentinel=False)[0] for column in columns]
+    key = np.ravel_multi_index(codes, [code.max() + 1 for code in codes])
+    _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
+    return list(np.array([describe(row) for row in first], dtype=object)[inverse])

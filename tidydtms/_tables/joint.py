@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DtmsError, check_limit, warn
 from tidydtms._tables.result import Result
 from tidydtms._tables.rubin import combined_df, within_and_between
 from tidydtms._tables.support import RATIO
@@ -18,8 +18,9 @@ _RANK = 1e-7
 
 
 def covariance(result: Result, index: pd.Index[Any]) -> pd.DataFrame:
+    check_limit("rows of a covariance matrix", len(index), "Filter the table first.")
     loadings = result.uncertainty.loadings()
-    return pd.DataFrame(loadings @ loadings.T, index=index, columns=index)
+    return pd.DataFrame(loadings @ loadings.T, index=index, columns=index, copy=False)
 
 
 def wald(result: Result, null: Any) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import exact
 from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
-from tidydtms._core.errors import DtmsError, check_choice, whole_number
+from tidydtms._core.errors import DtmsError, check_choice, check_limit, whole_number
 from tidydtms._core.labels import free_name
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.recursions import cohort_shares, forward, with_total
@@ -89,16 +89,17 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
 def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
     n, generator = whole_number("n", n, 1), read_rng(rng)
     read_context(chain, chain.groups[0], OutcomeOptions()).check_absorption()
+    rows = 0.0
     for group in chain.groups:
-        if group.undetermined is not None:
-            alive = group.initial @ forward(group.probabilities[None, ..., : len(group.initial)])[
-                0
-            ].swapaxes(0, 1)
-            if alive[:-1][group.undetermined].sum() > 1e-3:
-                raise DtmsError(
-                    f"Lives in group {group.label!r} cannot be simulated: the data does not determine "
-                    f"{chain.undetermined_text(group)}. Use `by` and `at` to keep to what occurs."
-                )
+        reached = forward(group.probabilities[None, ..., : len(group.initial)])[0]
+        alive = group.initial @ reached.swapaxes(0, 1)
+        rows += n * alive.sum()
+        if group.undetermined is not None and alive[:-1][group.undetermined].sum() > 1e-3:
+            raise DtmsError(
+                f"Lives in group {group.label!r} cannot be simulated: the data does not determine "
+                f"{chain.undetermined_text(group)}. Use `by` and `at` to keep to what occurs."
+            )
+    check_limit("rows of a panel", rows, "Simulate fewer people at a time.")
     lives = [
         simulate_lives(
             chain.closed(group.probabilities), group.initial, n, chain.close == "open", generator
