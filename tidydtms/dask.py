@@ -44,6 +44,8 @@ class _DaskAccessor(Fitting):
                 "pandas, or name `cluster` and `strata`."
             )
         plan = FitPlan(self._frame._meta, options, scope)
+        if plan.columns.id_parts:
+            raise DtmsError("On a Dask DataFrame, `id` must be one column. Join its parts first.")
         return fit_model(partition_by_cluster(self._frame, plan), plan, DaskRoute())
 
     def __getattr__(self, name: str) -> NoReturn:

@@ -47,7 +47,11 @@ class Accessor(Fitting, Analyses):
         Parameters
         ----------
         id, age, state : names of columns or index levels, optional
-            By default these names, in any letter case.
+            By default these names, in any letter case. `id` may be a list of columns.
+        birth : column name, optional
+            Dates of birth. `age`, `death_age` and `alive_until` may then hold dates.
+        missing : codes, or {column: codes}, optional
+            Values that mean missing, in every column used but the id. `[]` confirms there are none.
         states : list, optional
             The order of the states; by default the categorical order, else sorted.
         absorbing : label or list, optional

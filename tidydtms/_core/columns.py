@@ -82,8 +82,8 @@ def to_numbers(values: pd.Series[Any] | pd.Index[Any], name: Hashable) -> Array:
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     elif is_dates(values):
         raise DtmsError(
-            f"Column {name!r} holds dates or durations, not numbers. Convert it, for example "
-            "with (date - birth_date).dt.days / 365.25."
+            f"Column {name!r} holds dates or durations, not numbers. For ages, name the dates "
+            "of birth in `birth`; or convert it, as with (date - birth_date).dt.days / 365.25."
         )
     else:
         cells = pd.Series(np.asarray(values, dtype=object), dtype=object)

@@ -10,6 +10,7 @@ from tidydtms._core.errors import DtmsError, check_limit, listing, warn
 from tidydtms._core.labels import TOTAL, States, as_list, fold, position
 
 _DEATH_WORDS = frozenset({"dead", "death", "died", "deceased"})
+_LOST = re.compile(r"censor|lost|drop|attri|miss|unknown|refus|^-\d|^\.", re.IGNORECASE)
 
 
 def is_death(label: str) -> bool:
@@ -32,6 +33,8 @@ def find_absorbing(labels: Sequence[str], left: Collection[str], absorbing: Any)
             f"Nobody leaves {listing(doubtful)}, so it is taken as absorbing: time there does not "
             f"count as life. Short follow-up looks the same. Pass absorbing={found!r} to confirm, "
             "or name the right states in `absorbing` ([] for none)."
+            + " A label for lost to follow-up belongs in `missing` or, if those people are known to be "
+            "alive, in `unknown`." * any(_LOST.search(label) for label in doubtful)
         )
     if not found:
         warn(

@@ -15,6 +15,7 @@ from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_limit, finite_number, listing, warn
 from tidydtms._core.labels import as_list, group_text
+from tidydtms._core.missing_codes import warn_of_codes
 from tidydtms._core.shards import Shards, only
 from tidydtms._core.threads import keep_freed_memory
 from tidydtms._fit.bootstrap import with_replicate_weights
@@ -27,6 +28,7 @@ from tidydtms._models.empirical import Intervals, fit_empirical
 from tidydtms._models.estimation import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
+from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells, join
@@ -43,6 +45,11 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     samples, audit = _collect_sample(frames, plan)
     ages = _observed_ages(samples, audit.spacing, options.grid)
     covariates = _describe_covariates(samples, plan)
+    if options.panel.get("missing") is None:
+        for name, covariate in covariates.items():
+            warn_of_codes(
+                name, covariate.levels if covariate.kind == "category" else covariate.stored
+            )
     samples = samples.map(harmonise, list(covariates.values()))
     cells = route.cells(samples)
     groups = find_groups(cells, plan.by, covariates)
@@ -101,6 +108,8 @@ def _in_one_cluster(
 
 def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
+    if plan.codes or plan.columns.id_parts or plan.columns.birth is not None:
+        frames = frames.map(decode, plan.columns, plan.codes).keep()
     reshaped = reshape(frames, plan.columns, plan.options.panel, compared, plan.formula is not None)
     samples = reshaped.pairs.map(collapse, plan.roles).keep()
     ledgers = samples.collect(attrgetter("ledger", "missing"))

@@ -12,6 +12,7 @@ from tidydtms._core.columns import find
 from tidydtms._core.errors import DtmsError, check_choice, finite_number
 from tidydtms._core.labels import as_list
 from tidydtms._formula.formula import OWN_WORDS, Formula, Scope, read_formula
+from tidydtms._panel.decoding import missing_codes
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
 from tidydtms._sample.replicates import ReplicateWeights
 from tidydtms._sample.sample import Roles
@@ -99,6 +100,7 @@ class FitPlan:
         self.roles = Roles(
             by | terms, weights, None if cluster == self.columns.id else cluster, strata, replicates
         )
+        self.codes = missing_codes(schema, options.panel.get("missing"), self.columns, self.names)
 
     @property
     def names(self) -> list[Hashable]:

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import astuple, dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
-from tidydtms._core.columns import find, get, look_for, to_numbers
+from tidydtms._core.columns import column_names, find, get, look_for, to_numbers
 from tidydtms._core.errors import DtmsError, check_choice, check_keywords, finite_number, warn
+from tidydtms._core.labels import free_name
 
 
 class PanelOptions(TypedDict, total=False):
     """How to read a panel. `DataFrame.dtms.transitions` describes each option."""
 
-    id: Hashable
+    id: Hashable | list[Hashable]
     age: Hashable
+    birth: Hashable
+    missing: Any
     state: Hashable
     states: Any
     absorbing: Any
@@ -48,6 +51,13 @@ def check_options(options: PanelOptions) -> None:
         check_choice("ages", options["ages"], ("exact", "completed"))
     if options.get("step") is not None:
         check_step(options["step"])
+    if isinstance(options.get("unknown"), Mapping):
+        raise DtmsError(
+            "`unknown` takes labels that mean alive in any state, and cannot narrow one to some states. "
+            "Pass the labels as a list, or merge those states."
+        )
+    if options.get("birth") is not None and options.get("ages") == "completed":
+        raise DtmsError("Ages from `birth` are exact. Leave out ages='completed'.")
 
 
 @dataclass(frozen=True)
@@ -63,15 +73,19 @@ class Columns:
     death_age: Hashable = None
     counts: Hashable = None
     alive_until: Hashable = None
+    birth: Hashable = None
+    id_parts: tuple[Hashable, ...] = ()
+    """With these, `id` names the column that `decode` makes of them."""
 
     @property
     def names(self) -> list[Hashable]:
-        return [name for name in astuple(self) if name is not None]
+        *others, parts = astuple(self)[1:]
+        return [name for name in (*(parts or [self.id]), *others) if name is not None]
 
 
-def _default_follow_up(frame: pd.DataFrame) -> Hashable:
+def _default_follow_up(frame: pd.DataFrame, dated: bool) -> Hashable:
     name = look_for(frame, "alive_until")
-    if name is None or get(frame, name).dtype.kind in "iuf":
+    if name is None or dated or get(frame, name).dtype.kind in "iuf":
         return name
     try:
         to_numbers(get(frame, name), name)
@@ -84,6 +98,20 @@ def _default_follow_up(frame: pd.DataFrame) -> Hashable:
 
 
 def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
+    birth, subject = options.get("birth"), options.get("id")
+    parts = (
+        tuple(find(frame, n, "Check `id`.") for n in subject) if isinstance(subject, list) else ()
+    )
+    columns = _find_roles(frame, {**options, "id": parts[0]} if parts else options)
+    if len(parts) > 1:
+        joined = free_name(" and ".join(map(str, parts)), column_names(frame))
+        columns = replace(columns, id=joined, id_parts=parts)
+    return (
+        columns if birth is None else replace(columns, birth=find(frame, birth, "Check `birth`."))
+    )
+
+
+def _find_roles(frame: pd.DataFrame, options: PanelOptions) -> Columns:
     def named(role: str) -> Any:
         return options.get(role)
 
@@ -95,7 +123,9 @@ def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
         return None if named(role) is None else required(role)
 
     follow_up = (
-        _default_follow_up(frame) if named("alive_until") is None else required("alive_until")
+        _default_follow_up(frame, named("birth") is not None)
+        if named("alive_until") is None
+        else required("alive_until")
     )
     paired = named("origin") is not None or named("destination") is not None
     if paired and named("state") is not None:

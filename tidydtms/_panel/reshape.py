@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -12,13 +13,17 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, commonest_step
+from tidydtms._core.arrays import Array
+from tidydtms._core.codes import tally
 from tidydtms._core.columns import carry_over, column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
+from tidydtms._core.missing_codes import warn_of_codes
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._core.states import check_state_count, is_death, settle_states
 from tidydtms._panel.advice import Advice, looks_like_changes, warn_of_changes
 from tidydtms._panel.audit import Audit
+from tidydtms._panel.decoding import decode, missing_codes
 from tidydtms._panel.follow_up import fractional_ends, to_exact_ages, without_unmatched_follow_up
 from tidydtms._panel.gaps import Gaps, find_lattice, infer_step
 from tidydtms._panel.histories import Histories, read_histories
@@ -78,6 +83,13 @@ def _gaps(pairs: Shards[Pairs]) -> Gaps:
     return Gaps.merge(pairs.collect(Gaps.of))
 
 
+def _outermost_ages(pairs: Pairs) -> Array:
+    """Enough of the lowest and the highest ages in use to tell a code among them."""
+    used = tally(pairs.start, len(pairs.ages)) + tally(pairs.end, len(pairs.ages)) > 0
+    known = pairs.ages[used & np.isfinite(pairs.ages)]
+    return np.concatenate([known[:200], known[-200:]])
+
+
 def _settle_time(
     pairs: Shards[Pairs], columns: Columns, options: PanelOptions, may_bridge: bool
 ) -> tuple[Shards[Pairs], Gaps, Spacing]:
@@ -85,7 +97,10 @@ def _settle_time(
     gaps = _gaps(pairs)
     if not gaps.total:
         raise _no_pairs(columns)
-    storage = Storage.merge(pairs.collect(lambda piece: Storage.of(piece.start_ages)))
+    seen = pairs.collect(lambda piece: (Storage.of(piece.start_ages), _outermost_ages(piece)))
+    storage = Storage.merge([stored for stored, _ in seen])
+    if options.get("missing") is None:
+        warn_of_codes(columns.age, np.concatenate([ages for _, ages in seen]))
     step = float(options.get("step") or infer_step(gaps, storage))
     lattice = find_lattice(pairs, step, storage)
     pairs = pairs.map(Pairs.on, lattice)
@@ -160,12 +175,22 @@ def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions
         listed = [label for label in as_list(listed) if fold(label) not in vague]
     if columns.death_age is not None and absorbing is not None and "dead" in spelling:
         absorbing = [*as_list(absorbing), spelling["dead"]]
-    return settle_states(labels, left, listed, absorbing)
+    states = settle_states(labels, left, listed, absorbing)
+    if options.get("missing") is None and listed is None:
+        warn_of_codes(column, [*states.living, *filter(_is_small, states.absorbing)])
+    return states
+
+
+def _is_small(label: str) -> bool:
+    """Death is often coded 99, and that is no code for missing."""
+    return re.fullmatch(r"\d", label) is not None
 
 
 def audit_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
     check_options(options)
-    return reshape(Local(frame), find_columns(frame, options), options).audit.table()
+    columns = find_columns(frame, options)
+    codes = missing_codes(frame, options.get("missing"), columns, columns.names)
+    return reshape(Local(decode(frame, columns, codes)), columns, options).audit.table()
 
 
 def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
@@ -183,6 +208,8 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
     if frame.columns.has_duplicates:
         twice = listing(frame.columns[frame.columns.duplicated()])
         raise DtmsError(f"Several columns are called {twice}. Rename or drop all but one.")
+    codes = missing_codes(frame, options.get("missing"), columns, column_names(frame))
+    frame = decode(frame, columns, codes)
     reshaped = reshape(Local(frame), columns, options, others)
     pairs = only(reshaped.pairs)
 

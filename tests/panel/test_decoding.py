@@ -1,0 +1,98 @@
+"""Codes for missing, dates, and ids in several parts give the fit of the clean panel."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tidydtms
+from tests.helpers import assert_same, on_dask, quiet, silence
+from tidydtms._core.missing_codes import outlying_codes
+
+pytestmark = quiet
+BACKENDS = pytest.mark.parametrize("backend", [lambda df: df, on_dask], ids=["pandas", "dask"])
+
+
+def life(df, **options):
+    return df.dtms.fit("age + drinks", **options).rewards()
+
+
+@BACKENDS
+@pytest.mark.parametrize("missing", [[-9, ".d", 999], {"age": -9, "STATE": ".d", "drinks": [999]}])
+def test_codes_are_missing(df, backend, missing):
+    df = df.assign(state=df["state"].astype(str), id=df["id"] + 990)
+    codes = {"age": -9, "state": ".d", "drinks": 999}
+    gone = {name: df.index % 97 == i for i, name in enumerate(codes)}
+    coded = df.assign(**{name: df[name].mask(gone[name], code) for name, code in codes.items()})
+    before = coded.copy()
+    clean = df.assign(**{name: df[name].mask(gone[name]) for name in codes})
+    assert_same(life(backend(coded), missing=missing), life(clean), rtol=1e-6)
+    pd.testing.assert_frame_equal(coded, before)
+
+
+@pytest.mark.parametrize(
+    ("column", "code"),
+    [("age", -9), ("age", 999), ("state", ".d"), ("state", "[-1] no answer"), ("drinks", -9)],
+)
+def test_likely_codes_get_a_warning(df, column, code):
+    df = df.assign(state=df["state"].astype(str))
+    rows = df.index[(df["id"] == df["id"].shift(-1)) & (df["id"] != df["id"].shift())]
+    survivors = rows[~df.loc[rows, "id"].isin(df.loc[df["state"] == "dead", "id"])]
+    df.loc[survivors[:5], column] = code
+    with pytest.warns(tidydtms.DtmsWarning, match=f"{column!r} holds.*missing=.*`unknown`"):
+        life(df)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([-1, 1, 2, 3, 4], [-1]),
+        ([-9, -8, 0, 1, 99], [-9, -8, 99]),
+        ([-9, -1, 0, 1], [-9]),
+        ([-1, 0, 1], []),
+        ([-1, 1], []),
+        (range(-6, 20, 2), []),
+        (range(50, 100), []),
+    ],
+)
+def test_only_codes_that_stand_apart_count(values, codes):
+    assert outlying_codes(np.array(values, dtype=float)) == codes
+
+
+@BACKENDS
+@pytest.mark.parametrize("form", [lambda dates: dates, lambda dates: dates.astype(str)])
+def test_dates_give_ages(df, backend, form):
+    days = (df["age"] * 365.25).round()
+    birth = pd.Timestamp("1930-01-01") + pd.to_timedelta(df["id"], unit="D")
+    dated = df.assign(age=form(birth + pd.to_timedelta(days, unit="D")), born=form(birth))
+    expected = life(df.assign(age=days / 365.25), step=1)
+    assert_same(life(backend(dated), birth="born", step=1), expected, rtol=1e-6)
+
+
+def test_an_id_in_two_parts(df):
+    parts = df.assign(home=df["id"] // 11, member=df["id"] % 11).drop(columns="id")
+    assert_same(life(parts, id=["home", "member"]), life(df))
+    assert parts.dtms.transitions(id=["home", "member"])["id"].nunique() == df["id"].nunique()
+
+
+def test_bad_options_are_named(df):
+    for options, cause in [
+        ({"unknown": {"impaired": ["mild", "severe"]}}, "cannot narrow"),
+        ({"birth": "drinks"}, "needs dates"),
+        ({"missing": {"agee": -9}}, "Did you mean 'age'"),
+    ]:
+        with pytest.raises(tidydtms.DtmsError, match=cause):
+            life(df, **options)
+
+
+def test_states_and_times_below_zero_are_not_codes(df):
+    coded = df["state"].astype(str).map({"none": 1, "mild": 0, "severe": 0, "dead": -1})
+    expected = life(df.assign(state=coded + 2), absorbing=1)
+    with silence():
+        shifted = df.assign(state=coded, age=df["age"] - 59)
+        model = shifted.dtms.fit("age + drinks", absorbing=-1)
+    assert_same(model.rewards(), expected, rtol=1e-6)
+
+
+def test_categories_keep_their_order_without_their_codes(df):
+    coded = df.assign(state=df["state"].cat.add_categories("refused"))
+    assert_same(life(coded, missing="refused"), life(df))

@@ -1,0 +1,97 @@
+"""From a survey's own coding to plain columns: codes for missing, dates, and ids in several parts."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.codes import distinct
+from tidydtms._core.columns import find, get, is_dates
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import as_list, fold
+from tidydtms._panel.options import Columns
+
+_YEAR = pd.Timedelta(days=365.25)
+
+
+def missing_codes(
+    schema: pd.DataFrame, missing: Any, columns: Columns, used: Sequence[Hashable]
+) -> dict[Hashable, list[Any]]:
+    """Each column's codes. A plain list spares the id: person 999 is a person."""
+    if isinstance(missing, Mapping):
+        codes = {find(schema, name, "Check `missing`."): as_list(v) for name, v in missing.items()}
+        return {name: values for name, values in codes.items() if name in used}
+    spared = (columns.id, *columns.id_parts)
+    return {name: as_list(missing) for name in used if name not in spared and as_list(missing)}
+
+
+def decode(
+    frame: pd.DataFrame, columns: Columns, codes: Mapping[Hashable, list[Any]]
+) -> pd.DataFrame:
+    """A frame that shares the untouched columns with the caller's."""
+    changed = {name: _masked(get(frame, name), values) for name, values in codes.items()}
+    if columns.birth is not None:
+        birth = _dates(changed.get(columns.birth, get(frame, columns.birth)))
+        if birth is None:
+            raise DtmsError(
+                f"`birth` needs dates, but {columns.birth!r} holds none. Use pandas.to_datetime()."
+            )
+        for name in {columns.age, columns.age_end, columns.death_age, columns.alive_until} - {None}:
+            dates = _dates(changed.get(name, get(frame, name)))
+            if dates is not None:
+                changed[name] = pd.Series((dates - birth) / _YEAR)
+    if columns.id_parts:
+        changed[columns.id] = _joined([changed.get(n, get(frame, n)) for n in columns.id_parts])
+    if not changed:
+        return frame
+    frame = frame.copy(deep=False)
+    for name, values in changed.items():
+        frame[name] = values.array
+    return frame
+
+
+def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
+    """Codes match as labels do: -9, -9.0 and "-9" are one."""
+    folded = {fold(code) for code in codes}
+    if column.dtype.kind in "iuf":
+        found = (
+            pd.to_numeric(pd.Series(list(folded), dtype=object), errors="coerce").dropna().tolist()
+        )
+    else:
+        found = [value for value in column.dropna().unique() if fold(value) in folded]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.set_categories(column.cat.categories.drop(found))  # in their order
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        column = column.convert_dtypes()  # as floats, large numbers would merge
+    return column.mask(column.isin(found))
+
+
+def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
+    """Typed dates, or ISO dates as text. Other text is not guessed at: 03/04 may be March or April."""
+    present = column.dropna()
+    if column.dtype.kind in "iufbm" or not (
+        is_dates(column) or present.astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+    ):
+        return None
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601")).tz_localize(None)
+    except (TypeError, ValueError) as error:
+        raise DtmsError(
+            f"Column {column.name!r} holds a date that cannot be read. Correct it: {error}"
+        ) from error
+
+
+def _joined(parts: list[pd.Series[Any]]) -> pd.Series[Any]:
+    """One id, which reads as the tuple of its parts, and is missing where any of them is."""
+    codes = np.array([pd.factorize(part, sort=True)[0] for part in parts])
+    whole = np.flatnonzero((codes >= 0).all(axis=0))
+    _, first, number = np.unique(
+        distinct(list(codes[:, whole]))[0], return_index=True, return_inverse=True
+    )
+    subject = np.full(codes.shape[1], -1)
+    subject[whole] = number
+    values = zip(*(part.iloc[whole[first]].tolist() for part in parts), strict=True)
+    return pd.Series(pd.Categorical.from_codes(subject, pd.Index([str(v) for v in values])))
