@@ -16,6 +16,7 @@ from tidydtms._api.files import load, save
 from tidydtms._api.model import Model
 from tidydtms._core.errors import DtmsError, DtmsWarning
 from tidydtms._files.read_panel import read_panel
+from tidydtms._files.wide import from_wide
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
 from tidydtms._panel.spells import from_spells
 from tidydtms._sample.replicates import replicate_weights
@@ -35,6 +36,7 @@ __all__ = [
     "from_probabilities",
     "from_rates",
     "from_spells",
+    "from_wide",
     "load",
     "read_panel",
     "replicate_weights",

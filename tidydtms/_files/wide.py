@@ -1,0 +1,115 @@
+"""From one row a person to one row a wave."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.columns import carry_over, column_names, find, get
+from tidydtms._core.errors import DtmsError, listing
+
+
+def from_wide(
+    df: pd.DataFrame,
+    columns: Mapping[str, str | Sequence[Hashable]],
+    id: Hashable | list[Hashable] = "id",
+) -> pd.DataFrame:
+    """Reshape a table with one row for each person to a panel with one for each person and wave.
+
+    The result has the id, `wave`, the new columns, and all others as constants. A variable that a
+    wave lacks is missing there.
+
+    Parameters
+    ----------
+    df : DataFrame
+    columns : dict
+        For each new column, a template such as "r{wave}agey_e", or a list of columns in wave order
+        with None where a wave has none. Waves are the templates' numbers, or else 0, 1, ...
+    id : column name or list
+        A single column is called `id` in the result.
+
+    Examples
+    --------
+    >>> import pandas as pd, tidydtms
+    >>> wide = pd.DataFrame({"id": [7], "r1age": 70, "r2age": 72, "sex": "f"})
+    >>> tidydtms.from_wide(wide, {"age": "r{wave}age"})
+       id  wave  age sex
+    0   7     1   70   f
+    1   7     2   72   f
+    """
+    parts = [
+        find(df, name, "Name it with `id=`.") for name in (id if isinstance(id, list) else [id])
+    ]
+    people = pd.DataFrame({name: get(df, name).array for name in parts})
+    if people.duplicated().any():
+        twice = listing(people[parts[0]][people.duplicated()])
+        raise DtmsError(
+            f"A wide table has one row for each person, but {twice} has more. Check `id`."
+        )
+    ids = {"id": parts[0]} if len(parts) == 1 else dict(zip(parts, parts, strict=True))
+    if not isinstance(columns, Mapping) or not columns or columns.keys() & {"wave", *ids}:
+        raise DtmsError(
+            "`columns` maps new names, other than `wave` and the id, to templates or lists: "
+            "{'age': 'r{wave}agey_e'}."
+        )
+    waves, sources = _sources(df, columns)
+    person, wave = np.divmod(np.arange(len(df) * len(waves)), len(waves))
+    long: dict[Hashable, Any] = {new: people[old].array[person] for new, old in ids.items()}
+    long["wave"] = np.array(waves)[wave]
+    for name, by_wave in sources.items():
+        stacked = _stack([get(df, column) for column in by_wave.values()])
+        place = pd.Index(list(by_wave)).get_indexer(pd.Index(waves))[wave]
+        rows = np.where(place < 0, -1, place * len(df) + person)
+        long[name] = stacked.reindex(rows).reset_index(drop=True)
+    spent = {*parts, *(column for by_wave in sources.values() for column in by_wave.values())}
+    constants = [name for name in column_names(df) if name not in spent]
+    return pd.DataFrame(long | carry_over(df, constants, person, taken=long))
+
+
+def _sources(
+    df: pd.DataFrame, columns: Mapping[str, str | Sequence[Hashable]]
+) -> tuple[list[int], dict[str, dict[int, Hashable]]]:
+    """The waves; and for each new column, its source in each wave that has one."""
+    matched = {name: _match(df, given) for name, given in columns.items() if isinstance(given, str)}
+    lists = {name: list(given) for name, given in columns.items() if name not in matched}
+    waves = sorted(set().union(*matched.values())) or list(range(max(map(len, lists.values()))))
+    for name, listed in lists.items():
+        if len(listed) != len(waves) or all(column is None for column in listed):
+            raise DtmsError(
+                f"{name!r} lists {len(listed)} columns for {len(waves)} waves. List one for each wave, "
+                "with None where a wave lacks it."
+            )
+        pairs = zip(waves, listed, strict=True)
+        matched[name] = {w: find(df, c, f"Check {name!r}.") for w, c in pairs if c is not None}
+    return waves, {name: matched[name] for name in columns}
+
+
+def _match(df: pd.DataFrame, template: str) -> dict[int, Hashable]:
+    before, mark, after = template.partition("{wave}")
+    pattern = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}", re.IGNORECASE)
+    found = [(int(m[1]), name) for name in df.columns if (m := pattern.fullmatch(str(name)))]
+    if not mark or not found:
+        raise DtmsError(
+            f"No column matches {template!r}. Write {{wave}} where the names have the wave's number."
+        )
+    if len(dict(found)) < len(found):
+        raise DtmsError(
+            f"{template!r} matches several columns of one wave. List the columns instead."
+        )
+    return dict(sorted(found, key=lambda pair: pair[0]))
+
+
+def _stack(columns: list[pd.Series[Any]]) -> pd.Series[Any]:
+    """Categories keep their order, though a wave may lack some. An empty wave has no say in the dtype."""
+    filled = [column for column in columns if column.notna().any()] or columns
+    if all(isinstance(column.dtype, pd.CategoricalDtype) for column in filled):
+        fullest_first = sorted(filled, key=lambda column: -len(column.cat.categories))
+        labels = dict.fromkeys(label for column in fullest_first for label in column.cat.categories)
+        dtype = pd.CategoricalDtype(list(labels), all(column.cat.ordered for column in filled))
+        return pd.concat([c.astype(object).astype(dtype) for c in columns], ignore_index=True)
+    blank = filled[0].iloc[:0].reset_index(drop=True).reindex(range(len(filled[0])))
+    return pd.concat([c if c.notna().any() else blank for c in columns], ignore_index=True)
