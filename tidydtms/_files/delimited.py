@@ -8,12 +8,16 @@ import io
 import itertools
 import re
 from collections import Counter
+from typing import IO
 
 import pandas as pd
 
 from tidydtms._core.errors import DtmsError, needs_extra, warn
-from tidydtms._files.parsing import HEAD, find_header
+from tidydtms._files.parsing import HEAD, clean, find_header
+from tidydtms._files.selection import Selection
 
+_HEAD = 1 << 20
+"""The characters in which the separator and the header are looked for."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,13 +27,16 @@ _MARKS = {
 }
 
 
-def decode(data: bytes, encoding: str | None, name: str) -> str:
+def _known_encoding(data: bytes, encoding: str | None) -> str | None:
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     odd, even = data[1:400:2].count(0), data[:400:2].count(0)
     wide = (
         ("utf-16-le" if odd > even else "utf-16-be") if odd + even > len(data[:400]) / 4 else None
     )
-    known = marked or encoding or wide
+    return marked or encoding or wide
+
+
+def _decode(data: bytes, known: str | None, name: str) -> str:
     try:
         text = data.decode(known or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
@@ -105,28 +112,77 @@ def _separator(head: str, name: str) -> str:
     return " "
 
 
-def read_cells(text: str, sep: str | None, name: str) -> tuple[pd.DataFrame, str]:
-    """All cells as text, from the header row on; and the separator."""
-    head = text[: 1 << 20]
+def read_cells(
+    stream: IO[bytes], encoding: str | None, sep: str | None, selection: Selection
+) -> tuple[pd.DataFrame, str]:
+    """Cells as text, from the header row on; and the separator."""
+    name, known = selection.file, _known_encoding(stream.read(400), encoding)
+    stream.seek(0)
+    if selection.columns is not None:
+        with io.TextIOWrapper(stream, known or "utf-8", errors="surrogateescape") as lines:
+            narrow, sep = _chosen_columns(lines, sep, selection)
+        return _parse(_decode(narrow, known and "utf-8", name), sep, 0, None, name), sep
+    text = _decode(stream.read(), known, name)
+    sep, skipped, header, width = _layout(text[:_HEAD], sep, name)
+    body = text.split("\n", skipped)[-1]
+    return _parse(f'""{sep}' * (header[0] is None) + body, sep, skipped, width, name), sep
+
+
+def _layout(head: str, sep: str | None, name: str) -> tuple[str, int, list[str | None], int]:
+    """The separator, the lines above the header, the header, and the most fields in a row."""
     hint = re.match(r'"?sep=(.)"?\s*\n', head, re.IGNORECASE)
     sep = sep or (hint[1] if hint else _separator(head, name))
     if not isinstance(sep, str) or len(sep) != 1:
         raise DtmsError(f"`sep` must be one character, not {sep!r}.")
     rows = _rows(head, sep)
     first = find_header([row for _, row in rows], name)
-    skipped, header = rows[first]
+    skipped, header = rows[first][0], list[str | None](rows[first][1])
     width = max(len(row) for _, row in rows[first:])
-    body = text.split("\n", skipped)[-1]
     if sep in " \t" and all(
         len(row) == len(header) + 1 and row[-1] for _, row in rows[first + 1 :] if row
     ):
-        body, header = f'""{sep}{body}', ["", *header]  # R gives its row names no heading
+        header.insert(0, None)  # R gives its row names no heading
+    for before, row in rows[first:]:
+        _check_width(row, len(header), before + 1, sep, name)
+    return sep, skipped, header, width
+
+
+def _check_width(row: list[str], names: int, line: int, sep: str, name: str) -> None:
+    if any(cell.strip() for cell in row[names:]):
+        raise DtmsError(
+            f"Line {line} of {name} has {len(row)} fields, but the header has {names}. "
+            f"Put quotes round values that contain {sep!r}, or name every column."
+        )
+
+
+def _chosen_columns(lines: IO[str], sep: str | None, selection: Selection) -> tuple[bytes, str]:
+    """A narrower file in UTF-8, made line by line. Bytes that cannot be decoded pass as they are.
+
+    The first column stays too, as it tells a row of totals from a row of data.
+    """
+    sep, skipped, header, _ = _layout(lines.read(_HEAD), sep, selection.file)
+    names = [" ".join((clean(cell) or "").split()) for cell in header]
+    chosen = set(selection.names(filter(None, names)))
+    places = [i for i, name in enumerate(names) if i == 0 or name in chosen]
+    lines.seek(0)
+    rows = csv.reader(itertools.islice(lines, skipped, None), delimiter=sep, skipinitialspace=True)
+    narrow = io.StringIO()
+    write = csv.writer(narrow, delimiter=sep, lineterminator="\n").writerow
+    next(rows)
+    write([names[i] for i in places])
+    for row in rows:
+        _check_width(row, len(header), skipped + rows.line_num, sep, selection.file)
+        write([row[i] if i < len(row) else "" for i in places])
+    return narrow.getvalue().encode(errors="surrogateescape"), sep
+
+
+def _parse(body: str, sep: str, skipped: int, width: int | None, name: str) -> pd.DataFrame:
     try:
-        cells = pd.read_csv(
-            io.StringIO(body),
+        return pd.read_csv(
+            io.BytesIO(body.encode()),
             sep=sep,
             header=None,
-            names=range(width),
+            names=None if width is None else range(width),
             dtype="category",
             na_filter=False,
             skipinitialspace=True,
@@ -139,10 +195,3 @@ def read_cells(text: str, sep: str | None, name: str) -> tuple[pd.DataFrame, str
         raise DtmsError(
             f"{name} is not a regular table ({cause}). Mend that line, or pass `sep`."
         ) from error
-    for before, row in rows[first:]:
-        if any(cell.strip() for cell in row[len(header) :]):
-            raise DtmsError(
-                f"Line {before + 1} of {name} has {len(row)} fields, but the header has {len(header)}. "
-                f"Put quotes round values that contain {sep!r}, or name every column."
-            )
-    return cells, sep

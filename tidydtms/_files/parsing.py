@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,8 @@ _MISSING_NUMBER = re.compile(
     r"na|n\.a\.?|nan|null|none|-+|\u2013|\u2014|\.\.+|\.[a-z]", re.IGNORECASE
 )
 """Words that cannot be numbers. Among labels they are labels: "None" may be a state."""
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_IDENTIFIER = re.compile(r"id$|^id|person|subject|patient|psu|cluster|house", re.I)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
@@ -48,18 +50,51 @@ def _numeric(cell: Any, marks: str = ".,") -> bool:
 
 
 def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
-    """The row of column names: about as wide as the data, and the last such row of pure text."""
+    """The row of column names: about as wide as the data, and of pure text, unlike the rows below."""
     filled = [[cell for cell in map(clean, row) if cell is not None] for row in rows]
     width = max(map(len, filled), default=0)
     if width < 2:
         raise DtmsError(f"{name} is empty, or has one column only.")
-    first = next(i for i, row in enumerate(filled) if len(row) >= max(2, 0.6 * width))
-    data = next((i for i in range(first, len(rows)) if any(map(_numeric, filled[i]))), first)
+    top = _below_titles(filled)
+    width = max(map(len, filled[top:]))
+    first = next(i for i in range(top, len(rows)) if len(filled[i]) >= max(2, 0.6 * width))
+    data = next((i for i in range(first, len(rows)) if any(map(_is_value, filled[i]))), first)
     if data == first and sum(map(_numeric, filled[first])) and not _has_names(filled[first:]):
         raise DtmsError(
             f"{name} has no header: its first row is {listing(filled[first])}. Add column names."
         )
-    return max(range(first, max(data, first + 1)), key=lambda i: (len(filled[i]), i))
+    later = [i for i in range(first + 1, data) if not _recurs(rows, i)]
+
+    def rank(i: int) -> tuple[int, bool, int]:
+        """Names have no spaces where the labels that describe them do."""
+        return len(filled[i]), not any(" " in str(cell) for cell in filled[i]), i
+
+    return max([first, *later], key=rank)
+
+
+def _is_value(cell: Any) -> bool:
+    return _numeric(cell) or not isinstance(cell, str) or bool(_DATE.fullmatch(cell))
+
+
+def _below_titles(filled: list[list[Any]]) -> int:
+    """A title may be wider than the table. A blank row sets it off from names as wide as the data."""
+    widths = [len(row) for row in filled if row]
+    usual = max(set(widths), key=widths.count)
+    start = next(i for i, row in enumerate(filled) if len(row) == usual)
+    titled = start and not filled[start - 1] and not any(map(_is_value, filled[start]))
+    return start if titled else 0
+
+
+def _recurs(rows: Sequence[Sequence[Any]], row: int) -> bool:
+    """Whether a cell comes again in its column, in a row with values: then this row is data too."""
+    cells = set(enumerate(map(clean, rows[row])))
+    below = ([*enumerate(map(clean, other))] for other in rows[row + 1 :])
+    return any(
+        cell in cells and cell[1] is not None
+        for other in below
+        if any(v is not None and _is_value(v) for _, v in other)
+        for cell in other
+    )
 
 
 def _has_names(rows: list[list[Any]]) -> bool:
@@ -115,6 +150,12 @@ class _Column:
                 "boolean",
             )
             dtype = dtype if gaps else bool
+        elif present and all(_DATE.fullmatch(str(v)) for v in present):
+            dates = pd.to_datetime(
+                pd.Series(values, dtype=object), format="ISO8601", errors="coerce"
+            )
+            if dates.count() == len(present):
+                return dates.iloc[self.codes].reset_index(drop=True)
         elif any(isinstance(v, str) for v in present):
             values = [v if v is None else text(v) for v in values]
         elif gaps and all(map(_numeric, present)):
@@ -124,8 +165,23 @@ class _Column:
         return pd.Series(values, dtype=dtype).iloc[self.codes].reset_index(drop=True)
 
 
-def _without_notes(cells_of: Callable[[int], list[Any]], rows: Array, name: str) -> Array:
-    """Leave out a row of units under the header, and totals and notes below the table."""
+def _without_notes(columns: list[tuple[Array, Array]], rows: Array, name: str) -> Array:
+    """Leave out units or labels under the header, and totals and notes below the table.
+
+    Each column is given as its distinct cells, and each row's place among them.
+    """
+
+    def cells_of(row: int) -> list[Any]:
+        return [cells[codes[row]] for cells, codes in columns]
+
+    def shares_a_word(row: int) -> bool:
+        """Data repeats its ids and states. A note is like no other row."""
+        return any(
+            np.count_nonzero(codes == codes[row]) > 1
+            for (_, codes), cell in zip(columns, cells_of(row), strict=True)
+            if cell is not None and not _MISSING_NUMBER.fullmatch(str(cell))
+        )
+
     if len(rows) < 3:
         return rows
     usual = [_numeric(cell) for cell in cells_of(rows[len(rows) // 2])]
@@ -137,9 +193,8 @@ def _without_notes(cells_of: Callable[[int], list[Any]], rows: Array, name: str)
             return True
         words = [cell for cell, numeric in zip(cells, usual, strict=True) if numeric and cell]
         alone = last and len(filled) == 1 and len(cells) > 2
-        return not any(map(_numeric, filled)) and (
-            alone or any(not _MISSING_NUMBER.fullmatch(str(w)) for w in words)
-        )
+        odd = alone or any(not _MISSING_NUMBER.fullmatch(str(w)) for w in words)
+        return odd and not any(map(_numeric, filled)) and not shares_a_word(row)
 
     for last in (False, True):
         while len(rows) > 1 and is_note(row := rows[-last], last):
@@ -162,13 +217,8 @@ def to_frame(
     )
     heading = np.all([codes == codes[0] for codes, _ in coded], axis=0)
     kept = np.flatnonzero(np.asarray(filled > 0) & ~heading)
-    kept = _without_notes(
-        lambda row: [
-            distinct[codes[row]] for distinct, (codes, _) in zip(values, coded, strict=True)
-        ],
-        kept,
-        name,
-    )
+    by_column = [(distinct, codes) for distinct, (codes, _) in zip(values, coded, strict=True)]
+    kept = _without_notes(by_column, kept, name)
     if not len(kept):
         raise DtmsError(f"{name} has a header but no rows.")
     columns = []
@@ -208,5 +258,14 @@ def _values(
         marks = decimal or str(usual)
     numbers = readings[marks[0]]
     merges = len(set(numbers)) < len(set(column.values))  # the ids 1.1 and 1.10 are two people
-    identifier = re.search(r"(^|[\W_p])id$", column.name, re.IGNORECASE)
-    return column.values if merges and identifier and marks != ".," else numbers
+    if not merges or marks == ".,":
+        return numbers
+    if _IDENTIFIER.search(column.name):
+        return column.values
+    fractions = [n for n in numbers if isinstance(n, float) and not n.is_integer()]
+    if len(set(fractions)) < len(fractions):
+        warn(
+            f"Column {column.name!r} of {name} writes one number in two ways, as in 1.1 and 1.10, and was "
+            "read as numbers. If those are different people, put 'id' at the end of its name."
+        )
+    return numbers
