@@ -11,7 +11,7 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import tidydtms
-from tests.helpers import totals
+from tests.helpers import assert_same, totals
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
@@ -92,3 +92,11 @@ def test_plotting(tmp_path):
     np.testing.assert_allclose(
         np.ravel([dots.x for dots in names["dots"].data]), names["life"]["estimate"]
     )
+
+
+def test_survey_file():
+    """The coded wide file gives what the clean long panel gives."""
+    names = run("survey_file.py")
+    options = {"weights": "weight", "step": 1, "gaps": "bridge"}
+    model = names["clean"].dtms.fit("origin * (age + sex)", **options)
+    assert_same(names["life"], totals(model.rewards(by="sex", base_age=50)), rtol=1e-6)
