@@ -1,4 +1,4 @@
-"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register]
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files]
 [coverage] [surveys] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
@@ -15,6 +15,7 @@ MODULES = {
     "ragged": "ragged",
     "scale": "scale",
     "register": "register",
+    "files": "wide_file",
     "designs": "design_study",
     "coverage": "interval_coverage",
     "surveys": "survey_coverage",
