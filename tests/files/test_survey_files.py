@@ -130,3 +130,36 @@ def test_a_row_with_a_stray_separator_is_refused_whatever_is_chosen(tmp_path):
     (tmp_path / "a.csv").write_text("id,town,age\n" + "1,Ely,50\n" * 400 + "2,Ely, UK,60\n")
     with pytest.raises(tidydtms.DtmsError, match="Line 402"):
         read_panel(tmp_path / "a.csv", columns="age")
+
+
+def test_a_code_finds_its_label(df, tmp_path):
+    gone = df.index % 37 == 4
+    labels = {"r1state": {**dict(enumerate(df["state"].cat.categories)), -9: "proxy"}}
+    coded = df.assign(id=df.index, r1state=df["state"].cat.codes.mask(gone, -9), person=df["id"])
+    coded[["id", "person", "age", "r1state"]].to_stata(tmp_path / "a.dta", value_labels=labels)
+    long = tidydtms.from_wide(read_panel(tmp_path / "a.dta"), {"state": "r{wave}state"})
+    found = long.dtms.transitions(id="person", missing=-9, gaps="bridge", deaths="wave")
+    expected = df.assign(state=df["state"].mask(gone)).dtms.transitions(
+        gaps="bridge", deaths="wave"
+    )
+    assert found["origin"].tolist() == expected["origin"].tolist()
+
+
+def test_dates_in_any_display_format(tmp_path):
+    import pyreadstat
+
+    shown = {"day": "%tdDD/NN/CCYY", "month": "%tm", "quarter": "%tq"}
+    numbers = pd.DataFrame({"day": [366.0, None], "month": [12.0, None], "quarter": [4.0, None]})
+    pyreadstat.write_dta(numbers, tmp_path / "a.dta", variable_format=shown)
+    found = read_panel(tmp_path / "a.dta")
+    assert (found.iloc[0] == pd.Timestamp("1961-01-01")).all()
+    assert found.iloc[1].isna().all()
+
+
+def test_a_few_dates_are_categories(df, tmp_path):
+    df["period"] = (df["id"] % 2).map({0: "2010-01-01", 1: "2015-01-01"})
+    df[["id", "age", "state", "period"]].to_csv(tmp_path / "a.csv", index=False)
+    formula = "age + I(period == '2010-01-01')"
+    assert read_panel(tmp_path / "a.csv").dtms.fit(formula).loglik == pytest.approx(
+        df.dtms.fit(formula).loglik
+    )

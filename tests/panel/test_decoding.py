@@ -96,3 +96,28 @@ def test_states_and_times_below_zero_are_not_codes(df):
 def test_categories_keep_their_order_without_their_codes(df):
     coded = df.assign(state=df["state"].cat.add_categories("refused"))
     assert_same(life(coded, missing="refused"), life(df))
+
+
+@pytest.mark.parametrize("column", ["traced", "weight", "drinks"])
+def test_the_warning_names_the_column_though_others_have_codes(df, column):
+    df = df.assign(traced=df["age"], weight=1 + df["id"] % 3)
+    df.loc[df["id"] == df["id"].iloc[-1], column] = 999
+    options = {"alive_until": "traced", "weights": "weight"}
+    with pytest.warns(tidydtms.DtmsWarning, match=f"missing={{'{column}': \\[999"):
+        df.dtms.fit("age + drinks", missing={"state": -9}, **options)
+
+
+def test_codes_match_dates_float32_and_labels(df):
+    rows = df.index % 50 == 0
+    for plain, code, named in [
+        (pd.Series(pd.Timestamp("2000-01-01"), df.index), pd.Timestamp("2099-12-31"), "2099-12-31"),
+        (df["drinks"].astype("float32"), np.float32(99.9), 99.9),
+        (df["sex"].astype(str), "[-1] no answer", -1),
+    ]:
+        found = df.assign(x=plain.mask(rows, code)).dtms.transitions(missing={"x": named})
+        assert found["x"].count() == df.assign(x=plain.mask(rows)).dtms.transitions()["x"].count()
+
+
+def test_calendar_years_are_no_dates(df):
+    with pytest.raises(tidydtms.DtmsError, match="neither dates nor ages"):
+        life(df.assign(age=df["age"] + 1930, born=pd.Timestamp("1930")), birth="born")

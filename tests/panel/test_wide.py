@@ -35,3 +35,11 @@ def test_bad_tables_and_templates_are_named():
     ]:
         with pytest.raises(tidydtms.DtmsError, match=cause):
             tidydtms.from_wide(wide, columns)
+
+
+def test_waves_that_cannot_be_matched_are_refused():
+    wide = pd.DataFrame({"id": [1], "a98": 70, "a00": 72, "s98": pd.Categorical(["ill"]), "s00": 2})
+    with pytest.raises(tidydtms.DtmsError, match="labels=False"):
+        tidydtms.from_wide(wide, {"state": "s{wave}"})
+    with pytest.raises(tidydtms.DtmsError, match="two centuries"):
+        tidydtms.from_wide(wide, {"age": "a{wave}", "state": ["s98", "s00"]})

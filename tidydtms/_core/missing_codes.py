@@ -2,21 +2,54 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import listing, warn
-from tidydtms._core.labels import is_number, text
+from tidydtms._core.labels import as_list, fold, is_number, text
 
-_CODE = re.compile(r"-[1-9]|-1\d|-?(9+[5-9]|7{2,}|8{2,})")
+_CODE = re.compile(r"-[1-9]|-1\d|-?(9+[5-9]|9{2,}\.9+|7{2,}|8{2,})")
 _CODE_LABEL = re.compile(
-    r"\.[a-z]?(\W.*)?|\[-\d+\].*|-\d+[.:=]? ?[^\W\d]{2}.*|refus(ed|al)|don.?t know|no answer",
+    r"\.[a-z]?(\W.*)?|\[-\d+\].*|-\d+[.:=]? ?[^\W\d]{2}.*|refus(ed|al)|don.?t know|no answer"
+    r"|missing|unknown|dk|n/a|inap(plicable)?|not (applicable|ascertained)",
     re.IGNORECASE,
 )
+_LABELLED = "dtms_labelled_codes"
+"""An entry of `attrs`. It is JSON text, which pandas copies at no cost."""
+
+
+def note_labelled_codes(frame: pd.DataFrame, labels: Mapping[str, Mapping[str, str]]) -> None:
+    """Keep each column's {label: code}, so that `missing` can still name the code."""
+    if any(labels.values()):
+        frame.attrs[_LABELLED] = json.dumps(labels)
+
+
+def labelled_codes(frame: pd.DataFrame) -> dict[Any, dict[str, str]]:
+    return dict(json.loads(getattr(frame, "attrs", {}).get(_LABELLED, "{}")))
+
+
+def is_confirmed(missing: Any, column: Hashable) -> bool:
+    """Whether `missing` has said all there is to say of a column: it is empty, or names the column."""
+    if isinstance(missing, Mapping) and missing:
+        return fold(column) in map(fold, missing)
+    return missing is not None and not as_list(missing)
+
+
+def outermost(column: pd.Series[Any]) -> Array:
+    """Enough of a column's lowest and highest numbers to tell a code among them."""
+    if column.dtype.kind not in "iuf" or not column.count():
+        return np.empty(0)
+    ends = np.array([column.min(), column.max()], dtype=float)
+    if not any(_CODE.fullmatch(text(end)) for end in ends):
+        return ends
+    values = np.sort(np.asarray(column.dropna().unique(), dtype=float))
+    return np.concatenate([values[:200], values[-200:]])
 
 
 def outlying_codes(values: Array) -> list[float]:
@@ -48,10 +81,10 @@ def warn_of_codes(column: Hashable, values: Sequence[Any] | Array) -> None:
         numbers = np.array([float(text(v)) for v in values if is_number(text(v))])
     else:
         words, numbers = [], values
-    found = [*words, *(int(code) for code in outlying_codes(np.unique(numbers)))]
+    found = [*words, *(int(c) if c.is_integer() else c for c in outlying_codes(np.unique(numbers)))]
     if found:
         warn(
             f"Column {column!r} holds {listing(found)}, which may mean missing but is taken at face "
-            f"value. Pass missing={{{column!r}: {found!r}}}, or missing=[] if it is real. A state that "
-            "means alive, but not known how, belongs in `unknown`."
+            f"value. Pass missing={{{column!r}: {found!r}}}, or missing={{{column!r}: []}} if it is real. "
+            "A state that means alive, but not known how, belongs in `unknown`."
         )

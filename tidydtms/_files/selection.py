@@ -13,6 +13,7 @@ import pandas as pd
 
 from tidydtms._core.errors import unknown, warn
 from tidydtms._core.labels import as_list, fold, text
+from tidydtms._core.missing_codes import note_labelled_codes
 
 
 def _matching(patterns: Any, names: Iterable[str], what: str) -> list[str]:
@@ -48,8 +49,11 @@ class Selection:
             names = list(frame.columns) * self.labels
         else:
             names = _matching(self.labels, frame.columns, "column in `labels`:")
+        codes = {}
         for name in filter(labels.__contains__, names):
             frame[name] = self._categories(frame[name], labels[name])
+            codes[name] = {label: fold(code) for code, label in labels[name].items()}
+        note_labelled_codes(frame, codes)
         return frame
 
     def _categories(self, codes: pd.Series[Any], labels: Mapping[Any, str]) -> Any:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import codecs
 import re
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tidydtms._core.errors import DtmsError, needs_extra, warn
@@ -20,6 +22,15 @@ KINDS = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
+_DATE_FORMATS = {
+    (("dta",), r"%-?t?d"): ("1960-01-01", "D", 1),
+    (("dta",), r"%-?t[cC]"): ("1960-01-01", "ms", 1),
+    (("dta",), r"%-?tm"): ("1960-01", "M", 1),
+    (("dta",), r"%-?tq"): ("1960-01", "M", 3),
+    (("sav", "por"), r"MOYR|QYR|WKYR"): ("1582-10-14", "s", 1),
+    (("sas7bdat", "xport"), r"MONYY|YYMM|YYQ|YYMON|MMYY|MMDDYY|DDMMYY"): ("1960-01-01", "D", 1),
+}
+"""For some kinds of file and a format: the origin, a unit, and how many of those one counts for."""
 
 
 def read_statistical(
@@ -41,10 +52,23 @@ def read_statistical(
             "mixed-integer-float",
         ):
             frame[name] = frame[name].astype(float)  # whole numbers with gaps come as objects
+    for name in frame.select_dtypes("number"):
+        frame[name] = _dated(frame[name], kind, about.original_variable_types.get(name) or "")
     frame = selection.labelled(frame, about.variable_value_labels)
     if encoding is None and _names_no_encoding(file, kind):
         _warn_of_code_page(frame, selection.file)
     return frame
+
+
+def _dated(values: pd.Series[Any], kind: str, shown_as: str) -> pd.Series[Any]:
+    """Dates in the formats that pyreadstat leaves as numbers. A month or a quarter is its first day."""
+    for (of_kinds, pattern), (origin, unit, length) in _DATE_FORMATS.items():
+        if kind in of_kinds and re.match(pattern, shown_as):
+            numbers = values.to_numpy(float, na_value=np.nan) * length
+            passed = np.nan_to_num(numbers).astype(np.int64).astype(f"m8[{unit}]")
+            dates = (np.datetime64(origin) + passed).astype("M8[ms]")
+            return pd.Series(dates, values.index).where(values.notna())
+    return values
 
 
 def _iconv_name(encoding: str) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from tidydtms._core.columns import carry_over, column_names, find, get
 from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.missing_codes import labelled_codes, note_labelled_codes
 
 
 def from_wide(
@@ -60,14 +61,20 @@ def from_wide(
     person, wave = np.divmod(np.arange(len(df) * len(waves)), len(waves))
     long: dict[Hashable, Any] = {new: people[old].array[person] for new, old in ids.items()}
     long["wave"] = np.array(waves)[wave]
+    codes = labelled_codes(df)
     for name, by_wave in sources.items():
+        codes[name] = {
+            k: v for column in by_wave.values() for k, v in codes.pop(column, {}).items()
+        }
         stacked = _stack([get(df, column) for column in by_wave.values()])
         place = pd.Index(list(by_wave)).get_indexer(pd.Index(waves))[wave]
         rows = np.where(place < 0, -1, place * len(df) + person)
         long[name] = stacked.reindex(rows).reset_index(drop=True)
     spent = {*parts, *(column for by_wave in sources.values() for column in by_wave.values())}
     constants = [name for name in column_names(df) if name not in spent]
-    return pd.DataFrame(long | carry_over(df, constants, person, taken=long))
+    panel = pd.DataFrame(long | carry_over(df, constants, person, taken=long))
+    note_labelled_codes(panel, codes)
+    return panel
 
 
 def _sources(
@@ -77,6 +84,11 @@ def _sources(
     matched = {name: _match(df, given) for name, given in columns.items() if isinstance(given, str)}
     lists = {name: list(given) for name, given in columns.items() if name not in matched}
     waves = sorted(set().union(*matched.values())) or list(range(max(map(len, lists.values()))))
+    if lists and waves[-1] < 100 and np.diff(waves).max(initial=0) > 50:
+        raise DtmsError(
+            f"The waves {listing(waves)} look like years of two centuries, so their order is not known. "
+            "Give every column as a template, or every one as a list."
+        )
     for name, listed in lists.items():
         if len(listed) != len(waves) or all(column is None for column in listed):
             raise DtmsError(
@@ -111,5 +123,12 @@ def _stack(columns: list[pd.Series[Any]]) -> pd.Series[Any]:
         labels = dict.fromkeys(label for column in fullest_first for label in column.cat.categories)
         dtype = pd.CategoricalDtype(list(labels), all(column.cat.ordered for column in filled))
         return pd.concat([c.astype(object).astype(dtype) for c in columns], ignore_index=True)
+    coded = [column.name for column in filled if column.dtype.kind in "iuf"]
+    labelled = [column.name for column in filled if column.dtype == "category"]
+    if coded and labelled:
+        raise DtmsError(
+            f"{listing(labelled)} hold labels, but {listing(coded)} codes, so one value would count as "
+            "two. Read the file with labels=False, or give all waves the same labels."
+        )
     blank = filled[0].iloc[:0].reset_index(drop=True).reindex(range(len(filled[0])))
     return pd.concat([c if c.notna().any() else blank for c in columns], ignore_index=True)

@@ -15,7 +15,7 @@ from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_limit, finite_number, listing, warn
 from tidydtms._core.labels import as_list, group_text
-from tidydtms._core.missing_codes import warn_of_codes
+from tidydtms._core.missing_codes import is_confirmed, warn_of_codes
 from tidydtms._core.shards import Shards, only
 from tidydtms._core.threads import keep_freed_memory
 from tidydtms._fit.bootstrap import with_replicate_weights
@@ -45,8 +45,8 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     samples, audit = _collect_sample(frames, plan)
     ages = _observed_ages(samples, audit.spacing, options.grid)
     covariates = _describe_covariates(samples, plan)
-    if options.panel.get("missing") is None:
-        for name, covariate in covariates.items():
+    for name, covariate in covariates.items():
+        if not is_confirmed(options.panel.get("missing"), name):
             warn_of_codes(
                 name, covariate.levels if covariate.kind == "category" else covariate.stored
             )
@@ -110,7 +110,14 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
     if plan.codes or plan.columns.id_parts or plan.columns.birth is not None:
         frames = frames.map(decode, plan.columns, plan.codes).keep()
-    reshaped = reshape(frames, plan.columns, plan.options.panel, compared, plan.formula is not None)
+    reshaped = reshape(
+        frames,
+        plan.columns,
+        plan.options.panel,
+        compared,
+        plan.formula is not None,
+        plan.roles.weights,
+    )
     samples = reshaped.pairs.map(collapse, plan.roles).keep()
     ledgers = samples.collect(attrgetter("ledger", "missing"))
     audit = replace(reshaped.audit, ledger=sum_ledgers(ledger for ledger, _ in ledgers))

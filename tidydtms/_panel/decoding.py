@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -12,9 +13,12 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.columns import find, get, is_dates
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list, fold
+from tidydtms._core.missing_codes import labelled_codes
 from tidydtms._panel.options import Columns
 
 _YEAR = pd.Timedelta(days=365.25)
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
+_OLDEST = 130
 
 
 def missing_codes(
@@ -23,9 +27,18 @@ def missing_codes(
     """Each column's codes. A plain list spares the id: person 999 is a person."""
     if isinstance(missing, Mapping):
         codes = {find(schema, name, "Check `missing`."): as_list(v) for name, v in missing.items()}
-        return {name: values for name, values in codes.items() if name in used}
-    spared = (columns.id, *columns.id_parts)
-    return {name: as_list(missing) for name in used if name not in spared and as_list(missing)}
+    else:
+        codes = {
+            name: as_list(missing) for name in used if name not in (columns.id, *columns.id_parts)
+        }
+    labelled, found = labelled_codes(schema), {}
+    for name, values in codes.items():
+        folded = set(map(fold, values))
+        if values and name in used:
+            found[name] = values + [
+                k for k, code in labelled.get(name, {}).items() if code in folded
+            ]
+    return found
 
 
 def decode(
@@ -43,6 +56,8 @@ def decode(
             dates = _dates(changed.get(name, get(frame, name)))
             if dates is not None:
                 changed[name] = pd.Series((dates - birth) / _YEAR)
+            else:
+                _check_ages(changed.get(name, get(frame, name)))
     if columns.id_parts:
         changed[columns.id] = _joined([changed.get(n, get(frame, n)) for n in columns.id_parts])
     if not changed:
@@ -53,15 +68,27 @@ def decode(
     return frame
 
 
-def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
-    """Codes match as labels do: -9, -9.0 and "-9" are one."""
-    folded = {fold(code) for code in codes}
-    if column.dtype.kind in "iuf":
-        found = (
-            pd.to_numeric(pd.Series(list(folded), dtype=object), errors="coerce").dropna().tolist()
+def _check_ages(column: pd.Series[Any]) -> None:
+    """Beside `birth`, numbers are ages already. Calendar years and serial dates are not."""
+    if column.dtype.kind in "iuf" and (column > _OLDEST).sum() > column.count() / 2:
+        raise DtmsError(
+            f"Column {column.name!r} holds numbers such as {column.max():g}, which are neither dates "
+            "nor ages in years. Convert it with pandas.to_datetime() to use it with `birth`."
         )
+
+
+def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
+    """Codes match as labels do: -9, -9.0 and "-9" are one, and match "[-9] refused"."""
+    folded = {fold(code) for code in codes}
+    found: Any
+    if column.dtype.kind in "iuf":
+        found = pd.to_numeric(pd.Series(list(folded), dtype=object), errors="coerce").dropna()
+        found = found.astype(column.dtype) if column.dtype.kind == "f" else found
+    elif column.dtype.kind == "M":
+        found = [pd.Timestamp(code) for code in codes if re.match(_ISO_DATE, str(code))]
     else:
-        found = [value for value in column.dropna().unique() if fold(value) in folded]
+        labels = column.cat.categories if column.dtype == "category" else column.dropna().unique()
+        found = [v for v in labels if {fold(v), _leading_code(fold(v))} & folded]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.set_categories(column.cat.categories.drop(found))  # in their order
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
@@ -69,11 +96,16 @@ def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
     return column.mask(column.isin(found))
 
 
+def _leading_code(label: str) -> str:
+    match = re.match(r"\[(-?\d+)\]|(-\d+|\.[a-z])[.:=]\D", label)
+    return match[1] or match[2] if match else label
+
+
 def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
     """Typed dates, or ISO dates as text. Other text is not guessed at: 03/04 may be March or April."""
     present = column.dropna()
     if column.dtype.kind in "iufbm" or not (
-        is_dates(column) or present.astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+        is_dates(column) or present.astype(str).str.match(_ISO_DATE).all()
     ):
         return None
     try:

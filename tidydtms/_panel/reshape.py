@@ -13,12 +13,10 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, commonest_step
-from tidydtms._core.arrays import Array
-from tidydtms._core.codes import tally
 from tidydtms._core.columns import carry_over, column_names, get, get_rows
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
-from tidydtms._core.missing_codes import warn_of_codes
+from tidydtms._core.missing_codes import is_confirmed, outermost, warn_of_codes
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._core.states import check_state_count, is_death, settle_states
 from tidydtms._panel.advice import Advice, looks_like_changes, warn_of_changes
@@ -45,11 +43,14 @@ def reshape(
     options: PanelOptions,
     compared: Sequence[Hashable] = (),
     may_bridge: bool = True,
+    weights: Hashable = None,
 ) -> Reshaped:
     """Pair the observations. Each subject must lie within one piece."""
     given = frozenset(name for name, value in options.items() if value is not None)
     if options.get("gaps") == "auto":
         given -= {"gaps"}
+    times = (columns.age, columns.age_end, columns.death_age, columns.alive_until)
+    _warn_of_coded_numbers(frames, [*times, weights], options.get("missing"))
     rows: Shards[Histories | ReadyMade]
     if columns.state is not None:
         rows = frames.map(read_histories, columns)
@@ -83,11 +84,14 @@ def _gaps(pairs: Shards[Pairs]) -> Gaps:
     return Gaps.merge(pairs.collect(Gaps.of))
 
 
-def _outermost_ages(pairs: Pairs) -> Array:
-    """Enough of the lowest and the highest ages in use to tell a code among them."""
-    used = tally(pairs.start, len(pairs.ages)) + tally(pairs.end, len(pairs.ages)) > 0
-    known = pairs.ages[used & np.isfinite(pairs.ages)]
-    return np.concatenate([known[:200], known[-200:]])
+def _warn_of_coded_numbers(
+    frames: Shards[pd.DataFrame], names: Iterable[Hashable], missing: Any
+) -> None:
+    doubted = [n for n in dict.fromkeys(names) if n is not None and not is_confirmed(missing, n)]
+    if doubted:
+        pieces = frames.collect(lambda frame: [outermost(get(frame, name)) for name in doubted])
+        for name, values in zip(doubted, zip(*pieces, strict=True), strict=True):
+            warn_of_codes(name, np.concatenate(values))
 
 
 def _settle_time(
@@ -97,10 +101,7 @@ def _settle_time(
     gaps = _gaps(pairs)
     if not gaps.total:
         raise _no_pairs(columns)
-    seen = pairs.collect(lambda piece: (Storage.of(piece.start_ages), _outermost_ages(piece)))
-    storage = Storage.merge([stored for stored, _ in seen])
-    if options.get("missing") is None:
-        warn_of_codes(columns.age, np.concatenate([ages for _, ages in seen]))
+    storage = Storage.merge(pairs.collect(lambda piece: Storage.of(piece.start_ages)))
     step = float(options.get("step") or infer_step(gaps, storage))
     lattice = find_lattice(pairs, step, storage)
     pairs = pairs.map(Pairs.on, lattice)
@@ -176,7 +177,7 @@ def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions
     if columns.death_age is not None and absorbing is not None and "dead" in spelling:
         absorbing = [*as_list(absorbing), spelling["dead"]]
     states = settle_states(labels, left, listed, absorbing)
-    if options.get("missing") is None and listed is None:
+    if listed is None and not is_confirmed(options.get("missing"), column):
         warn_of_codes(column, [*states.living, *filter(_is_small, states.absorbing)])
     return states
 

@@ -21,6 +21,8 @@ from tidydtms._sample.clusters import Clusters, make_clusters
 from tidydtms._sample.replicates import rank, read_replicates, units
 
 _PROBE = 8192
+_MOST_PERIODS = 100
+"""So few dates are periods or waves, and count as categories."""
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
@@ -157,6 +159,8 @@ def _read_covariate(pairs: Pairs, name: Hashable) -> tuple[str, Coded | Array]:
         if len(probe.unique()) > len(probe) / 4:  # little would collapse, so coding would not pay
             return "continuous", to_numbers(column, name)[pairs.row]
     coded = encode(column).take(pairs.row)
+    if isinstance(coded.values, pd.DatetimeIndex) and len(coded.values) <= _MOST_PERIODS:
+        return "category", replace(coded, values=coded.values.astype(str))
     if is_dates(coded.values):
         to_numbers(coded.values, name)
     held = "category" if coded.ranked else pd.api.types.infer_dtype(coded.values)
