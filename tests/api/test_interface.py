@@ -19,6 +19,7 @@ LAYERS = [
     "_inference",
     "_fit",
     "_chain",
+    "_supplied",
     "_outcomes",
     "_tables",
     "_verbs",

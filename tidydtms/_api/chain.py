@@ -10,11 +10,11 @@ import pandas as pd
 from tidydtms._api.analyses import Analyses
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
-from tidydtms._chain.life_table import chain_from_life_table
-from tidydtms._chain.moves_table import ChainOptions
-from tidydtms._chain.supplied import chain_from_table
 from tidydtms._core.errors import OptionError, listing
 from tidydtms._core.labels import range_text
+from tidydtms._supplied.life_table import chain_from_life_table
+from tidydtms._supplied.matrices import chain_from_table
+from tidydtms._supplied.moves_table import ChainOptions
 
 Close = Literal["exit", "stop", "open"]
 

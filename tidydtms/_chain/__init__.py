@@ -1,1 +1,1 @@
-"""Transition probabilities on an age grid, from a fit or from a table."""
+"""Transition probabilities on an age grid: their form, how a fit gives them, and how they vary."""

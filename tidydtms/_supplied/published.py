@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._chain.tabular import TABLE, TableIndex
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.columns import column_names, find, get, to_numbers
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import age_text, text
+from tidydtms._supplied.tabular import TABLE, TableIndex
 
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _UNDER = re.compile(rf"(?:<|under|less than)\s*{_NUMBER}\D*", re.IGNORECASE)

@@ -15,9 +15,9 @@ import numpy as np
 import scipy
 
 from tidydtms._chain.data import SUM_SLACK, ChainData
-from tidydtms._chain.moves_table import MovesTable
 from tidydtms._core.arrays import Array, normalise, ratio
 from tidydtms._core.errors import LIMITS, warn
+from tidydtms._supplied.moves_table import MovesTable
 
 _MOST_MISSED = 0.1
 

@@ -15,14 +15,14 @@ from tidydtms._chain.data import (
     Variation,
     read_close,
 )
-from tidydtms._chain.moves_table import ChainOptions, MovesTable
-from tidydtms._chain.rates import solve_rates, warn_of_double_moves
-from tidydtms._chain.tabular import (
-    read_initial_shares,
-)
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, warn
 from tidydtms._core.uncertainty import Block, new_source, root
+from tidydtms._supplied.moves_table import ChainOptions, MovesTable
+from tidydtms._supplied.rates import solve_rates, warn_of_double_moves
+from tidydtms._supplied.tabular import (
+    read_initial_shares,
+)
 
 
 def _read_covariance(cov: Any, rows: int) -> Array:

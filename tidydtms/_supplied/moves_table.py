@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.tabular import TABLE, complete_codes, make_edges, read_index
 from tidydtms._core.ages import NOISE, TOLERANCE, exact
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import find, get, look_for, to_numbers
@@ -16,6 +15,7 @@ from tidydtms._core.errors import DtmsError, check_limit, warn
 from tidydtms._core.labels import States, age_text, fold, merge_spellings, range_text, text
 from tidydtms._core.states import check_state_count, settle_states
 from tidydtms._panel.options import check_step
+from tidydtms._supplied.tabular import TABLE, complete_codes, make_edges, read_index
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close
-from tidydtms._chain.moves_table import ChainOptions
-from tidydtms._chain.published import Published, read_age_labels
-from tidydtms._chain.tabular import make_edges, read_index, read_initial_shares
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.columns import find, get, look_for
 from tidydtms._core.errors import DtmsError, warn
 from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._core.states import check_state_count, settle_states
+from tidydtms._supplied.moves_table import ChainOptions
+from tidydtms._supplied.published import Published, read_age_labels
+from tidydtms._supplied.tabular import make_edges, read_index, read_initial_shares
 
 
 def _prevalence(table: Published, prevalence: Any) -> tuple[list[str], Array]:

@@ -1,0 +1,1 @@
+"""Chains from users' tables of probabilities or rates, and from life tables."""
