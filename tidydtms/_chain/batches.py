@@ -1,4 +1,4 @@
-"""Any outcome's estimate and spread, from one function written over a batch of chains.
+"""Versions of a chain, side by side, and the form in which an outcome is computed on them.
 
 Bootstrap replicates are such a batch. So are complex-step perturbations: for an analytic function,
 `f(x + ih).imag / h` is the derivative, exact to rounding, since nothing is subtracted.
@@ -6,18 +6,19 @@ Bootstrap replicates are such a batch. So are complex-step perturbations: for an
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, blocks, normalise
+from tidydtms._core.arrays import Array, ratio
 
-_STEP = 2.0**-80
-_ENTRIES = 1 << 21
+STEP = 2.0**-80
+ENTRIES = 1 << 21
+"""About the size of the largest array of a batch."""
 
 
 class ChainBatch(NamedTuple):
@@ -33,99 +34,78 @@ class ChainBatch(NamedTuple):
         """[batch, interval, origin, living destination]"""
         return self.probabilities[..., : self.initial.shape[1]]
 
+    def closed(self, chain: ChainData) -> ChainBatch:
+        return ChainBatch(chain.closed(self.probabilities), self.initial)
 
-def evaluate(
-    chain: ChainData, group: Group, outcome: Callable[[ChainBatch], Array], cost: int = 0
-) -> tuple[Array, Array]:
-    """The estimates [row] and their `Uncertainty` values [row, column].
+    def step(self, alive: Array, interval: int) -> Array:
+        """[batch, state]: those `alive` one interval on. Beyond the grid the last one repeats."""
+        moves = self.surviving[:, min(interval, self.probabilities.shape[1] - 1)]
+        return np.asarray((alive[:, None] @ moves)[:, 0])
 
-    `outcome` gives [batch, row]; `cost` is the size of its arrays for one member of the batch.
-    """
-    estimate = outcome(ChainBatch(chain.closed(group.probabilities[None]), group.initial[None]))[0]
-    if group.variation is None:
-        return estimate, np.full((len(estimate), sum(b.width for b in chain.blocks)), np.nan)
-    at_once = max(4, _ENTRIES // max(cost, group.probabilities.size, len(estimate)))
-
-    def run(make: Callable[[Group, Array], ChainBatch], local: Array) -> Array:
-        courses = (make(group, local[some]) for some in blocks(len(local), at_once))
-        values = [
-            outcome(ChainBatch(chain.closed(probabilities), initial))
-            for probabilities, initial in courses
-        ]
-        return np.concatenate([np.empty((0, len(estimate))), *values]).T
-
-    shifts = group.variation.shifts
-    if chain.replicated:
-        values, defined = np.full((len(estimate), shifts.shape[1]), np.nan), ~np.isnan(shifts)
-        refitted = defined[: -len(group.initial)].all(axis=0)
-        values[:, refitted] = run(_shifted, shifts.T[refitted]) - estimate[:, None]
-    else:
-        rows, columns = (np.flatnonzero(shifts.any(axis=axis)) for axis in (1, 0))
-        if len(rows) <= len(columns):  # perturb whichever are fewer
-            each = (rows[:, None] == np.arange(len(shifts))).astype(float)
-            values = run(_perturbed, each).imag / _STEP @ shifts[rows]
-        else:
-            values = np.zeros((len(estimate), shifts.shape[1]))
-            values[:, columns] = run(_perturbed, shifts[:, columns].T).imag / _STEP
-    values[np.isnan(estimate)] = np.nan
-    return estimate, values
+    def shares(self, starts: Sequence[int]) -> Array:
+        """[batch, start, state]: the states of those in the cohort who are alive at each start."""
+        alive = [self.initial]
+        for interval in range(max(starts)):
+            later = self.step(alive[-1], interval)
+            alive.append(ratio(later, later.sum(axis=1, keepdims=True)))
+        return np.stack([alive[start] for start in starts], axis=1)
 
 
-def arbitrariness(chain: ChainData, group: Group, outcome: Callable[[ChainBatch], Array]) -> Array:
-    """[row]: how far each estimate moves as the undetermined rows favour each destination in turn."""
-    assert group.undetermined is not None
-    possible = group.probabilities.any(axis=0)
-    favoured = normalise(possible * (1 + 99 * np.eye(possible.shape[1])[:, None]))
-    others = np.where(group.undetermined[..., None], favoured[:, None], group.probabilities)
-    batch = np.concatenate([group.probabilities[None], others])
-    values = outcome(ChainBatch(chain.closed(batch), np.tile(group.initial, (len(batch), 1))))
-    moved = np.where(
-        np.isnan(values[1:]) & ~np.isnan(values[0]), np.inf, np.abs(values[1:] - values[0])
+@dataclass(frozen=True)
+class Calculation:
+    """An outcome in two stages, between which the members of a mixture are averaged."""
+
+    starts: Sequence[int]
+    """The edges of the grid at which its parts begin."""
+    by_state: Callable[[ChainBatch], Sequence[Array]]
+    """For each start, [batch, state then, quantity]: means over lives, so no ratios of those."""
+    combine: Callable[[Sequence[Array], Array], Array]
+    """From those and the cohort's shares [batch, start, state], the results [batch, row]."""
+
+    def __call__(self, chains: ChainBatch) -> Array:
+        return self.combine(self.by_state(chains), chains.shares(self.starts))
+
+
+def flows_over_occupancy(intervals: int) -> Calculation:
+    """A cohort's transition probabilities, as [batch, interval x origin x destination]."""
+    return Calculation(
+        range(intervals),
+        lambda chains: list(chains.probabilities.swapaxes(0, 1)),
+        lambda moves, shares: np.stack(moves, axis=1).reshape(len(shares), -1),
     )
-    return np.asarray(np.nan_to_num(moved).max(axis=0))
 
 
-def through_timing(
-    chain: ChainData, group: Group, outcome_of: Callable[[Group], Callable[[ChainBatch], Array]]
-) -> Array:
-    """[row, column]: what errors in the timing add to the values from `evaluate`."""
-    assert group.variation is not None and group.variation.timing is not None
-    assert group.timing is not None
-    fixed = ChainBatch(chain.closed(group.probabilities[None]) + 0j, group.initial[None] + 0j)
-    shifts = group.variation.timing.T.reshape(-1, *group.timing.shape)
-    perturbed = (replace(group, timing=group.timing + 1j * _STEP * shift) for shift in shifts)
-    return np.column_stack([outcome_of(each)(fixed)[0].imag / _STEP for each in perturbed])
+def at_estimate(group: Group) -> ChainBatch:
+    return ChainBatch(group.probabilities[None], group.initial[None])
 
 
-def _split(group: Group, local: Array) -> tuple[Array, Array, bool]:
-    """Local parameters [batch, local] as changes of the moves and of the initial shares.
-
-    The last value says whether the moves' changes are on the logit scale.
-    """
+def versions(group: Group, local: Array, replicated: bool) -> ChainBatch:
+    """The chain with its local parameters [batch, local] shifted, or perturbed. It is not closed."""
     assert group.variation is not None
     basis, shape, living = group.variation.basis, group.probabilities.shape, len(group.initial)
     moves, initial = local[:, :-living], local[:, -living:]
-    if basis is not None:
-        moves = basis.reshape(shape[0] * living, -1) @ moves.reshape(len(local), -1, shape[-1])
-    return moves.reshape(len(local), *shape), initial, basis is not None
+    initial = moved(group.initial, initial, replicated)
+    if basis is None:
+        moves = moves.reshape(len(local), *shape)
+        return ChainBatch(moved(group.probabilities, moves, replicated), initial)
+    logits = basis.reshape(shape[0] * living, -1) @ moves.reshape(len(local), -1, shape[-1])
+    logits = logits.reshape(len(local), *shape)
+    return ChainBatch(moved_on_logits(group.probabilities, logits, replicated), initial)
 
 
-def _shifted(group: Group, local: Array) -> ChainBatch:
-    moves, initial, logit = _split(group, local)
-    if not logit:
-        return ChainBatch((group.probabilities + moves).clip(0), (group.initial + initial).clip(0))
-    with np.errstate(divide="ignore"):
-        return ChainBatch(
-            scipy.special.softmax(np.log(group.probabilities) + moves, axis=-1),
-            (group.initial + initial).clip(0),
-        )
+def moved(shares: Array, shifts: Array, replicated: bool) -> Array:
+    if replicated:
+        return np.asarray((shares + shifts).clip(0))
+    perturbed = np.empty(np.broadcast_shapes(shares.shape, shifts.shape), complex)
+    perturbed.real = shares
+    np.multiply(shifts, STEP, out=perturbed.imag)
+    return perturbed
 
 
-def _perturbed(group: Group, local: Array) -> ChainBatch:
-    moves, initial, logit = _split(group, local * _STEP)
-    if logit:
-        moves -= np.einsum("baft,aft->baf", moves, group.probabilities)[..., None]
-        moves *= group.probabilities
-    probabilities = np.empty(moves.shape, complex)
-    probabilities.real, probabilities.imag = group.probabilities, moves
-    return ChainBatch(probabilities, group.initial + 1j * initial)
+def moved_on_logits(probabilities: Array, shifts: Array, replicated: bool) -> Array:
+    if replicated:
+        with np.errstate(divide="ignore"):
+            return np.asarray(scipy.special.softmax(np.log(probabilities) + shifts, axis=-1))
+    # The derivative of the softmax: dp = p (ds - sum of p ds).
+    mean = np.einsum("...t,...t->...", shifts, probabilities)[..., None]
+    return moved(probabilities, probabilities * (shifts - mean), replicated)

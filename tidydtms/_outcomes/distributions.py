@@ -26,8 +26,11 @@ class DistributionPlan(Protocol):
     values: Array
     """[value], rising."""
 
-    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
-        """[batch, initial state and total, value]: the probabilities."""
+    def run(self, chains: ChainBatch) -> Array:
+        """[batch, initial state, value]: the chance of each value."""
+
+    def finish(self, chances: Array, initial_shares: Array) -> Array:
+        """[batch, initial state and total, value]: the probabilities to report."""
 
 
 def _merge(values: Array, slack: float) -> tuple[Array, Array]:
@@ -79,7 +82,7 @@ class SumPlan:
         self.values, place = _merge(np.concatenate([*ended, values]), slack)
         self.ends = [_as_slice(run) for run in np.split(place, np.cumsum([len(e) for e in ended]))]
 
-    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
+    def run(self, chains: ChainBatch) -> Array:
         (batch, living), dtype = chains.initial.shape, chains.probabilities.dtype
         # [batch, state now, initial state, sum so far]
         alive = np.zeros((batch, living, living, self.first.max() + 1), dtype)
@@ -99,7 +102,10 @@ class SumPlan:
                 later[..., place] += moved.reshape(alive.shape)
             alive = later
         out[..., next(ends)] += alive.sum(axis=1)
-        return with_total(out, initial_shares)
+        return out
+
+    def finish(self, chances: Array, initial_shares: Array) -> Array:
+        return with_total(chances, initial_shares)
 
 
 class AgePlan:
@@ -123,7 +129,7 @@ class AgePlan:
         self.events = events[order].T
         self.firsts = np.searchsorted(place[order], np.arange(len(self.values)))
 
-    def run(self, chains: ChainBatch, initial_shares: Array) -> Array:
+    def run(self, chains: ChainBatch) -> Array:
         start, _, high = self.window
         interval, origin, destination = self.events
         where = forward(chains.surviving[:, start:high] * self.outside)
@@ -131,9 +137,12 @@ class AgePlan:
         if self.kind == "last_exit":
             probabilities = probabilities * self._never_again(chains)[:, interval + 1, destination]
         flows = where[:, :, interval - start, origin] * probabilities[:, None]
-        if len(self.values):
-            flows = np.add.reduceat(flows, self.firsts, axis=-1)
-        mass = with_total(flows, outside_shares(initial_shares, self.outside))
+        return np.asarray(
+            np.add.reduceat(flows, self.firsts, axis=-1) if len(self.values) else flows
+        )
+
+    def finish(self, chances: Array, initial_shares: Array) -> Array:
+        mass = with_total(chances, outside_shares(initial_shares, self.outside))
         return mass if self.kind == "absorption" else ratio(mass, mass.sum(axis=-1, keepdims=True))
 
     def _never_again(self, chains: ChainBatch) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list
 from tidydtms._outcomes.context import OutcomeContext
-from tidydtms._outcomes.recursions import accumulate, cohort_shares, with_total
+from tidydtms._outcomes.recursions import accumulate, with_total
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,21 @@ def outside_shares(initial_shares: Array, outside: Array) -> Array:
     return ratio(initial_shares * outside, (initial_shares * outside).sum(axis=-1, keepdims=True))
 
 
-def first_entries(
-    chains: ChainBatch, context: OutcomeContext, targets: Targets
-) -> tuple[Array, Array]:
-    """The risk and the mean age, each [batch, window, initial state and total, outcome]."""
-    initial_shares, ages, results = cohort_shares(chains, context.span), context.move_ages, []
+def entry_sums(chains: ChainBatch, context: OutcomeContext, targets: Targets) -> list[Array]:
+    """For each outcome, [batch, window, initial state, 2]: the risk, and the risk times the age."""
+    ages, sums = context.move_ages, []
     for entered, outside in zip(targets.entered, targets.outside, strict=True):
         entering = chains.probabilities[..., entered]
         earned = np.stack([entering.sum(axis=-1), (entering * ages[..., entered]).sum(axis=-1)], -1)
-        sums = accumulate(chains.surviving * outside, earned, context.span)
-        results.append(with_total(sums, outside_shares(initial_shares, outside)))
+        sums.append(accumulate(chains.surviving * outside, earned, context.span))
+    return sums
+
+
+def first_entries(sums: Sequence[Array], shares: Array, targets: Targets) -> tuple[Array, Array]:
+    """The risk and the mean age, each [batch, window, initial state and total, outcome]."""
+    results = [
+        with_total(of_outcome, outside_shares(shares, outside))
+        for of_outcome, outside in zip(sums, targets.outside, strict=True)
+    ]
     risk, age = np.moveaxis(np.stack(results, axis=-2), -1, 0)
     return risk, ratio(age, risk)

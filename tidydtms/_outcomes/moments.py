@@ -1,7 +1,7 @@
 """Variation between individuals, by a backward pass over central moments.
 
 Each step applies the law of total variance, and its analogue for the third moment, to deviations
-from the mean. Raw moments never appear, so no precision is lost by subtracting them.
+from the mean. Raw moments never appear in it, so no precision is lost by subtracting them.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._outcomes.credits import Credit
-from tidydtms._outcomes.recursions import cohort_shares, endless_sum, opening
+from tidydtms._outcomes.recursions import endless_sum, opening
 from tidydtms._outcomes.span import Span
 
 MEASURES = ("mean", "variance", "sd", "cv", "skewness", "variance_within", "variance_between")
@@ -86,8 +86,12 @@ def remaining(
     return moments
 
 
-def describe(chains: ChainBatch, credit: Credit, span: Span, discount: Array) -> Array:
-    """[batch, window, initial state and total, outcome and total, measure]"""
+def moment_terms(chains: ChainBatch, credit: Credit, span: Span, discount: Array) -> Array:
+    """[batch, window, initial state, outcome and total, term], for `describe`.
+
+    With the mean m, variance v and third moment t, the terms are m, m m, m m m, v, m v and t. Their
+    means over the members of a mixture give its moments.
+    """
     # Windows that begin at their start and end alike share one pass.
     passes: dict[range, list[int]] = {}
     for i, (start, low, high) in enumerate(span.windows):
@@ -99,8 +103,23 @@ def describe(chains: ChainBatch, credit: Credit, span: Span, discount: Array) ->
         found |= {i: moments[:, :, k] for k, i in enumerate(members)}
     mean, variance, third = np.stack([found[i] for i in range(len(found))], axis=2)
     mean = mean + opening(credit, span)
+    square = mean * mean
+    return np.stack([mean, square, mean * square, variance, mean * variance, third], axis=-1)
 
-    initial_shares = cohort_shares(chains, span)[:, :, None]
+
+def _over_members(terms: Array) -> tuple[Array, Array, Array]:
+    """The mean, variance and third moment. For a single member, each difference is exactly 0."""
+    mean, square, cube, variance, product, third = np.moveaxis(terms, -1, 0)
+    between = square - mean * mean
+    alike = between.real <= 1e-14 * square.real
+    skew = (cube - mean * square) - 2 * mean * between + 3 * (product - mean * variance)
+    return mean, variance + np.where(alike, 0, between), third + np.where(alike, 0, skew)
+
+
+def describe(terms: Array, shares: Array) -> Array:
+    """[batch, window, initial state and total, outcome and total, measure]"""
+    mean, variance, third = _over_members(terms)
+    initial_shares = shares[:, :, None]
     overall = initial_shares @ mean
     noise = (_NOISE * np.abs(mean.real).max(axis=2, keepdims=True)) ** 2
     within, between = initial_shares @ variance, initial_shares @ (mean - overall) ** 2

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
-from tidydtms._core.arrays import Array, blocks, ratio
+from tidydtms._core.arrays import Array, blocks
 from tidydtms._outcomes.credits import Credit
 from tidydtms._outcomes.span import TAIL, Span
 
@@ -23,16 +23,6 @@ def forward(moves: Array) -> Array:
     for interval in range(count):
         where[:, :, interval + 1] = now = now @ moves[:, interval]
     return where
-
-
-def cohort_shares(chains: ChainBatch, span: Span) -> Array:
-    """[batch, window, state]: the states of those in the cohort who are alive at each start."""
-    starts = [window.start for window in span.windows]
-    alive = [chains.initial]
-    for interval in range(max(starts)):
-        later = (alive[-1][:, None] @ chains.surviving[:, interval])[:, 0]
-        alive.append(ratio(later, later.sum(axis=1, keepdims=True)))
-    return np.stack([alive[start] for start in starts], axis=1)
 
 
 def with_total(values: Array, initial_shares: Array) -> Array:
@@ -118,17 +108,13 @@ def accumulate(moves: Array, earned: Array, span: Span) -> Array:
 def expected(
     chains: ChainBatch, credits: Sequence[Credit], span: Span, discount: Array
 ) -> list[Array]:
-    """For each credit, [batch, window, initial state and total, outcome and total]."""
+    """For each credit, [batch, window, initial state, outcome and total]."""
     moves, earned = chains.surviving, gains(chains, credits)
     if (discount != 1).any():
         moves, earned = moves * discount[:, None, None], earned * np.sqrt(discount)[:, None, None]
     edges = np.cumsum([credit.outcomes for credit in credits])
     values = np.split(accumulate(moves, earned, span), edges[:-1], axis=-1)
-    initial_shares = cohort_shares(chains, span)
-    return [
-        with_total(v + opening(c, span), initial_shares)
-        for v, c in zip(values, credits, strict=True)
-    ]
+    return [v + opening(c, span) for v, c in zip(values, credits, strict=True)]
 
 
 def opening(credit: Credit, span: Span) -> Array:

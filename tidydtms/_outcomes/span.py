@@ -51,6 +51,10 @@ class Span:
         return any(window.high > self.finite for window in self.windows)
 
     @property
+    def starts(self) -> list[int]:
+        return [window.start for window in self.windows]
+
+    @property
     def ages(self) -> Array:
         """[interval]: its start."""
         tail = np.arange(len(self.source) - self.finite)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch
+from tidydtms._chain.batches import Calculation, ChainBatch, flows_over_occupancy
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import exact
 from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import DtmsError, check_choice, check_limit, whole_number
 from tidydtms._core.labels import free_name
 from tidydtms._outcomes.context import OutcomeOptions, read_context
-from tidydtms._outcomes.recursions import cohort_shares, forward, with_total
+from tidydtms._outcomes.recursions import forward, with_total
 from tidydtms._outcomes.simulation import simulate_lives
 from tidydtms._verbs.tabulate import (
     Outcome,
@@ -35,9 +36,7 @@ def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
         axis("origin", states.living),
         axis("destination", states.labels),
     )
-    outcome = Outcome(
-        rows, lambda chains: chains.probabilities.reshape(len(chains.initial), -1).copy()
-    )
+    outcome = Outcome(rows, flows_over_occupancy(len(chain.edges) - 1))
 
     def outcome_of(group: Group) -> Outcome:
         if group.supplied is None:
@@ -63,24 +62,29 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
         parts.append(cross(axis("age", ages) | start, initial_axis(chain), outcomes))
     rows = stack_rows(parts)
 
-    def function(chains: ChainBatch) -> Array:
-        chains = span.extend(chains)
-        initial_shares, results = cohort_shares(chains, span), []
-        for number, window in enumerate(span.windows):
-            ahead = slice(window.start, span.finite)
+    def by_state(chains: ChainBatch) -> list[Array]:
+        chains, results = span.extend(chains), []
+        for start in span.starts:
+            ahead = slice(start, span.finite)
             alive = forward(chains.surviving[:, ahead]).swapaxes(1, 2)
             absorbed = np.cumsum(alive[:, :-1] @ chains.probabilities[:, ahead, :, living:], axis=1)
             absorbed = np.pad(absorbed, [(0, 0), (1, 0), (0, 0), (0, 0)])
             where = np.concatenate([alive, absorbed], axis=-1) @ pools.member[:, :count]
-            where = with_total(where, initial_shares[:, number, None])
+            results.append(where.swapaxes(1, 2).reshape(len(where), living, -1))
+        return results
+
+    def combine(by_start: Sequence[Array], shares: Array) -> Array:
+        results = []
+        for number, where in enumerate(by_start):
+            where = with_total(where, shares[:, number]).reshape(len(where), living + 1, -1, count)
             where = where if among == "all" else ratio(where, where.sum(axis=-1, keepdims=True))
-            results.append(where.reshape(len(where), -1))
+            results.append(where.swapaxes(1, 2).reshape(len(where), -1))
         return np.concatenate(results, axis=1)
 
     def anyone_alive(estimate: Array) -> Array:
         return np.isin(rows["age"], rows["age"][~np.isnan(estimate)])
 
-    outcome = Outcome(rows, function, keep=anyone_alive)
+    outcome = Outcome(rows, Calculation(span.starts, by_state, combine), keep=anyone_alive)
     keys = ("group", "age", "initial_state", "outcome_state", "from_age")
     kind = "occupancy" if among == "all" else "prevalence"
     return tabulate(chain, lambda group: outcome, make_schema(kind, keys, context, level))

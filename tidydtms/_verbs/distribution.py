@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch
+from tidydtms._chain.batches import Calculation, ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_choice, listing, warn
@@ -16,7 +17,6 @@ from tidydtms._core.labels import TOTAL, as_list, text
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import EPISODES, TIME
 from tidydtms._outcomes.distributions import SUMMARY, AgePlan, DistributionPlan, SumPlan, summarise
-from tidydtms._outcomes.recursions import cohort_shares
 from tidydtms._outcomes.span import AgeWindow
 from tidydtms._tables.support import signed
 from tidydtms._verbs.tabulate import (
@@ -140,7 +140,7 @@ def _outcome(
         for label in labels:
             plan, defined = _plan(context, kind, label, possible, window)
             defined = np.append(defined, True)
-            plans.append((number, plan, defined))
+            plans.append((window.start, plan, defined))
             initial = initial_axis(chain) | {
                 "place": number * len(defined) + np.arange(len(defined))
             }
@@ -154,15 +154,19 @@ def _outcome(
     rows = stack_rows(parts)
     order = np.argsort(rows.pop("place"), kind="stable")
 
-    def function(chains: ChainBatch) -> Array:
+    def by_state(chains: ChainBatch) -> list[Array]:
         chains = span.extend(chains)
-        initial_shares, results = cohort_shares(chains, span), []
-        for number, plan, defined in plans:
-            probabilities = plan.run(chains, initial_shares[:, number])[:, defined]
+        return [plan.run(chains) for _, plan, _ in plans]
+
+    def combine(chances: Sequence[Array], shares: Array) -> Array:
+        results = []
+        for number, (_, plan, defined) in enumerate(plans):
+            probabilities = plan.finish(chances[number], shares[:, number])[:, defined]
             values = summarise(probabilities, plan.values) if summary else probabilities
             results.append(values.reshape(len(values), -1))
         return np.concatenate(results, axis=1)[:, order]
 
+    function = Calculation([start for start, _, _ in plans], by_state, combine)
     cost = len(group.initial) ** 2 * max(len(plan.values) for _, plan, _ in plans)
     rows = select(rows, order)
     if not summary:

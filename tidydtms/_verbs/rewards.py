@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch
+from tidydtms._chain.batches import Calculation, ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
-from tidydtms._outcomes.credits import Additive, settle
-from tidydtms._outcomes.first_entry import first_entries, read_targets
-from tidydtms._outcomes.moments import MEASURES, describe
+from tidydtms._outcomes.credits import settle
+from tidydtms._outcomes.first_entry import entry_sums, first_entries, read_targets
+from tidydtms._outcomes.moments import MEASURES, describe, moment_terms
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
-from tidydtms._outcomes.recursions import expected
+from tidydtms._outcomes.recursions import expected, with_total
 from tidydtms._outcomes.values import Reward
 from tidydtms._tables.result import AGE_PARTS
 from tidydtms._tables.support import signed
@@ -42,7 +42,7 @@ def _for_each_group(
 ) -> Callable[[Group], Outcome]:
     """One outcome serves all groups, unless each has its own timing."""
     chain = context.chain
-    if chain.groups[0].timing is not None:
+    if any(group.timing is not None for group in chain.groups):
         return lambda group: build(read_context(chain, group, options))
     shared = build(context)
     return lambda group: shared
@@ -121,15 +121,20 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
         built_in = not isinstance(one.top, Reward)
         supports.append(reward_support(one.name * built_in, of_reward, sign))
 
-    def function(chains: ChainBatch) -> Array:
+    def by_state(chains: ChainBatch) -> list[Array]:
         chains = span.extend(chains)
-        values: dict[Additive, Array] = {}
-        if credits:
-            settled = [settle(credit, chains, 1) for credit in credits]
-            values |= zip(sums, expected(chains, settled, span, context.discount), strict=True)
+        settled = [settle(credit, chains, 1) for credit in credits]
+        parts = expected(chains, settled, span, context.discount) if credits else []
+        parts += [] if targets is None else entry_sums(chains, context, targets)
+        return list(np.concatenate(parts, axis=-1).swapaxes(0, 1))
+
+    def combine(by_start: Sequence[Array], shares: Array) -> Array:
+        ends = (context.pools.living + 1) * np.arange(1, len(sums) + 1)
+        *parts, rest = np.split(np.stack(by_start, axis=1), ends, axis=-1)
+        values = {name: with_total(part, shares) for name, part in zip(sums, parts, strict=True)}
         entries = {}
         if targets is not None:
-            found = first_entries(chains, context, targets)
+            found = first_entries(np.split(rest, len(targets.entered), axis=-1), shares, targets)
             entries = {n: v[:, :, targets.defined] for n, v in zip(FIRST_ENTRY, found, strict=True)}
         results = []
         for one in wanted:
@@ -138,6 +143,7 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
             results.append(value.reshape(len(value), -1))
         return np.concatenate(results, axis=1)
 
+    function = Calculation(span.starts, by_state, combine)
     cost = context.timing.size * len(credits) // 2
     return Outcome(stack_rows(rows), function, cost, support=np.concatenate(supports))
 
@@ -172,11 +178,21 @@ def _moments(context: OutcomeContext, wanted: list[Wanted]) -> Outcome:
     )
     shown = ~decomposed | (rows["initial_state"] == TOTAL)
 
-    def function(chains: ChainBatch) -> Array:
+    def by_state(chains: ChainBatch) -> list[Array]:
         chains = span.extend(chains)
-        values = [describe(chains, settle(c, chains, 3), span, context.discount) for c in credits]
-        return np.stack(values, axis=1).reshape(len(chains.initial), -1)[:, shown]
+        terms = [
+            moment_terms(chains, settle(c, chains, 3), span, context.discount) for c in credits
+        ]
+        joined = np.stack(terms, axis=3)
+        return list(joined.reshape(*joined.shape[:3], -1).swapaxes(0, 1))
 
+    def combine(by_start: Sequence[Array], shares: Array) -> Array:
+        terms = np.stack(by_start, axis=1)
+        terms = terms.reshape(*terms.shape[:3], len(credits), context.pools.living + 1, -1)
+        values = [describe(terms[:, :, :, number], shares) for number in range(len(credits))]
+        return np.stack(values, axis=1).reshape(len(shares), -1)[:, shown]
+
+    function = Calculation(span.starts, by_state, combine)
     per_reward = len(shown) // len(MEASURES) // len(credits)
     sign = np.concatenate([np.resize(credit_sign(credit), per_reward) for credit in credits])
     by_measure = {"mean": sign, "cv": sign, "skewness": 0 * sign}

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch, arbitrariness, evaluate, through_timing
+from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
+from tidydtms._chain.evaluation import arbitrariness, evaluate, through_timing
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.labels import TOTAL, range_text
