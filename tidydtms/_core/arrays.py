@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -35,6 +36,13 @@ def ratio(top: Array, bottom: Array) -> Array:
 def normalise(values: Array) -> Array:
     shares: Array = values / values.sum(axis=-1, keepdims=True)
     return shares
+
+
+def softmax(logits: Array) -> Array:
+    """Over a short last axis, along which numpy's own reductions are several times slower."""
+    odds = np.exp(logits - functools.reduce(np.maximum, np.moveaxis(logits, -1, 0))[..., None])
+    odds /= np.einsum("...d->...", odds)[..., None]
+    return np.asarray(odds)
 
 
 def dense(matrix: Matrix) -> Array:

@@ -22,6 +22,7 @@ LIMITS = {
     "rows of contrasts": 2_000_000,
     "rows of a panel": 100_000_000,
     "replicates": 1_000_000,
+    "kinds of people": 200_000,
 }
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 

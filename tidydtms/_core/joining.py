@@ -73,8 +73,23 @@ def _side_by_side(overlaps: Sequence[Overlap]) -> tuple[Matrix, Matrix, Array, A
     )
 
 
-def _covariance(influence: Matrix, reach: Matrix, explained: Array) -> Array:
-    return np.asarray(dense(influence.T @ reach) - explained @ explained.T)
+def _covariance(overlaps: Sequence[Overlap]) -> Array:
+    """Of all their shares; NaN between two that are both incomplete."""
+    influence, reach, explained, complete = _side_by_side(overlaps)
+    products = np.where(complete[:, None], dense(influence.T @ reach), np.nan)
+    return np.asarray(np.where(complete[:, None], products, products.T) - explained @ explained.T)
+
+
+def _units(overlaps: Sequence[Overlap]) -> Matrix | None:
+    """Side by side, with empty columns for the shares that have none."""
+    rows = next((o.units.shape[0] for o in overlaps if o.units is not None), None)
+    if rows is None:
+        return None
+    empty = (scipy.sparse.csr_array((rows, len(o.loadings))) for o in overlaps)
+    parts = [
+        blank if o.units is None else o.units for o, blank in zip(overlaps, empty, strict=True)
+    ]
+    return scipy.sparse.hstack(parts, format="csr")
 
 
 def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
@@ -82,29 +97,36 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
     if len(blocks) < 2:
         return {block: (block, None) for block in blocks}
     overlaps = [block.overlap for block in blocks if block.overlap]
-    fine = [overlap for overlap in overlaps if overlap.classes is not None]
+    owner = np.repeat(np.arange(len(blocks)), [len(overlap.loadings) for overlap in overlaps])
+    fine = {n: overlap for n, overlap in enumerate(overlaps) if overlap.classes is not None}
     if len(fine) < len(overlaps):
         overlaps = [overlap.pooled() for overlap in overlaps]
     influence, reach, explained, complete = _side_by_side(overlaps)
-    owner = np.repeat(np.arange(len(blocks)), [len(overlap.loadings) for overlap in overlaps])
-    lost = np.unique(owner[~complete])
-    unpooled = np.isin(owner, [n for n, b in enumerate(blocks) if b.overlap in fine])
-    if len(lost) > 1 and not unpooled[~complete].all():
-        raise DtmsError(
-            "Some of these results were joined with a saved one, and lost the covariance of initial "
-            "shares from windows off the fit's grid. Join them all in one call of concat()."
-        )
+    covariance, units = _covariance(overlaps), _units(overlaps)
 
-    covariance = _covariance(influence, reach, explained)
-    covariance = np.where(complete[:, None], covariance, covariance.T)
-    if len(lost) > 1:
-        covariance[np.ix_(unpooled, unpooled)] = _covariance(*_side_by_side(fine)[:3])
+    def fill(shares: Array, known: Array) -> None:
+        place = np.ix_(shares, shares)
+        covariance[place] = np.where(np.isnan(known), covariance[place], known)
+
+    if 0 < len(fine) < len(overlaps):
+        fill(np.isin(owner, list(fine)), _covariance(list(fine.values())))
+    if units is not None:
+        averaged = abs(units).sum(axis=0) > 0
+        fill(
+            averaged, (dense(units.T @ units) - explained @ explained.T)[np.ix_(averaged, averaged)]
+        )
     for number, overlap in enumerate(overlaps):
-        covariance[np.ix_(owner == number, owner == number)] = overlap.loadings @ overlap.loadings.T
+        fill(owner == number, overlap.loadings @ overlap.loadings.T)
+    if np.isnan(covariance).any():
+        raise DtmsError(
+            "Some of these results were saved, or joined with a saved one, and lost part of their "
+            "covariance: that between averages, or between initial shares from windows off the fit's "
+            "grid. Join them all in one call of concat(), and save them afterwards."
+        )
     loadings = root(covariance)[0]
 
     digest = hashlib.sha256(" ".join(block.name for block in blocks).encode() + loadings.tobytes())
-    joint = Overlap(loadings, influence, reach, explained, complete, overlaps[0].classes)
+    joint = Overlap(loadings, influence, reach, explained, complete, overlaps[0].classes, units)
     merged = Block(
         blocks[0].source, digest.hexdigest()[:16], loadings.shape[1], joint, blocks[0].df
     )

@@ -32,6 +32,9 @@ class Overlap:
     """[share]: False where pooling the start cells has lost its influence."""
     classes: Array | None = None
     """[start cell]: its class, where ages are so ragged that a cell may be one person's."""
+    units: Matrix | None = None
+    """[cluster, share], for shares of people whom the start cells do not tell apart, and so are not
+    `complete`. Between two such sets, `units_a' units_b` takes the place of the first product."""
 
     def pooled(self) -> Overlap:
         """With classes for start cells. Shares that select whole classes lose nothing."""
@@ -42,7 +45,9 @@ class Overlap:
         mean = scipy.sparse.diags_array(1 / size) @ (member.T @ self.influence)
         lost = abs(member @ mean - self.influence).sum(axis=0)
         complete = self.complete & (lost <= 1e-9 * abs(self.influence).sum(axis=0))
-        return Overlap(self.loadings, mean, member.T @ self.reach, self.explained, complete)
+        return replace(
+            self, influence=mean, reach=member.T @ self.reach, complete=complete, classes=None
+        )
 
 
 class Scaling(NamedTuple):

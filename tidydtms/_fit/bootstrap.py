@@ -109,6 +109,8 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
         new_source(), described.kind, count, None, design_df(df), described.scaling(count)
     )
     by_start = indicator(scores.start, scores.start_count).T @ weights
-    errors = ReplicateErrors(Uncertainty(shifts, (block,), replicated=True), fit.starts, by_start)
+    by_person = by_start if fit.people is None or fit.people.start is None else weights
+    parameters = Uncertainty(shifts, (block,), replicated=True)
+    errors = ReplicateErrors(parameters, fit.starts, by_start, by_person)
     inference = f"{count:,} replicate weights ({described.kind}), {failed.sum():,} failed"
     return replace(fit, errors=errors, inference=inference)

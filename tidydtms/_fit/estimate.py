@@ -21,7 +21,7 @@ from tidydtms._core.threads import keep_freed_memory
 from tidydtms._fit.bootstrap import with_replicate_weights
 from tidydtms._fit.fit import Ages, Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
-from tidydtms._fit.route import Fitted, Route
+from tidydtms._fit.route import Fitted, Retained, Route
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
 from tidydtms._inference.delta import DeltaErrors
 from tidydtms._models.empirical import Intervals, fit_empirical
@@ -36,6 +36,7 @@ from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import FitGroups, find_groups
 from tidydtms._sample.moves import allowed_moves, read_forbidden
 from tidydtms._sample.sample import Sample, collapse
+from tidydtms._sample.starts import People
 from tidydtms._sample.strata import check_sizes, settle_strata, within_one_cluster
 
 
@@ -84,8 +85,17 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         likelihoods=retained.likelihoods,
         cluster_scores=retained.cluster_scores,
         in_one_cluster=[] if options.cov == "model" else _in_one_cluster(samples, plan, covariates),
+        people=_people(retained, len(narrowing) == len(covariates)),
     )
     return with_replicate_weights(fit, only(samples)) if replicated else fit
+
+
+def _people(retained: Retained, all_narrow: bool) -> People | None:
+    if all_narrow:
+        return People(retained.starts.cells, None)
+    if retained.cells is None or retained.cluster_scores is None:
+        return None
+    return People(retained.cells, retained.cluster_scores.start)
 
 
 def _in_one_cluster(

@@ -17,7 +17,7 @@ from tidydtms._panel.audit import Audit
 from tidydtms._sample.cells import END, Cells
 from tidydtms._sample.covariates import Covariate
 from tidydtms._sample.groups import FitGroups
-from tidydtms._sample.starts import Starts
+from tidydtms._sample.starts import People, Starts
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ class Fit:
     """The clusters, if those are in this process."""
     in_one_cluster: Sequence[Mapping[str, float]] = ()
     """Values of covariates, as cells hold them, whose error the design cannot tell."""
+    people: People | None = None
+    """For averages, if they are in this process."""
 
     def has_error(self, levels: Mapping[str, float]) -> bool:
         return not any(lonely.items() <= levels.items() for lonely in self.in_one_cluster)

@@ -56,6 +56,7 @@ class Retained(NamedTuple):
     sandwich: Sandwich | None
     likelihoods: Sequence[GroupLikelihood] | None
     cluster_scores: ClusterScores | None
+    cells: Cells | None = None
 
 
 class Route:
@@ -76,4 +77,4 @@ class Route:
         starts = Starts(cells, fitted.living, fitted.lattice)
         scores = fitted.cluster_scores(sample, kept, start, starts)
         sandwich = Sandwich(scores, scores.score_sums(), fitted.sizes) if fitted.clustered else None
-        return Retained(starts, sandwich, kept, scores)
+        return Retained(starts, sandwich, kept, scores, sample.cells)

@@ -14,7 +14,7 @@ from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._inference.scores import ClusterScores
 from tidydtms._models.protocols import Refits
 from tidydtms._sample.clusters import Clusters
-from tidydtms._sample.starts import Starts
+from tidydtms._sample.starts import People, Starts
 
 _ENTRIES = 1 << 21
 
@@ -91,9 +91,15 @@ class ResampledErrors:
         if not selections:
             return self.parameters
         by_cell = indicator(self.start, len(self.starts.cells)) @ self.starts.by_state(selections)
+        return _with_shares(self.parameters, self.starts, selections, self._redrawn(by_cell))
+
+    def totals(self, people: People, values: Matrix) -> Uncertainty:
+        by_cell = values[self.start] if people.start is None else values
+        return _with_totals(self.parameters, people, values, self._redrawn(by_cell))
+
+    def _redrawn(self, by_cell: Matrix) -> Array:
         by_unit = by_cell.T @ self.resampler.weights
-        totals = np.hstack([by_unit @ draw for draw in self.resampler.draws()])[:, self.succeeded]
-        return _with_shares(self.parameters, self.starts, selections, totals)
+        return np.hstack([by_unit @ draw for draw in self.resampler.draws()])[:, self.succeeded]
 
 
 @dataclass(frozen=True)
@@ -104,12 +110,24 @@ class ReplicateErrors:
     starts: Starts
     weights: Array
     """[start cell, replicate]"""
+    of_people: Array
+    """[cell of the people, replicate]"""
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         if not selections:
             return self.parameters
         totals = self.starts.by_state(selections).T @ self.weights
         return _with_shares(self.parameters, self.starts, selections, totals)
+
+    def totals(self, people: People, values: Matrix) -> Uncertainty:
+        return _with_totals(self.parameters, people, values, values.T @ self.of_people)
+
+
+def _with_totals(
+    parameters: Uncertainty, people: People, values: Matrix, totals: Array
+) -> Uncertainty:
+    shifts = totals - (values.T @ people.cells.weight)[:, None]
+    return parameters.with_values(np.vstack([parameters.values, shifts]))
 
 
 def _with_shares(

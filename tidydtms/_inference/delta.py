@@ -10,11 +10,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array, dense
+from tidydtms._core.arrays import Array, Matrix, dense
 from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, design_df, new_source, root
+from tidydtms._inference.composition import people_sums
 from tidydtms._inference.scores import IndependentTransitions, ScoreSums, Variability, centring
 from tidydtms._models.protocols import GroupFit
-from tidydtms._sample.starts import Starts
+from tidydtms._sample.starts import People, Starts
 
 
 class Errors(Protocol):
@@ -22,6 +23,9 @@ class Errors(Protocol):
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         """For the parameters, then for the initial shares [selection x state] of some start cells."""
+
+    def totals(self, people: People, values: Matrix) -> Uncertainty:
+        """For the parameters, then for the weighted sums of `values` [cell of the people, total]."""
 
 
 class Sandwich(NamedTuple):
@@ -79,26 +83,39 @@ class DeltaErrors:
             return self.parameters
         distinct = {selection.tobytes(): selection for selection in selections}
         influence = self.starts.influence(list(distinct.values()))
-        sums = self.variability.start_sums(influence)
+        joint = self._joint(influence, None, b" ".join(distinct))
+        parameters, shares = np.split(joint.values, [len(self.parameters.values)])
+        number = {key: i for i, key in enumerate(distinct)}
+        shares = shares.reshape(len(number), self.starts.living, -1)
+        shares = shares[[number[selection.tobytes()] for selection in selections]]
+        return joint.with_values(np.vstack([parameters, *shares]))
+
+    def totals(self, people: People, values: Matrix) -> Uncertainty:
+        finer = None if people.start is None else people
+        return self._joint(values, finer, values.indices.tobytes() + values.data.tobytes())
+
+    def _joint(self, values: Matrix, people: People | None, identity: bytes) -> Uncertainty:
+        """The parameters, and totals of `values` over the start cells or else over `people`."""
+        if people is None:
+            sums, influence, units = self.variability.start_sums(values), values, None
+            products = values.T @ sums.reach
+        else:
+            sums, units = people_sums(self.variability, people, values)
+            influence, products = scipy.sparse.csr_array(sums.reach.shape), units.T @ units
         centre = centring(sums.by_stratum, self.sizes)
         regression = (sums.cross - centre @ self.score_centring.T) @ self.standardise.T
-        covariance = dense(influence.T @ sums.reach) - centre @ centre.T
+        covariance = dense(products) - centre @ centre.T
         rounding = 1e-12 * np.diag(covariance) + 1e-30
         residual = root(covariance - regression @ regression.T, rounding)[0]
 
         explained = np.hstack([centre, regression])
-        complete = np.ones(len(residual), dtype=bool)
-        overlap = Overlap(
-            residual, influence, sums.reach, explained, complete, self.starts.classes()
-        )
-        name = hashlib.sha256(b" ".join([*distinct, residual.tobytes()])).hexdigest()[:16]
+        complete = np.full(len(residual), people is None)
+        classes = self.starts.classes()
+        overlap = Overlap(residual, influence, sums.reach, explained, complete, classes, units)
+        name = hashlib.sha256(b" ".join([identity, residual.tobytes()])).hexdigest()[:16]
         [first] = self.parameters.blocks
         block = Block(first.source, name, residual.shape[1], overlap, first.df)
-
-        number = {key: i for i, key in enumerate(distinct)}
-        by_selection = np.hstack([regression, residual]).reshape(
-            len(number), self.starts.living, -1
-        )
-        shares = by_selection[[number[selection.tobytes()] for selection in selections]]
         parameters = np.pad(self.parameters.values, [(0, 0), (0, block.width)])
-        return Uncertainty(np.vstack([parameters, *shares]), (first, block))
+        return Uncertainty(
+            np.vstack([parameters, np.hstack([regression, residual])]), (first, block)
+        )

@@ -152,6 +152,22 @@ class ClusterScores:
         cross = dense(self._times_scores(reach.T.tocsr()))
         return StartSums(indicator(self.start, self.start_count).T @ reach, cross, by_stratum)
 
+    def cell_sums(self, values: Matrix) -> tuple[StartSums, Matrix]:
+        """`start_sums` for values [cell, total]; and each cluster's totals, scaled for products."""
+        width, in_start = values.shape[1], indicator(self.start, self.start_count)
+        by_stratum, cross = np.zeros((len(self.sizes), width)), np.zeros((width, self.width))
+        reach, scaled = scipy.sparse.csr_array((self.start_count, width)), []
+        for block in self._blocks(_ENTRIES):
+            totals = (block.weights @ values).tocsr()
+            scaled.append(scipy.sparse.diags_array(np.sqrt(block.factor)) @ totals)
+            by_stratum += dense(block.strata @ totals)
+            among = np.flatnonzero(np.diff(totals.indptr))
+            if len(among):
+                weights, counted = block.weights[among], block.scaled(totals).tocsr()[among]
+                cross += dense(counted.T @ self._times_scores(weights))
+                reach += (weights @ in_start).T @ counted
+        return StartSums(reach, cross, by_stratum), scipy.sparse.vstack(scaled, format="csr")
+
     def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
         """Each cluster's totals, centred in its stratum, times a normal multiplier of its own."""
         by_cell = values.tocsr()[self.start]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,6 +19,14 @@ ENOUGH = 50
 """Transitions that initial shares should rest on."""
 
 
+class People(NamedTuple):
+    """Where transitions start, told apart by every covariate."""
+
+    cells: Cells
+    start: Array | None
+    """[cell]: its start cell; None if these are the start cells."""
+
+
 @dataclass(frozen=True)
 class Starts:
     cells: Cells
@@ -28,8 +37,17 @@ class Starts:
     edges: Array | None = None
     """If ages were put into classes, the limits of those."""
 
-    def select(self, levels: Mapping[str, float], low: float, high: float | None) -> Array:
-        """The cells of a group from `low` to `high`; by default, as far as it takes to be enough."""
+    def select(
+        self,
+        levels: Mapping[str, float],
+        low: float,
+        high: float | None,
+        more: tuple[int, int] = (0, 0),
+    ) -> Array:
+        """The cells of a group from `low` to `high`; by default, as far as it takes to be enough.
+
+        Or further, for `more`: a number of transitions, as far as a number of intervals holds them.
+        """
         self._check_edges([low] if high is None else [low, high])
         ages, slack = self.cells["age"], self.lattice.slack
         chosen = ages >= low - slack
@@ -40,7 +58,8 @@ class Starts:
             return members[ages[members] < high - slack]
         interval = self.lattice.through(low).interval(ages[members]).clip(0)
         upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
-        return members[interval <= np.searchsorted(upto, ENOUGH)]
+        wider = min(int(np.searchsorted(upto, more[0])), more[1] - 1)
+        return members[interval <= max(int(np.searchsorted(upto, ENOUGH)), wider)]
 
     def _check_edges(self, ages: list[float]) -> None:
         for age in ages:
