@@ -22,10 +22,11 @@ def chances(age, origin, male, frail):
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def panel(people, heterogeneity, rng):
+def panel(people, heterogeneity, rng, risks=None):
     """A third enter at the first age; a fifth of all who enter are ill."""
     male, coin = rng.integers(2, size=(2, people))
     frail = rng.choice([-1, 1], people) * heterogeneity
+    frail = frail if risks is None else risks(male)
     entry = np.where(rng.random(people) < 1 / 3, FIRST, rng.integers(FIRST, LAST - WAVES, people))
     states = np.full((people, WAVES + 1), -1)
     states[:, 0] = rng.random(people) < 0.2
@@ -42,6 +43,7 @@ def panel(people, heterogeneity, rng):
             "sex": pd.Categorical.from_codes(male[person], ["female", "male"]),
             "coin": coin[person],
         }
+        | ({} if risks is None else {"risk": frail[person]})
     )
 
 
@@ -154,3 +156,62 @@ def rare_state_study(panels, progress=range):
             [*(r["conf_low"] <= true <= r["conf_high"] for r in scales), scales[0]["conf_low"] == 0]
         )
     return pd.DataFrame(found, columns=["linear", "log", "cut at 0"], dtype=float)
+
+
+RISKS = np.linspace(-2, 2, 81)
+RISK_SHARES = scipy.special.softmax(-((RISKS - [[-0.4], [0.4]]) ** 2) / 2, axis=1)
+"""[female or male, risk]: an observed covariate, which is higher in men."""
+LIFE_TABLE = pd.DataFrame({"age": range(FIRST, LAST), "mx": 0.015 * np.exp(0.08 * np.arange(40))})
+
+
+def population(people, rng):
+    def risks(male):
+        return np.choose(male, [rng.choice(RISKS, people, p=shares) for shares in RISK_SHARES])
+
+    return panel(people, 0, rng, risks)
+
+
+def population_truth(average, calibrated=False):
+    """The flows of each sex's true cohort, age by age. Each is calibrated to `LIFE_TABLE` if asked."""
+    tables = []
+    for male, sex in enumerate(["female", "male"]):
+        shares = RISK_SHARES[male] if average == "group" else RISK_SHARES.mean(axis=0)
+        alive, flows = np.outer(shares, [0.8, 0.2]), []
+        for age, rate in LIFE_TABLE.to_numpy():
+            moves = chances(age, np.arange(2), male, RISKS[:, None])
+
+            def moving(shift, alive=alive, moves=moves):
+                odds = moves * [1, 1, np.exp(shift)]
+                return alive[..., None] * odds / odds.sum(axis=-1, keepdims=True)
+
+            def excess(shift, deaths=-np.expm1(-rate) * alive.sum()):  # noqa: B008
+                return moving(shift)[..., 2].sum() - deaths
+
+            flow = moving(scipy.optimize.brentq(excess, -9, 9) if calibrated else 0)
+            flows.append(flow.sum(axis=0) / alive.sum(axis=0)[:, None])
+            alive = flow.sum(axis=1)[:, :2]
+        tables.append(long_table(np.array(flows), LIFE_TABLE["age"], STATES).assign(sex=sex))
+    initial = {"well": 0.8, "ill": 0.2}
+    return tidydtms.from_probabilities(pd.concat(tables), by="sex", initial=initial, close="exit")
+
+
+def population_study(panels, progress=range):
+    """Coverage of averaged expectancies, of calibrated ones, and of the parts of the sex gap."""
+
+    def studied(own, matched):
+        tables = {
+            "averaged": totals(own.rewards()),
+            "calibrated": totals(matched.rewards()).query("outcome_state != 'total'"),
+            "parts of a gap": own.decompose("sex", "female", "male").query("component != 'total'"),
+        }
+        return pd.concat(tables, names=["result", "row"])
+
+    true = studied(population_truth("group"), population_truth("group", calibrated=True))
+    covered = []
+    for seed in progress(panels):
+        df = population(3000, np.random.default_rng(seed + 1))
+        model = df.dtms.fit("age + sex + risk", exit_age=LAST, initial_ages=(FIRST, FIRST + 1))
+        own = model.chain(by="sex", average="group")
+        table = studied(own, own.calibrate(LIFE_TABLE))
+        covered.append(true["estimate"].between(table["conf_low"], table["conf_high"]))
+    return true.assign(coverage=np.mean(covered, axis=0))

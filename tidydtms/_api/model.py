@@ -43,9 +43,9 @@ class Model(Analyses):
     def chain(self, **profile: Unpack[ProfileOptions]) -> Chain:
         """The transition probabilities and initial shares of one or more groups.
 
-        Every verb of a model takes the same options. Covariates in neither `by` nor `at` are held,
-        for all groups alike, at their weighted mean over the transitions: numbers at the mean,
-        categories at their shares, interactions at the product.
+        Every verb of a model takes the same options. Without `average`, covariates in neither `by`
+        nor `at` are held, for all groups alike, at their weighted mean over the transitions: numbers
+        at the mean, categories at their shares, interactions at the product.
 
         Parameters
         ----------
@@ -53,6 +53,9 @@ class Model(Analyses):
             Covariates, or `{"drinks": [0, 10]}`: a group for each combination.
         at : mapping, optional
             Fixed values, `{"educ": "high"}`. A value may be a function of age.
+        average : {"group", "sample"} or DataFrame, optional
+            Make each group a cohort of people: its own at the base age; all of the sample's, each put
+            into the group; or the rows of a frame, with the covariates and perhaps `weight` and `state`.
         base_age : float, optional
             The first age of the grid; by default the youngest start age, rounded down if start ages
             are ragged.
@@ -67,7 +70,15 @@ class Model(Analyses):
             Fixed initial shares. By default they are observed, and their error is counted.
         initial_ages : (float, float), optional
             The window of start ages for observed shares, the second excluded. By default the first
-            interval, widened for each group until it holds 50 transitions.
+            interval, widened for each group until it holds 50 transitions. Under `average` it holds the
+            people, and is widened to 1,000 transitions or a tenth of the grid.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition().dtms.fit("origin * (age + sex) + educ")
+        >>> model.chain(by="sex", average="group", base_age=65).rewards()["age_range"][0]
+        '65-110'
         """
         return Chain(self._chain(profile))
 

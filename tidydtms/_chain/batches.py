@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, ratio
+from tidydtms._core.arrays import Array, ratio, softmax
 
 STEP = 2.0**-80
 ENTRIES = 1 << 21
@@ -105,7 +104,7 @@ def moved(shares: Array, shifts: Array, replicated: bool) -> Array:
 def moved_on_logits(probabilities: Array, shifts: Array, replicated: bool) -> Array:
     if replicated:
         with np.errstate(divide="ignore"):
-            return np.asarray(scipy.special.softmax(np.log(probabilities) + shifts, axis=-1))
+            return softmax(np.log(probabilities) + shifts)
     # The derivative of the softmax: dp = p (ds - sum of p ds).
     mean = np.einsum("...t,...t->...", shifts, probabilities)[..., None]
     return moved(probabilities, probabilities * (shifts - mean), replicated)

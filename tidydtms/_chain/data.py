@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.arrays import Array, normalise, ratio
+from tidydtms._core.arrays import Array, normalise, ratio, softmax
 from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, warn
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.uncertainty import Block
@@ -35,6 +35,42 @@ class Variation:
 
 
 @dataclass(frozen=True)
+class Members:
+    """The kinds of people in a mixture. Each has the logits `basis @ design @ coefficients + offset`."""
+
+    basis: Array
+    """[interval, origin, rank]"""
+    designs: Array
+    """[member, rank, term]"""
+    coefficients: Array
+    """[term, destination]"""
+    offset: Array
+    """[interval, origin, destination]: minus infinity where a move cannot happen."""
+    initial: Array
+    """[member, living state]: shares of the whole cohort."""
+    coefficient_shifts: Array
+    """[term, destination, column]"""
+    initial_shifts: Array
+    """[member, living state, column]. They need not keep the sum at 1."""
+    undetermined: Array | None = None
+    """[member, interval, origin]"""
+
+    def __len__(self) -> int:
+        return len(self.initial)
+
+    def design(self, some: Array | slice, intervals: slice = slice(None)) -> Array:
+        """[member, interval, origin, term]"""
+        basis, designs = self.basis[intervals], self.designs[some]
+        flat = basis.reshape(-1, basis.shape[-1]) @ designs
+        return np.asarray(flat.reshape(len(designs), *basis.shape[:2], -1))
+
+    def probabilities(self, some: Array | slice, intervals: slice = slice(None)) -> Array:
+        """[member, interval, origin, destination]"""
+        logits = self.design(some, intervals) @ self.coefficients + self.offset[intervals]
+        return softmax(logits)
+
+
+@dataclass(frozen=True)
 class Group:
     label: str
     values: dict[str, Any]
@@ -52,6 +88,9 @@ class Group:
     """The length of a life table's open interval, which the grid shares with other groups."""
     undetermined: Array | None = None
     """[interval, origin]: True where the data does not determine the probabilities."""
+    members: Members | None = None
+    """In a mixture, `probabilities` and `initial` are the whole cohort's, and `variation` holds only
+    the shifts of logits that all members share."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +106,11 @@ class ChainData:
     """Whether the timing is only a mean over moments of change, which no distribution can use."""
     step_inferred: bool = False
     """Whether the grid is of a step that was inferred from ragged gaps."""
+
+    @property
+    def width(self) -> int:
+        """The number of columns of its uncertainty."""
+        return sum(block.width for block in self.blocks)
 
     def closed(self, probabilities: Array) -> Array:
         """The probabilities [..., interval, origin, destination] as they are used."""

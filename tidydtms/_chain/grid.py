@@ -31,10 +31,11 @@ class Grid:
     def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {name: value for name, value in fit.options.grid.items() if value is not None}
-        if given.keys() & {"initial", "initial_ages"}:
+        averaged = options.get("average") is not None  # the window then chooses the people
+        if given.keys() & {"initial", "initial_ages"} and not (averaged and "initial" in given):
             defaults = {name: v for name, v in defaults.items() if not name.startswith("initial")}
         chosen = defaults | given
-        if chosen.keys() >= {"initial", "initial_ages"}:
+        if chosen.keys() >= {"initial", "initial_ages"} and not averaged:
             raise DtmsError(
                 "Give fixed shares in `initial` or a window in `initial_ages`, not both."
             )

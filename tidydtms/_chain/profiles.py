@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, listing, warn
-from tidydtms._core.labels import as_list, group_text, position
+from tidydtms._core.labels import as_list, fold, group_text, position
 from tidydtms._fit.fit import Fit
+from tidydtms._sample.changes import changes, follows_states
 from tidydtms._sample.covariates import Covariate
 
 
@@ -37,6 +38,10 @@ class Profiles:
     groups: list[Profile]
     fixed: dict[str, Array]
     """`at`, as [interval or 1]."""
+    imposed: set[str]
+    """The variables that groups were fitted apart by, if `at` names them."""
+    free: list[str]
+    """The covariates that are held, or averaged over."""
 
     def levels(self, profile: Profile, covariates: Mapping[str, Covariate]) -> dict[str, float]:
         """The values that narrow a group's initial shares."""
@@ -46,6 +51,11 @@ class Profiles:
             for name, value in chosen.items()
             if covariates[name].narrows and value in covariates[name].stored
         }
+
+    def settings(self, groups: Sequence[Profile]) -> dict[str, Array]:
+        """The values that `by` and `at` set, as [group or 1, interval or 1]."""
+        fixed = {name: values[None] for name, values in self.fixed.items()}
+        return fixed | {n: np.array([[g.stored[n]] for g in groups]) for n in groups[0].stored}
 
 
 def _covariate(fit: Fit, name: Any, option: str) -> Covariate:
@@ -72,8 +82,15 @@ def _read_by(fit: Fit, by: Any) -> dict[str, list[float]]:
     return chosen
 
 
+def with_variable(by: Any, name: Any, levels: list[Any]) -> Any:
+    """`by`, with a variable added at these levels unless it is there, or is the whole group."""
+    items = [by] if isinstance(by, Mapping) else as_list(by)
+    named = [n for item in items for n in (item if isinstance(item, Mapping) else [item])]
+    return by if fold(name) in map(fold, [*named, "group"]) else [*items, {name: levels}]
+
+
 def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
-    chosen, fixed = _read_by(fit, by), {}
+    chosen, fixed, imposed = _read_by(fit, by), {}, set()
     if not isinstance(at, Mapping | None):
         raise DtmsError(
             f"`at` maps covariates to values, such as {{'educ': 'high'}}, but is {at!r}."
@@ -84,6 +101,7 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
             raise DtmsError(f"{covariate.name!r} is in both `by` and `at`. Keep it in one of them.")
         if covariate.name in fit.groups.by:
             chosen[covariate.name] = [covariate.store(value)]
+            imposed.add(covariate.name)
         else:
             values = [value(age) for age in ages] if callable(value) else [value]
             fixed[covariate.name] = np.array([covariate.store(v) for v in values])
@@ -109,10 +127,29 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
     held = [
         c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
     ]
-    frozen = [c.name for c in held if c.follows_age]
-    if frozen:
+    _warn_of_frozen(held)
+    return Profiles(groups, fixed, imposed, [c.name for c in held])
+
+
+def _warn_of_frozen(held: list[Covariate]) -> None:
+    of_age = [c.name for c in held if c.follows_age]
+    changing = [c for c in held if changes(c.changes) and not c.follows_age]
+    of_states = [c.name for c in changing if follows_states(c.changes)]
+    others = [c.name for c in changing if c.name not in of_states]
+    if of_age:
         warn(
-            f"{listing(frozen)} is a function of age in the data, but is held at its mean at every "
-            f"age. Write it in the formula in terms of `age`, or pass at={{{frozen[0]!r}: function}}."
+            f"{listing(of_age)} is a function of age in the data, but is held at one value at every "
+            f"age. Write it in the formula in terms of `age`, or pass at={{{of_age[0]!r}: function}}."
         )
-    return Profiles(groups, fixed)
+    if of_states:
+        warn(
+            f"{listing(of_states)} follows the history of states, as time in state does, but is frozen "
+            "for life here, so these results can be far off. Make it part of the state, as in 'newly "
+            "ill' and 'ill', or leave it out of the formula."
+        )
+    if others:
+        warn(
+            f"{listing(others)} changes within subjects, but is frozen for life here, so these results "
+            "describe people whose value never changes. Leave it out of the formula, make it part of "
+            f"the state, or give its course with at={{{others[0]!r}: function of age}}."
+        )

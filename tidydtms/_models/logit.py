@@ -62,10 +62,8 @@ class LogitFit:
         for label, design in zip(request.labels, designs, strict=True):
             covered = parametrisation.covers(design)
             z = design @ logits.whiten.T
-            probabilities = scipy.special.softmax(
-                z @ logits.coefficients.T + logits.logit_offset, axis=-1
-            )
-            if self._hangs_on_unidentified(z * covered[..., None], probabilities):
+            probabilities = self._probabilities(z)
+            if self.hangs_on_unidentified(z, covered):
                 arbitrary.append(label)
             # One group's design has low rank, so few local parameters carry all of its error.
             basis, size, mix = np.linalg.svd(z.reshape(-1, z.shape[-1]), full_matrices=False)
@@ -74,19 +72,33 @@ class LogitFit:
             local = local.reshape(rank * probabilities.shape[-1], -1)
             basis = basis[:, :rank].reshape(*z.shape[:2], rank)
             yield Prediction(probabilities, basis, local, None if covered.all() else ~covered)
-        if arbitrary:
-            warn(
-                f"Results for group {listing(arbitrary)} are arbitrary: they hang on a coefficient "
-                "that separation left without a finite estimate. Fit with penalty=1; or set the "
-                "separated covariate with `by` or `at`, or refit without it."
-            )
+        warn_of_arbitrary(arbitrary)
 
-    def _hangs_on_unidentified(self, z: Array, probabilities: Array) -> bool:
+    def _probabilities(self, z: Array) -> Array:
+        logits = self.problem.logits(self.theta)
+        return np.asarray(
+            scipy.special.softmax(z @ logits.coefficients.T + logits.logit_offset, -1)
+        )
+
+    def hangs_on_unidentified(self, z: Array, covered: Array) -> bool:
+        """For a whitened design [age, origin, column], in the rows that the data determines."""
+        if not self.unidentified.size:
+            return False
+        probabilities, z = self._probabilities(z), z * covered[..., None]
         moved = np.einsum(
             "aoq,dqn->naod", z, self.problem.parametrisation.expand(self.unidentified)
         )
         moved = probabilities * (moved - (probabilities * moved).sum(axis=-1, keepdims=True))
         return bool(np.abs(moved).max(initial=0) > 0.02)
+
+
+def warn_of_arbitrary(labels: list[str]) -> None:
+    if labels:
+        warn(
+            f"Results for group {listing(labels)} are arbitrary: they hang on a coefficient "
+            "that separation left without a finite estimate. Fit with penalty=1; or set the "
+            "separated covariate with `by` or `at`, or refit without it."
+        )
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,26 @@ _ENTRIES = 1 << 16
 def forward(moves: Array) -> Array:
     """[batch, first state, edge, state]: where a life is, under moves [batch, interval, from, to]."""
     batch, count, living = moves.shape[:3]
+    if batch >= 128 and living <= 4:
+        return _forward_of_many(moves)
     where = np.empty((batch, living, count + 1, living), moves.dtype)
     where[:, :, 0] = now = np.eye(living)
     for interval in range(count):
         where[:, :, interval + 1] = now = now @ moves[:, interval]
     return where
+
+
+def _forward_of_many(moves: Array) -> Array:
+    """With the batch as the last axis, as a call of BLAS costs more than a tiny product."""
+    batch, count, living = moves.shape[:3]
+    where = np.empty((count + 1, living, living, batch), moves.dtype)
+    where[0] = np.eye(living)[..., None]
+    for interval, step in enumerate(np.ascontiguousarray(np.moveaxis(moves, 0, -1))):
+        now, later = where[interval], where[interval + 1]
+        np.multiply(now[:, :1], step[0], out=later)
+        for state in range(1, living):
+            later += now[:, state, None] * step[state]
+    return where.transpose(3, 1, 0, 2)
 
 
 def with_total(values: Array, initial_shares: Array) -> Array:

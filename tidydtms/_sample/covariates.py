@@ -36,6 +36,8 @@ class Covariate:
     mean: float
     follows_age: bool
     """Whether age alone determines it."""
+    changes: Array
+    """Within subjects; see `count_changes`."""
 
     @property
     def narrows(self) -> bool:
@@ -68,6 +70,7 @@ class _Survey:
     weight: float
     total: float
     follows_age: bool
+    changes: Array
 
 
 def _survey(sample: Sample, name: str, in_full: bool) -> _Survey:
@@ -80,7 +83,16 @@ def _survey(sample: Sample, name: str, in_full: bool) -> _Survey:
     coded = sample.labels.get(name)
     labels, ranked = ([], False) if coded is None else (coded.values.tolist(), coded.ranked)
     total = float(cells.weight @ cells[name])
-    return _Survey(kind, margin, labels, ranked, float(cells.weight.sum()), total, follows_age)
+    return _Survey(
+        kind,
+        margin,
+        labels,
+        ranked,
+        float(cells.weight.sum()),
+        total,
+        follows_age,
+        sample.changes[name],
+    )
 
 
 def describe(
@@ -90,6 +102,7 @@ def describe(
     pieces = [p for p in samples.collect(_survey, name, in_full or categorical) if p.weight]
     kinds = {piece.kind for piece in pieces}
     follows_age = all(piece.follows_age for piece in pieces)
+    changes = np.sum([piece.changes for piece in pieces], axis=0)
     if kinds == {"category"}:
         levels, shares = _categories(pieces, column)
         numbers = sum(is_number(text(level)) for level in levels)
@@ -99,7 +112,9 @@ def describe(
                 f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm."
             )
         stored: Array = np.arange(len(levels))
-        return Covariate(name, "category", True, levels, stored, shares, np.nan, follows_age)
+        return Covariate(
+            name, "category", True, levels, stored, shares, np.nan, follows_age, changes
+        )
     if "category" in kinds:
         raise DtmsError(f"Column {column!r} mixes numbers and text. Give it one dtype.")
     kind = kinds.pop() if len(kinds) == 1 else "number"
@@ -113,7 +128,7 @@ def describe(
             stored, shares = margin[name], normalise(margin.weight)
     levels = tuple(stored.astype(_CASTS.get(kind, float)).tolist())
     categorical = categorical or kind == "boolean"
-    return Covariate(name, kind, categorical, levels, stored, shares, mean, follows_age)
+    return Covariate(name, kind, categorical, levels, stored, shares, mean, follows_age, changes)
 
 
 def _categories(pieces: list[_Survey], column: Hashable) -> tuple[tuple[Any, ...], Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
 from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
+from tidydtms._sample.changes import count_changes
 from tidydtms._sample.clusters import Clusters, make_clusters
 from tidydtms._sample.replicates import rank, read_replicates, units
 
@@ -67,6 +68,8 @@ class Sample:
     replicates: Array | None = None
     """[cell, replicate]: the sums of replicate weights. The clusters are then those that they show."""
     replicate_rank: int = 0
+    changes: dict[str, Array] = field(default_factory=dict)
+    """Of each covariate within subjects; see `count_changes`."""
 
 
 def collapse(pairs: Pairs, roles: Roles) -> Sample:
@@ -120,6 +123,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         +missing,
         replicates,
         replicate_rank,
+        {n: count_changes(used, held, n not in labels) for n, held in values.items()},
     )
 
 

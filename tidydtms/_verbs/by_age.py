@@ -104,12 +104,7 @@ def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
                 f"{chain.undetermined_text(group)}. Use `by` and `at` to keep to what occurs."
             )
     check_limit("rows of a panel", rows, "Simulate fewer people at a time.")
-    lives = [
-        simulate_lives(
-            chain.closed(group.probabilities), group.initial, n, chain.close == "open", generator
-        )
-        for group in chain.groups
-    ]
+    lives = [simulate_lives(chain, group, n, generator) for group in chain.groups]
     person, edge, state = (np.concatenate(column) for column in zip(*lives, strict=True))
     number = np.repeat(np.arange(len(lives)), [len(life[0]) for life in lives])
     edges = chain.edges

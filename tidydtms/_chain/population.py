@@ -1,0 +1,130 @@
+"""The people whom `average` names: a sample's own, or the rows of a frame."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from tidydtms._chain.grid import Grid
+from tidydtms._chain.held import select_starts
+from tidydtms._chain.profiles import Profiles
+from tidydtms._core.arrays import Array, Matrix
+from tidydtms._core.codes import distinct
+from tidydtms._core.columns import complete_numbers, find, get, look_for
+from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._fit.fit import Fit
+
+_PLENTY = 1000
+"""Transitions that a population should rest on, if a tenth of the grid holds so many."""
+_FRAME = "The frame in `average`"
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    covariates: dict[str, Array]
+    """[member], as cells hold them."""
+    shares: Array
+    """[member, living state]; or [member, 1] if their states are not their own."""
+    counted: Matrix | None = None
+    """[cell of the fit's people, member x state]: what a unit of weight there adds to each share."""
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+
+def _population(
+    columns: dict[str, Array], weight: Array, state: Array | None, living: int
+) -> tuple[Population, Array]:
+    """People with equal covariates are one member. Also each one's place among the shares."""
+    member, example = distinct([np.zeros(len(weight), np.int8), *columns.values()])
+    width = 1 if state is None else living
+    place = member.astype(np.int64) * width + (0 if state is None else state)
+    shares = np.bincount(place, weight / weight.sum(), len(example) * width).reshape(-1, width)
+    return Population({name: values[example] for name, values in columns.items()}, shares), place
+
+
+def observed(fit: Fit, profiles: Profiles, grid: Grid, average: str) -> list[Population]:
+    """[group]. Groups with the same people get the same object."""
+    if fit.people is None:
+        raise DtmsError(
+            f"average={average!r} needs each person's numeric covariates, which a Dask fit does not "
+            "keep. Pass those people as a DataFrame in `average`."
+        )
+    cells = fit.people.cells
+    chosen = [
+        tuple(
+            (n, v) for n, v in p.stored.items() if average == "group" and n not in profiles.imposed
+        )
+        for p in profiles.groups
+    ]
+    labels = {
+        levels: p.label if levels else "all"
+        for levels, p in zip(chosen, profiles.groups, strict=True)
+    }
+    more = (_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
+    starts = replace(fit.starts, cells=cells)
+    selections = select_starts(starts, list(labels.values()), list(map(dict, labels)), grid, more)
+    found = {}
+    for levels, selection in zip(labels, selections, strict=True):
+        weight = cells.weight[selection]
+        population, place = _population(
+            {name: cells[name][selection] for name in profiles.free},
+            weight,
+            cells["origin"][selection] if grid.initial is None else None,
+            starts.living,
+        )
+        entries = (np.full(len(place), 1 / weight.sum()), (selection, place))
+        counted = scipy.sparse.csr_array(entries, shape=(len(cells), population.shares.size))
+        found[levels] = replace(population, counted=counted)
+    return [found[levels] for levels in chosen]
+
+
+def supplied(fit: Fit, profiles: Profiles, frame: pd.DataFrame) -> Population:
+    if not len(frame):
+        raise DtmsError(f"{_FRAME} has no rows. Check the filter that made it.")
+    weight = _read_weights(fit, frame)
+    frame, weight = frame[weight > 0], weight[weight > 0]
+    columns = {name: _read_covariate(fit, frame, name) for name in profiles.free}
+    state = None
+    if "state" not in fit.covariates and (name := look_for(frame, "state")) is not None:
+        codes, labels = _complete_codes(frame, name)
+        state = np.array([fit.states.living_index(label, "average") for label in labels])[codes]
+    return _population(columns, weight, state, len(fit.states.living))[0]
+
+
+def _read_weights(fit: Fit, frame: pd.DataFrame) -> Array:
+    """A covariate called weight is a body's."""
+    name = None if "weight" in map(str.lower, fit.covariates) else look_for(frame, "weight")
+    if name is None:
+        fitted = fit.options.weights
+        if fitted is not None and look_for(frame, fitted) is not None:
+            warn(
+                f"{_FRAME} has the fit's weights, {fitted!r}, but its rows count alike. Rename that "
+                "column to 'weight' to use it, or drop it."
+            )
+        return np.ones(len(frame))
+    weight = complete_numbers(frame, name, _FRAME)
+    if weight.min() < 0 or not weight.any():
+        raise DtmsError(f"{_FRAME} has negative weights, or none above 0. Correct {name!r}.")
+    return weight
+
+
+def _read_covariate(fit: Fit, frame: pd.DataFrame, name: str) -> Array:
+    covariate = fit.covariates[name]
+    column = find(frame, name, f"{_FRAME} needs every covariate that is not in `by` or `at`.")
+    if not covariate.categorical:
+        return complete_numbers(frame, column, _FRAME)
+    codes, values = _complete_codes(frame, column)
+    return np.asarray(np.array([covariate.store(value) for value in values])[codes])
+
+
+def _complete_codes(frame: pd.DataFrame, name: object) -> tuple[Array, list[object]]:
+    codes, values = pd.factorize(get(frame, name))
+    if (codes < 0).any():
+        rows = listing(frame.index[codes < 0])
+        raise DtmsError(f"{_FRAME} has no {name!r} in rows {rows}. Fill it in, or drop those rows.")
+    return codes, list(values.astype(str) if values.dtype.kind == "M" else values)
