@@ -6,7 +6,6 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,26 +14,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-import scipy
 
-from tidydtms._chain.data import ChainData, Group, Variation
+from tidydtms._chain.data import ChainData
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, warn
-from tidydtms._core.labels import States, free_name, text
-from tidydtms._core.uncertainty import Block, Overlap, Scaling, Uncertainty
+from tidydtms._core.labels import free_name, text
+from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._files.saved_blocks import as_lists, pack_blocks, unpack_blocks
+from tidydtms._files.saved_chains import pack_chain, unpack_chain
 from tidydtms._tables.result import Result, Schema
 from tidydtms._tables.rubin import Estimates, pool
 from tidydtms._tables.support import DIFFERENCE, RATIO, chances, signed, support
 
 FORMAT = 2
 _KEY = b"tidydtms"
-_ARRAYS = ("probabilities", "initial", "timing", "supplied", "basis", "shifts")
-_FLAGS = ("from_rates", "step_inferred")
 
 
 def write(content: ChainData | Result, path: Path) -> None:
     """Write beside the target, then rename, so that no reader ever sees half a file."""
-    table, header = _pack_result(content) if isinstance(content, Result) else _pack_chain(content)
+    table, header = _pack_result(content) if isinstance(content, Result) else pack_chain(content)
     described = json.dumps({"format": FORMAT, **header})
     table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
     path = Path(os.path.realpath(path))  # a link stays a link
@@ -75,7 +73,7 @@ def read(path: Path) -> ChainData | Result:
     try:
         header = json.loads(table.schema.metadata[_KEY])
         if header["format"] <= FORMAT:
-            unpack = _unpack_result if header["content"] == "table" else _unpack_chain
+            unpack = _unpack_result if header["content"] == "table" else unpack_chain
             return unpack(table, header)
     except (KeyError, TypeError, ValueError) as error:
         raise DtmsError(
@@ -85,65 +83,6 @@ def read(path: Path) -> ChainData | Result:
     raise DtmsError(
         f"{path} has format version {header['format']}, newer than the {FORMAT} that this tidydtms "
         "reads. Upgrade tidydtms."
-    )
-
-
-def _lists(arrays: list[Array | None]) -> Any:
-    flat = [None if array is None else array.astype(float).ravel() for array in arrays]
-    return pa.array(flat, pa.large_list(pa.float64()))
-
-
-def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
-    overlaps = [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks]
-    return {
-        "blocks": [[b.source, b.name, b.width] for b in blocks],
-        "overlaps": overlaps,
-        "df": [None if np.isinf(b.df) else b.df for b in blocks],
-        "scalings": [b.scaling for b in blocks],
-    }
-
-
-def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
-    pooled = overlap.pooled()
-    overlap = pooled if pooled.complete.all() else overlap
-    packed: dict[str, Any] = {"cells": overlap.reach.shape[0]}
-    packed["classes"] = None if overlap.classes is None else overlap.classes.tolist()
-    for name in ("loadings", "explained", "complete"):
-        packed[name] = getattr(overlap, name).tolist()
-    for name in ("influence", "reach"):
-        matrix = getattr(overlap, name).tocoo()
-        packed[name] = [matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist()]
-    return packed
-
-
-def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
-    shape = (packed["cells"], len(packed["complete"]))
-    influence, reach = (
-        scipy.sparse.csr_array((values, (rows, columns)), shape=shape, dtype=float)
-        for rows, columns, values in (packed["influence"], packed["reach"])
-    )
-    loadings, explained = (np.array(packed[name], float) for name in ("loadings", "explained"))
-    classes = None if packed["classes"] is None else np.array(packed["classes"], int)
-    return Overlap(
-        loadings, influence, reach, explained, np.array(packed["complete"], bool), classes
-    )
-
-
-def _blocks(header: dict[str, Any]) -> tuple[Block, ...]:
-    absent = [None] * len(header["blocks"])  # in version 1
-    further = (header.get(name, absent) for name in ("overlaps", "df", "scalings"))
-    return tuple(
-        Block(
-            source,
-            name,
-            width,
-            None if overlap is None else _unpack_overlap(overlap),
-            np.inf if df is None else df,
-            None if scaling is None else Scaling(tuple(scaling[0]), *scaling[1:]),
-        )
-        for (source, name, width), overlap, df, scaling in zip(
-            header["blocks"], *further, strict=True
-        )
     )
 
 
@@ -169,13 +108,15 @@ def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
         part.values[:, None] for part in result.imputed
     ]
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    table = table.append_column(support, _lists([np.array(row) for row in result.support.tolist()]))
+    table = table.append_column(
+        support, as_lists([np.array(row) for row in result.support.tolist()])
+    )
     described = [
-        _pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
+        pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
     ]
     header: dict[str, Any] = {"imputations": described} if result.imputed else described[0]
     header |= {"content": "table", "schema": asdict(result.schema)}
-    return table.append_column(values, _lists(list(np.hstack(numbers)))), header
+    return table.append_column(values, as_lists(list(np.hstack(numbers)))), header
 
 
 def _pop_numbers(table: Any) -> tuple[Any, Array]:
@@ -207,7 +148,7 @@ def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
 
     uncertainties = []
     for described in header["imputations"] if schema.imputed else [header]:
-        blocks = _blocks(described)
+        blocks = unpack_blocks(described)
         values, numbers = np.split(numbers, [sum(block.width for block in blocks)], axis=1)
         uncertainties.append(Uncertainty(values, blocks, described["replicated"]))
     if not schema.imputed:
@@ -226,64 +167,3 @@ def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
         return support(len(frame))
     amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy() * 1)
     return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)
-
-
-def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
-    columns = {"group": pa.array([group.label for group in chain.groups])}
-    for name in _ARRAYS:
-        holders = [g.variation if name in ("basis", "shifts") else g for g in chain.groups]
-        columns[name] = _lists([getattr(holder, name, None) for holder in holders])
-    columns["timing_shifts"] = _lists([getattr(g.variation, "timing", None) for g in chain.groups])
-    columns["undetermined"] = _lists([g.undetermined for g in chain.groups])
-    columns["last_length"] = pa.array([g.last_length for g in chain.groups], pa.float64())
-    return pa.table(columns), {
-        **{name: getattr(chain, name) for name in _FLAGS},
-        "content": "chain",
-        "living": chain.states.living,
-        "absorbing": chain.states.absorbing,
-        "ages": chain.edges.tolist(),
-        "close": chain.close,
-        "by": [group.values for group in chain.groups],
-        **_pack_blocks(chain.blocks),
-        "replicated": chain.replicated,
-    }
-
-
-def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
-    states = States(tuple(header["living"]), tuple(header["absorbing"]))
-    edges, blocks = np.array(header["ages"], dtype=float), _blocks(header)
-    moves = (len(edges) - 1, len(states.living), len(states.labels))
-    width = sum(block.width for block in blocks)
-    shapes = dict(
-        zip(
-            _ARRAYS,
-            (moves, moves[1:2], moves, moves[:2], (*moves[:2], -1), (-1, width)),
-            strict=True,
-        )
-    )
-    shapes |= {"timing_shifts": (-1, width), "undetermined": moves[:2]}
-
-    def cell(name: str, row: int) -> Any:
-        """None also for the columns that version 1 lacks."""
-        if name not in table.column_names or not table[name][row].is_valid:
-            return None
-        value = table[name][row]
-        return np.array(value.values).reshape(shapes[name]) if name in shapes else value.as_py()
-
-    groups = []
-    for row, values in zip(range(len(table)), header["by"], strict=True):
-        probabilities, initial, timing, supplied, basis, shifts = (cell(n, row) for n in _ARRAYS)
-        if probabilities is None or initial is None:
-            raise ValueError("a group has no probabilities")
-        variation = None if shifts is None else Variation(basis, shifts, cell("timing_shifts", row))
-        known, unknown = (
-            None if a is None else a > 0 for a in (supplied, cell("undetermined", row))
-        )
-        label, last = cell("group", row), cell("last_length", row)
-        groups.append(
-            Group(label, values, probabilities, initial, variation, timing, known, last, unknown)
-        )
-    flags = {name: header.get(name, False) for name in _FLAGS}
-    return ChainData(
-        states, edges, header["close"], tuple(groups), blocks, header["replicated"], **flags
-    )
