@@ -20,6 +20,7 @@ LAYERS = [
     "_fit",
     "_chain",
     "_supplied",
+    "_scenarios",
     "_outcomes",
     "_tables",
     "_verbs",

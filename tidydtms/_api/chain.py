@@ -12,6 +12,8 @@ from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import OptionError, listing
 from tidydtms._core.labels import range_text
+from tidydtms._scenarios.calibrate import calibrate
+from tidydtms._scenarios.scale import scale
 from tidydtms._supplied.life_table import chain_from_life_table
 from tidydtms._supplied.matrices import chain_from_table
 from tidydtms._supplied.moves_table import ChainOptions
@@ -22,9 +24,8 @@ Close = Literal["exit", "stop", "open"]
 class Chain(Analyses):
     """Transition probabilities and initial shares for some groups, with their joint uncertainty.
 
-    A chain holds no person's rows. It comes from `Model.chain`, `from_probabilities`, `from_rates`,
-    `from_life_table` or `load`, and has the verbs `rewards`, `moments`, `distribution`,
-    `probabilities`, `occupancy` and `simulate`.
+    It comes from `Model.chain`, `from_probabilities`, `from_rates`,
+    `from_life_table` or `load`, and has the verbs of a model; `scale` and `calibrate` give new chains.
 
     Examples
     --------
@@ -50,6 +51,56 @@ class Chain(Analyses):
             )
         return self._data
 
+    def scale(self, factors: Mapping[tuple[Any, Any], float], ages: Any = None) -> Chain:
+        """A chain in which the odds of some moves, against staying, are multiplied.
+
+        It keeps its covariance with this one, so `concat` can join the two for a contrast.
+
+        Parameters
+        ----------
+        factors : mapping
+            `{(origin, destination): factor}`; 0.8 is a fifth less, and 0 ends the move.
+        ages : (float, float), optional
+            From the first age to before the second; by default all.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> now = tidydtms.datasets.cognition().dtms.fit().chain()
+        >>> both = tidydtms.concat({"now": now, "policy": now.scale({("none", "mild"): 0.8})})
+        >>> both.rewards().dtms.contrast("scenario")["scenario"][0]
+        'policy - now'
+        """
+        return Chain(scale(self._data, factors, ages))
+
+    def calibrate(self, life_table: pd.DataFrame, shares: pd.DataFrame | None = None) -> Chain:
+        """A chain whose survival is that of a life table, which is taken as known.
+
+        At each age, the log odds of absorption in all states get the one shift that does so. Living
+        moves, and causes of death, keep their proportions.
+
+        Parameters
+        ----------
+        life_table : DataFrame
+            `age` and `qx`, `mx` or `lx`, as for `from_life_table`; interpolated in logs where the
+            grids differ. Columns named like `by` variables pick each group's rows.
+        shares : DataFrame, optional
+            `by` columns and `share`, at the base age. Groups with the same rows of the table are then
+            matched together, and keep their differences. Otherwise each is matched, with a warning.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, tidydtms
+        >>> table = pd.DataFrame({"age": range(50, 110), "mx": 0.004 * np.exp(0.09 * np.arange(60))})
+        >>> life = tidydtms.datasets.cognition().dtms.fit().chain().calibrate(table).rewards()
+        >>> life["std_error"].tolist()[-1]
+        0.0
+        """
+        return Chain(calibrate(self._data, life_table, shares))
+
+    def _with_groups(self, profile: ProfileOptions, column: Any, levels: list[Any]) -> ChainData:
+        return self._chain(profile)
+
     def __repr__(self) -> str:
         data = self._data
         errors = "delta method" if data.blocks else "not known"
@@ -63,6 +114,8 @@ class Chain(Analyses):
             "groups": listing(group.label for group in data.groups),
             "uncertainty": errors,
         }
+        kinds = sum(len(group.members or ()) for group in data.groups)
+        facts |= {"averaged": f"over {kinds:,} kinds of people"} if kinds else {}
         return "\n".join(["Chain", *(f"  {name:<11}  {fact}" for name, fact in facts.items())])
 
 

@@ -109,6 +109,26 @@ class Published:
 
     def deaths(self, end: float | None, needs_last: bool) -> tuple[Array, Array]:
         """`qx` and `ax` [group, interval]. Without an `end`, the last interval is open."""
+        dying, lived, given = self._as_given(end)
+        if not needs_last:
+            lived[:, -1] = 0
+        if np.isnan(lived).any():
+            n = np.diff(self.index.ages, append=np.nan if end is None else end)
+            lived = self._complete_ax(lived, dying, n, constant_rates=given == "mx")
+        return dying, lived
+
+    def log_survival(self, end: float | None) -> tuple[Array, Array]:
+        """For a table of one group: the ages at which some are known to be alive, and log `lx`."""
+        ages = self.index.ages
+        end = end or (2 * ages[-1] - ages[-2] if len(ages) > 1 else None)
+        [dying] = self._as_given(end)[0]
+        dying = dying[: int(np.append(dying >= 1, True).argmax())]
+        return np.append(ages, end or np.inf)[: len(dying) + 1], np.append(
+            0, np.log1p(-dying).cumsum()
+        )
+
+    def _as_given(self, end: float | None) -> tuple[Array, Array, str]:
+        """`qx`; `ax`, or NaN; and the column that `qx` is from."""
         lengths = np.diff(self.index.ages, append=np.inf if end is None else end)
         is_open, n = np.isinf(lengths), np.nan_to_num(lengths, posinf=np.nan)
         given = next(
@@ -131,11 +151,7 @@ class Published:
         else:
             from_ax = (n * first / (1 + (n - lived) * first)).clip(max=1)
             dying = np.where(is_open, 1, np.where(np.isnan(lived), -np.expm1(-n * first), from_ax))
-        if not needs_last:
-            lived[:, -1] = 0
-        if np.isnan(lived).any():
-            lived = self._complete_ax(lived, dying, n, constant_rates=given == "mx")
-        return dying, lived
+        return dying, lived, given
 
     def _complete_ax(self, lived: Array, dying: Array, n: Array, constant_rates: bool) -> Array:
         """`n` is NaN for the open interval."""

@@ -24,36 +24,9 @@ from tidydtms._tables.result import (
 from tidydtms._tables.rubin import Estimates, pool
 
 
-def concat(
-    tables: Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame],
-    *,
-    independent: bool = False,
-    name: str = "scenario",
+def join_tables(
+    tables: Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame], independent: bool, name: str
 ) -> pd.DataFrame:
-    """Join result tables, keeping the joint covariance of all their rows.
-
-    Parameters
-    ----------
-    tables : list or mapping of DataFrames
-        Results. A mapping's keys become a further key column, which can then be contrasted.
-    independent : bool
-        Whether results of different fits may be joined, as having no covariance. That is right
-        only if the fits rest on separate samples. Results of one fit always keep theirs.
-    name : str
-        The column for a mapping's keys.
-
-    Examples
-    --------
-    >>> import tidydtms
-    >>> model = tidydtms.datasets.cognition().dtms.fit("age + drinks")
-    >>> both = tidydtms.concat(
-    ...     {"dry": model.rewards(at={"drinks": 0}), "wet": model.rewards(at={"drinks": 14})}
-    ... )
-    >>> both.dtms.contrast("scenario", "dry", "wet")["scenario"][0]
-    'dry - wet'
-    """
-    if isinstance(tables, pd.DataFrame):
-        raise DtmsError("concat() takes a list or a mapping of result tables, not one table.")
     named = isinstance(tables, Mapping)
     listed = list(tables.values() if isinstance(tables, Mapping) else tables)
     results = [resolve(table) for table in listed]

@@ -40,8 +40,9 @@ def distribution(
     chain: ChainData, kind: str, state: Any, summary: bool, options: OutcomeOptions, level: float
 ) -> pd.DataFrame:
     check_choice("kind", kind, _KINDS)
-    if chain.from_rates:
-        chain = replace(chain, groups=tuple(replace(g, timing=None) for g in chain.groups))
+    if chain.from_rates:  # a life table among the groups keeps its own
+        untimed = (replace(g, timing=None) if g.last_length is None else g for g in chain.groups)
+        chain = replace(chain, groups=tuple(untimed))
     context = read_context(chain, chain.groups[0], options)
     if context.span.endless:
         raise DtmsError(

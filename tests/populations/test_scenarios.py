@@ -1,0 +1,125 @@
+"""`scale`, `calibrate`, and `concat` of chains."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tidydtms
+from tests import lives
+from tests.helpers import assert_same, quiet, silence, totals
+
+pytestmark = quiet
+AGES = np.arange(50, 111)
+LX = np.exp(-0.04 * np.expm1(0.09 * (AGES - 50)))
+TABLE = pd.DataFrame({"age": AGES, "lx": LX})
+
+
+def survival(chain, groups=1):
+    dead = totals(chain.occupancy()).query("outcome_state == 'dead'")["estimate"]
+    return 1 - dead.to_numpy().reshape(groups, -1)[:, :-1]
+
+
+def moves(chain):
+    return chain.probabilities()["estimate"].to_numpy().reshape(4, 3, 5)
+
+
+def test_scale_multiplies_odds_against_staying():
+    found = moves(lives.chain("stop").scale({("a", "b"): 0.5, ("c", "other death"): 0}, (61, 64.5)))
+    expected = lives.CHANCES.copy()
+    expected[1:3, 0, 1] /= 2
+    expected[1:3, 2, 4] = 0
+    np.testing.assert_allclose(found, expected / expected.sum(axis=-1, keepdims=True))
+
+
+@pytest.mark.parametrize("replicated", [False, True])
+def test_errors_of_shares_and_of_logits_are_carried_alike(df, replicated):
+    """A saturated logit is the counts."""
+    df = df.query("80 <= age <= 83").assign(state=df["state"].replace("severe", "mild").astype(str))
+    found = []
+    for options in ({"formula": "origin * C(age)"}, {"method": "counts"}):
+        model = df.dtms.fit(close="stop", **options)
+        chain = (model.bootstrap(5, rng=0) if replicated else model).chain()
+        scenario = chain.scale({("none", "mild"): 0.5}).calibrate(TABLE)
+        found.append(
+            tidydtms.concat({"now": chain, "then": scenario}).rewards().dtms.contrast("scenario")
+        )
+    assert_same(*found, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("average", [None, "group"])
+def test_a_calibrated_chain_has_the_survival_of_the_table(model, average):
+    table = pd.concat([TABLE.assign(Sex="male"), TABLE.assign(Sex="female", lx=LX**0.6)])
+    with silence():
+        chain = model.chain(by="sex", average=average).calibrate(table)
+    np.testing.assert_allclose(survival(chain, 2), [LX[:-1] ** 0.6, LX[:-1]], rtol=0, atol=1e-9)
+    life = totals(chain.rewards())
+    assert ((life["std_error"] == 0) == (life["outcome_state"] == "total")).all()
+
+
+def test_one_shift_keeps_all_proportions():
+    table = pd.DataFrame({"age": [60, 64, 68], "lx": [1, 0.5, 0.1]})
+    found = moves(lives.chain("stop").calibrate(table))
+    factors = found / lives.CHANCES / (found / lives.CHANCES)[..., :1]
+    np.testing.assert_allclose(factors[..., :3], 1)
+    np.testing.assert_allclose(factors[..., 3:] / factors[:, :1, 3:4], 1)
+    alive = np.array([0.6, 0.3, 0.1]) @ found[0, :, :3]
+    assert alive.sum() == pytest.approx(0.5**0.25)  # interpolated in logs
+
+
+@pytest.mark.parametrize("column", ["qx", "mx"])
+def test_tables_as_published(model, column):
+    values = {"qx": np.append(1 - LX[1:] / LX[:-1], 1), "mx": np.append(-np.diff(np.log(LX)), 1)}
+    table = pd.DataFrame({"Age": [*map(str, AGES[:-1]), "110+"], column: values[column]})
+    with silence():
+        np.testing.assert_allclose(survival(model.chain().calibrate(table))[0], LX[:-1], atol=1e-9)
+
+
+def test_groups_that_share_rows(model):
+    chain = model.chain(by=["sex", "educ"])
+    with pytest.warns(tidydtms.DtmsWarning, match="each matched.*`shares`"):
+        np.testing.assert_allclose(survival(chain.calibrate(TABLE), 6), [LX[:-1]] * 6, atol=1e-9)
+    table = pd.concat([TABLE.assign(sex="male"), TABLE.assign(sex="female")])
+    shares = pd.DataFrame({"educ": ["low", "medium", "high"], "share": [0.5, 0.3, 0.2]})
+    with silence():
+        alive = survival(chain.calibrate(table, shares), 6).reshape(2, 3, -1)
+    np.testing.assert_allclose([0.5, 0.3, 0.2] @ alive, [LX[:-1]] * 2, atol=1e-9)
+    assert (alive[:, 2, 30] > 1.2 * alive[:, 0, 30]).all()
+
+
+def test_bad_scenarios_are_named(model):
+    chain = model.chain(by="sex")
+    for call, cause in [
+        (lambda: chain.calibrate(TABLE[:40]), "at ages 50-89.*from 50 to 109"),
+        (lambda: chain.calibrate(TABLE[5:]), "at ages 55-110"),
+        (lambda: chain.calibrate(TABLE.assign(sex="male")), "no rows for group 'sex=female'"),
+        (lambda: chain.calibrate(pd.concat([TABLE, TABLE])), "several rows for one age"),
+        (lambda: chain.calibrate(TABLE, pd.DataFrame({"share": [1]})), "one row for each group"),
+        (lambda: chain.scale({("none", "none"): 2}), "against staying"),
+        (lambda: chain.scale({("none", "mild"): -0.2}), "use 0.8"),
+        (lambda: chain.scale({"none": 2}), "a factor for each move"),
+        (lambda: chain.scale({("none", "mild"): 2}, (60.5, 70)), "age of the grid"),
+        (
+            lambda: tidydtms.concat({"a": chain, "b": model.chain(base_age=60)}),
+            "same states and grid",
+        ),
+        (lambda: tidydtms.concat([chain, chain]), "name each"),
+        (lambda: tidydtms.concat({"a": chain, "b": chain}, name="sex"), "has taken"),
+    ]:
+        with pytest.raises(tidydtms.DtmsError, match=cause):
+            call()
+
+
+def test_joined_chains_give_the_joined_tables(model, df):
+    other = df[df["id"] % 2 == 0].dtms.fit("age + sex", exit_age=110).chain(by="sex")
+    mine = model.chain(by="sex")
+    for second, independent in [
+        (model.chain(by="sex", initial_ages=(50, 60)), False),
+        (other, True),
+    ]:
+        chains = {"a": mine, "b": second}
+        found = tidydtms.concat(chains, name="side", independent=independent).rewards()
+        tables = {name: chain.rewards() for name, chain in chains.items()}
+        expected = tidydtms.concat(tables, name="side", independent=independent)
+        assert_same(found.dtms.contrast("side"), expected.dtms.contrast("side"))
+    with pytest.raises(tidydtms.DtmsError, match="independent=True"):
+        tidydtms.concat(chains)

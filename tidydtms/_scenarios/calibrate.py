@@ -1,0 +1,140 @@
+"""`Chain.calibrate`: age by age, the shift `d` of the log odds of absorption that solves
+
+    sum of l q exp(d) / (1 - q + q exp(d)) = the table's chance of dying,
+
+where `q` is the chance of absorption from each state, and `l` the calibrated cohort's shares in those.
+The shifts are found again for each replicate or perturbation, which gives their errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from tidydtms._chain.batches import ENTRIES, STEP, at_estimate, versions
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._chain.evaluation import usable_columns
+from tidydtms._chain.mixture import initial_versions, member_versions
+from tidydtms._core.arrays import Array, blocks, ratio
+from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.labels import age_text
+from tidydtms._scenarios.targets import Target, read_targets
+from tidydtms._scenarios.tilting import absorbing, tilted
+
+_FARTHEST = 60.0
+"""A shift that is as good as infinite."""
+
+
+def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
+    if not chain.states.absorbing:
+        raise DtmsError("calibrate() needs an absorbing state, and there is none. See `absorbing`.")
+    groups = list(chain.groups)
+    for target in read_targets(chain, table, shares):
+        matched = [chain.groups[number] for number in target.groups]
+        [shifts] = _shifts(chain, target, None)
+        if np.isnan(shifts).any():
+            age = age_text(chain.edges[np.isnan(shifts).argmax()])
+            raise DtmsError(
+                f"At age {age}, no shift gives {listing(g.label for g in matched)} the life table's deaths: "
+                "too many have a chance of dying of exactly 0 or 1. Fit a formula, or lower `exit_age`."
+            )
+        known = all(group.variation is not None for group in matched)
+        errors = _errors(chain, target, shifts) if known else None
+        factors = np.exp(shifts[:, None, None] * absorbing(chain))
+        for number, group in zip(target.groups, matched, strict=True):
+            groups[number] = tilted(
+                chain, group if known else replace(group, variation=None), factors, errors
+            )
+    calibrated = replace(chain, groups=tuple(groups))
+    calibrated.warn_of_survivors()
+    return calibrated
+
+
+def _errors(chain: ChainData, target: Target, shifts: Array) -> Array:
+    """[interval, column]"""
+    groups = [chain.groups[number] for number in target.groups]
+    errors, usable = np.full((len(shifts), chain.width), np.nan), usable_columns(groups)
+    size = sum(g.probabilities[0].size * len(g.members or g.probabilities) for g in groups)
+    for some in blocks(len(usable), ENTRIES // 8 // size):
+        found = _shifts(chain, target, usable[some], shifts)
+        errors[:, usable[some]] = (found - shifts if chain.replicated else found.imag / STEP).T
+    return errors
+
+
+def _cohort(
+    chain: ChainData, group: Group, columns: Array | None
+) -> tuple[Array, Callable[[slice], Array]]:
+    """Shares [version, member, state]; and probabilities [version, member, interval, origin, destination]
+    for some intervals. Without `columns`, the one version is the estimate."""
+    members, everyone = group.members, slice(None)
+    if members is not None and columns is None:
+        return members.initial[None], lambda ages: members.probabilities(everyone, ages)[None]
+    if members is not None and columns is not None:
+        return (
+            initial_versions(members, everyone, columns, chain.replicated),
+            lambda ages: member_versions(group, everyone, columns, chain.replicated, ages),
+        )
+    batch = at_estimate(group)
+    if columns is not None and group.variation is not None:
+        batch = versions(group, group.variation.shifts.T[columns], chain.replicated)
+    return batch.initial[:, None], lambda ages: batch.probabilities[:, None, ages]
+
+
+def _shifts(
+    chain: ChainData, target: Target, columns: Array | None, near: Array | None = None
+) -> Array:
+    """[version, interval]; NaN from where there is no solution."""
+    living, intervals = len(chain.states.living), len(chain.edges) - 1
+    cohorts = [_cohort(chain, chain.groups[number], columns) for number in target.groups]
+    alive = np.hstack(
+        [share * _unit(initial) for share, (initial, _) in zip(target.shares, cohorts, strict=True)]
+    )
+    shifts = np.zeros((len(alive), intervals), alive.dtype)
+    for interval, dying in enumerate(target.dying):
+        moves = np.hstack([at(slice(interval, interval + 1))[:, :, 0] for _, at in cohorts])
+        live, die = moves[..., :living] @ np.ones(living), moves @ absorbing(chain)
+        shift = _solve(alive, live, die, dying, 0 if near is None else near[interval])
+        with np.errstate(invalid="ignore"):
+            weight = alive / (live + die * np.exp(shift)[:, None, None])
+        alive = _unit(np.einsum("vmo,vmod->vmd", weight, moves[..., :living]))
+        shifts[:, interval] = shift
+    return shifts
+
+
+def _unit(shares: Array) -> Array:
+    return ratio(shares, shares.sum(axis=(1, 2), keepdims=True))
+
+
+def _solve(alive: Array, live: Array, die: Array, target: float, start: float) -> Array:
+    """[version], by Newton's method on the logit of the deaths, within a bracket that shrinks."""
+
+    def deaths(shift: Array, alive: Array, live: Array, die: Array) -> tuple[Array, Array]:
+        odds = die * np.exp(shift)[:, None, None]
+        q = odds / (live + odds)
+        return (alive * q).sum(axis=(1, 2)), (alive * q * (1 - q)).sum(axis=(1, 2))
+
+    # Perturbations all have the real part of the estimate, so one of them is solved for.
+    real = [a.real[: 1 if np.iscomplexobj(a) else None] for a in (alive, live, die)]
+    shift = np.full(len(real[0]), start if target else -_FARTHEST, dtype=float)
+    low, high = np.full((2, len(shift)), [[-_FARTHEST], [_FARTHEST]])
+    with np.errstate(all="ignore"):
+        for _ in range(200):
+            found, slope = deaths(shift, *real)
+            unsettled = np.abs(found - target) > 1e-14 * target + 1e-20
+            if not unsettled.any():
+                break
+            low, high = np.where(found < target, shift, low), np.where(found < target, high, shift)
+            off = scipy.special.logit(found) - scipy.special.logit(target)
+            newton = shift - off * found * (1 - found) / slope
+            inside = (newton > low) & (newton < high)
+            shift = np.where(unsettled, np.where(inside, newton, (low + high) / 2), shift)
+    shift = np.where(np.abs(found - target) < 1e-11, shift, np.nan)
+    if not np.iscomplexobj(alive):
+        return shift
+    # By the implicit function theorem. Where nobody can die, or live, the shift has no effect.
+    moved = deaths(shift, alive, live, die)[0].imag
+    return np.asarray(shift - 1j * moved / np.where(slope > 0, slope, np.inf))
