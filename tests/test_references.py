@@ -201,3 +201,19 @@ def test_imputations_against_r_mitools(survey, shared):
     np.testing.assert_allclose(
         1 / combined["df"], share**2 / 4 + 18 / 16 / 15 / (1 - share), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("omit", ["stay", "death"])
+def test_decomposition_against_demodecomp(shared, omit):
+    table, initial = (
+        shared(f"data/decomposition_{name}.csv") for name in ("probabilities", "initial")
+    )
+    chain = tidydtms.from_probabilities(table, by="group", initial=initial)
+    parts = chain.decompose("group", "B", "A", omit=omit, bands=range(50, 111))
+    found = parts.set_index(["outcome_state", "component", "band"])["estimate"]
+    cells = shared("reference/decomposition_r_demodecomp.csv").query("omit == @omit")
+    of_moves = cells["origin"] != "initial"
+    component = (cells["origin"] + " -> " + cells["destination"]).where(of_moves, "initial")
+    band = cells["age"].map(lambda age: f"{age}-{age + 1}").where(of_moves, "all")
+    expected = cells.groupby(["outcome_state", component, band])["horiuchi_20"].sum()
+    np.testing.assert_allclose(found[expected.index], expected, rtol=0, atol=1e-5)

@@ -10,10 +10,11 @@ import pandas as pd
 
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
+from tidydtms._chain.profiles import with_variable
 from tidydtms._core.arrays import Seed
 from tidydtms._outcomes.context import MID, OutcomeOptions
 from tidydtms._tables.result import read_level
-from tidydtms._verbs import by_age, distribution, rewards
+from tidydtms._verbs import by_age, decompose, distribution, rewards, sensitivity
 
 
 class Analyses(ABC):
@@ -21,6 +22,9 @@ class Analyses(ABC):
 
     @abstractmethod
     def _chain(self, profile: ProfileOptions) -> ChainData: ...
+
+    def _with_groups(self, profile: ProfileOptions, column: Any, levels: list[Any]) -> ChainData:
+        return self._chain({**profile, "by": with_variable(profile.get("by"), column, levels)})
 
     def rewards(
         self,
@@ -83,6 +87,90 @@ class Analyses(ABC):
             read_level(level),
         )
         return rewards.rewards(self._chain(profile), names, options, avoid, level)
+
+    def decompose(
+        self,
+        column: str,
+        a: Any,
+        b: Any,
+        names: Any = "lexp",
+        omit: Literal["stay", "death"] = "stay",
+        bands: Any = None,
+        *,
+        timing: str | float | pd.DataFrame = MID,
+        age_ranges: Any = None,
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        avoid: Any = None,
+        discount: float = 0,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """The gap `a - b` in each reward of the population, split into parts that add up to it.
+
+        The key `component` is each move, "initial" for the initial shares, and "total". Groups that
+        bring different timings, as life tables and rates do, also have "timing".
+
+        Parameters
+        ----------
+        column : str
+            A `by` variable; for a model, it is added to `by` if absent.
+        a, b : levels
+        omit : {"stay", "death"}
+            The destination that takes up each change in a probability, and so gets no part. The
+            choice can change a part's sign.
+        bands : list, optional
+            Breakpoints of age. Moves are then split by `band`, the ages at which they happen.
+        names, timing, age_ranges, from_age, pool, avoid, discount, level, **profile
+            As for `rewards`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition().dtms.fit("origin * (age + sex)")
+        >>> parts = model.decompose("sex", "female", "male")
+        >>> parts["component"][:3].tolist()
+        ['none -> mild', 'none -> severe', 'none -> dead']
+        """
+        options, level = (
+            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
+            read_level(level),
+        )
+        chain = self._with_groups(profile, column, [a, b])
+        return decompose.decompose(chain, (column, a, b), names, omit, bands, options, avoid, level)
+
+    def sensitivity(
+        self,
+        names: Any = "lexp",
+        omit: Literal["stay", "death"] = "stay",
+        *,
+        timing: str | float | pd.DataFrame = MID,
+        age_ranges: Any = None,
+        from_age: Any = None,
+        pool: Mapping[Any, Any] | None = None,
+        avoid: Any = None,
+        discount: float = 0,
+        level: float = 0.95,
+        **profile: Unpack[ProfileOptions],
+    ) -> pd.DataFrame:
+        """The derivative of each reward of the population in the probability of each move.
+
+        The further keys are `age`, `origin` and `destination`. `omit` is the destination whose
+        probability falls by as much; the other options are those of `rewards`. In an interval that
+        closes the chain, the derivatives are 0.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> slopes = tidydtms.datasets.cognition().dtms.fit().sensitivity()
+        >>> slopes[["age", "origin", "destination"]].iloc[0].tolist()[1:]
+        ['none', 'mild']
+        """
+        options, level = (
+            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
+            read_level(level),
+        )
+        return sensitivity.sensitivity(self._chain(profile), names, omit, options, avoid, level)
 
     def moments(
         self,

@@ -127,20 +127,23 @@ class _YearsLost(Reward):
                 f"Choose from {listing(states.absorbing, 50) or 'none: this chain has none'}."
             )
         context.check_absorption(whole_life=True)
-        return _LifeLost(context, chosen)
+        return LifeLost(context, chosen)
 
 
 @dataclass(frozen=True)
-class _LifeLost(LateCredit):
+class LifeLost(LateCredit):
     context: OutcomeContext
     causes: Array
     """[state]"""
 
+    @property
+    def life(self) -> Credit:
+        """Time alive, in any state."""
+        earnings = TIME._prepare(self.context).earnings
+        return Credit([Earning(one.cumulants, one.weights[..., -1:]) for one in earnings])
+
     def given(self, chains: ChainBatch, order: int) -> Credit:
-        context, span = self.context, self.context.span
-        life = Credit(
-            [Earning(s.cumulants, s.weights[..., -1:]) for s in TIME._prepare(context).earnings]
-        )
+        context, span, life = self.context, self.context.span, self.life
         always = range(span.finite + (context.chain.close == "open"))
         left = remaining(chains, life, span, np.ones(len(span.lengths)), always, 0, order)
         left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]

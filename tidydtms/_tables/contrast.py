@@ -120,20 +120,26 @@ def _compare(one: Estimates, other: Estimates, how: str) -> Estimates:
     return Estimates(estimate[:, 0], uncertainty)
 
 
+def operand(value: Any, compound: bool = False) -> str:
+    """A level as one side of a contrast's label."""
+    label = text(value)
+    compound = compound or any(f" {sign} " in f" {label} " for sign in _SIGNS.values())
+    return f"({label})" if compound else label
+
+
 def _labels(result: Result, column: str, first: Array, second: Array, sign: str) -> dict[str, Any]:
     schema = result.schema
     one, other = (result.frame.iloc[rows].reset_index(drop=True) for rows in (first, second))
     contrasted = {name for name, _ in schema.contrasts}
 
-    def operand(name: str, value: Any) -> str:
-        label = text(value)
-        compound = name in contrasted or any(f" {s} " in f" {label} " for s in _SIGNS.values())
-        return f"({label})" if compound else label
-
     def label(name: str, x: Any, y: Any) -> str | None:
         if pd.isna(x) and pd.isna(y):
             return None
-        return text(x) if x == y else f"{operand(name, x)} {sign} {operand(name, y)}"
+        return (
+            text(x)
+            if x == y
+            else f"{operand(x, name in contrasted)} {sign} {operand(y, name in contrasted)}"
+        )
 
     def joined(name: str) -> Any:
         if one[name].equals(other[name]):

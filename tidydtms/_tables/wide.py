@@ -8,7 +8,12 @@ import pandas as pd
 from tidydtms._core.errors import DtmsError
 from tidydtms._tables.result import Result
 
-_LAYOUTS = [("outcome_state", "initial_state"), ("origin", "destination"), ("term", "destination")]
+_LAYOUTS = [
+    ("component", "outcome_state"),
+    ("outcome_state", "initial_state"),
+    ("origin", "destination"),
+    ("term", "destination"),
+]
 
 
 def wide(result: Result) -> pd.DataFrame:
@@ -19,7 +24,7 @@ def wide(result: Result) -> pd.DataFrame:
         raise DtmsError("wide() needs rows of one kind. Filter the table first.")
     down, across = layout
     varying = [key for key in keys if key not in layout and frame[key].nunique(dropna=False) > 1]
-    inner = [key for key in varying if key in ("measure", "value")]
+    inner = [key for key in varying if key in ("measure", "value", "band")]
     rows = [*(key for key in varying if key not in inner), down, *inner]
     places = [pd.Index(result.levels(key)).get_indexer(pd.Index(frame[key])) for key in rows]
     unique, first, row = np.unique(

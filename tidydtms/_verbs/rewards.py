@@ -37,7 +37,7 @@ from tidydtms._verbs.tabulate import (
 )
 
 
-def _for_each_group(
+def for_each_group(
     context: OutcomeContext, options: OutcomeOptions, build: Callable[[OutcomeContext], Outcome]
 ) -> Callable[[Group], Outcome]:
     """One outcome serves all groups, unless each has its own timing."""
@@ -48,9 +48,10 @@ def _for_each_group(
     return lambda group: shared
 
 
-def rewards(
-    chain: ChainData, names: Any, options: OutcomeOptions, avoid: Any, level: float
-) -> pd.DataFrame:
+def read_request(
+    chain: ChainData, names: Any, options: OutcomeOptions, avoid: Any
+) -> tuple[OutcomeContext, list[Wanted]]:
+    """The rewards and their options, checked and warned of."""
     context = read_context(chain, chain.groups[0], options)
     wanted = read_rewards(names, context.pools)
     ratios = [one.name for one in wanted if not one.additive]
@@ -73,9 +74,14 @@ def rewards(
     context.check_absorption()
     context.warn_of_options(options)
     chain.warn_of_grid([one.name for one in wanted if one.counts_moves(context.pools)])
-    outcome_of = _for_each_group(
-        context, options, lambda timed: _expectations(timed, wanted, avoid)
-    )
+    return context, wanted
+
+
+def rewards(
+    chain: ChainData, names: Any, options: OutcomeOptions, avoid: Any, level: float
+) -> pd.DataFrame:
+    context, wanted = read_request(chain, names, options, avoid)
+    outcome_of = for_each_group(context, options, lambda timed: _expectations(timed, wanted, avoid))
     schema = make_schema("rewards", (*REWARD_KEYS, "from_age"), context, level)
     table = tabulate(chain, outcome_of, schema, timed=True)
     _warn_of_wild_errors(table)
@@ -162,7 +168,7 @@ def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float)
     chain.warn_of_grid([one.name for one in wanted if one.counts_moves(context.pools)])
     if context.span.endless and options.discount < 0:
         raise DtmsError("moments() on an open chain needs a `discount` of 0 or more.")
-    outcome_of = _for_each_group(context, options, lambda timed: _moments(timed, wanted))
+    outcome_of = for_each_group(context, options, lambda timed: _moments(timed, wanted))
     keys = (*REWARD_KEYS, "from_age", "measure")
     return tabulate(chain, outcome_of, make_schema("moments", keys, context, level), timed=True)
 

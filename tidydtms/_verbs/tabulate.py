@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,18 @@ class Outcome:
     """Chooses rows by their estimates."""
     support: Array | None = None
     """[row]: what values it can take; by default, those of a chance."""
+
+
+class Part(NamedTuple):
+    """One group's rows of a table."""
+
+    label: str
+    by: Mapping[str, Any]
+    rows: Rows
+    estimate: Array
+    values: Array
+    """[row, column] of its `Uncertainty`."""
+    support: Array
 
 
 def axis(name: str, values: Sequence[Any] | Array) -> Rows:
@@ -101,8 +113,8 @@ def tabulate(
     timed: bool = False,
 ) -> pd.DataFrame:
     """With `timed`, it may depend on the timing."""
-    parts, estimates, uncertainties, undetermined = [], [], [], list[Group]()
-    for number, group in enumerate(chain.groups):
+    parts, undetermined = [], list[Group]()
+    for group in chain.groups:
         outcome = outcome_of(group)
         estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
         if timed and group.variation is not None and group.variation.timing is not None:
@@ -112,33 +124,43 @@ def tabulate(
             estimate[unknown], values[unknown] = np.nan, np.nan
         kept = slice(None) if outcome.keep is None else outcome.keep(estimate)
         if group.undetermined is not None:
-            error = Uncertainty(values, chain.blocks, chain.replicated).errors()
-            negligible = np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
-            hanging = arbitrariness(chain, group, outcome.function) > negligible
-            estimate[hanging], values[hanging] = np.nan, np.nan
-            undetermined += [group] * bool(hanging[kept].any())
+            change = arbitrariness(chain, group, outcome.function, estimate)
+            undetermined += [group] * bool(
+                blank_arbitrary(chain, estimate, values, change)[kept].any()
+            )
         support = chances(len(estimate)) if outcome.support is None else outcome.support
-        added = {"group": np.full(len(estimate), number), _SUPPORT: support}
-        parts.append(select(outcome.rows | added, kept))
-        estimates.append(estimate[kept])
-        uncertainties.append(values[kept])
-    rows, estimate, values = (
-        stack_rows(parts),
-        np.concatenate(estimates),
-        np.concatenate(uncertainties),
-    )
-    del uncertainties
+        rows = select(outcome.rows, kept)
+        parts.append(
+            Part(group.label, group.values, rows, estimate[kept], values[kept], support[kept])
+        )
     if undetermined:
         chain.warn_of_undetermined(undetermined)
-    if len(chain.groups) > 1 and "reward" in rows:
+    return assemble(chain, parts, schema)
+
+
+def blank_arbitrary(chain: ChainData, estimate: Array, values: Array, change: Array) -> Array:
+    """Set to NaN, and return, the rows that undetermined probabilities `change` by more than a trifle."""
+    error = Uncertainty(values, chain.blocks, chain.replicated).errors()
+    hanging = change > np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
+    estimate[hanging], values[hanging] = np.nan, np.nan
+    return np.asarray(hanging)
+
+
+def assemble(chain: ChainData, parts: list[Part], schema: Schema) -> pd.DataFrame:
+    """It empties `parts`, which may be large."""
+    groups = [(part.label, part.by) for part in parts]
+    number = np.repeat(np.arange(len(parts)), [len(part.estimate) for part in parts])
+    rows = stack_rows([part.rows | {_SUPPORT: part.support} for part in parts]) | {"group": number}
+    estimate = np.concatenate([part.estimate for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    parts.clear()
+    if len(groups) > 1 and "reward" in rows:
         order = np.argsort(pd.factorize(rows["reward"])[0], kind="stable")
         rows, estimate, values = select(rows, order), estimate[order], values[order]
     for name in rows.keys() & {"age", "from_age", "value", *AGE_PARTS}:
         rows[name] = whole_if_possible(rows[name].round(10))
     support = rows.pop(_SUPPORT)
-    labels = rows | group_columns(
-        [(g.label, g.values) for g in chain.groups], rows["group"], schema
-    )
+    labels = rows | group_columns(groups, rows["group"], schema)
     uncertainty = Uncertainty(values, chain.blocks, chain.replicated)
     return make_table(labels, [Estimates(estimate, uncertainty)], schema, support)
 

@@ -1,0 +1,150 @@
+"""`sensitivity`, and what it shares with `decompose`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._chain.batches import ChainBatch
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._chain.evaluation import as_one_chain
+from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, check_choice, listing
+from tidydtms._core.labels import TOTAL
+from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions
+from tidydtms._outcomes.first_entry import Targets, read_targets
+from tidydtms._outcomes.names import Wanted
+from tidydtms._outcomes.slopes import RewardSlopes, against
+from tidydtms._outcomes.values import LifeLost
+from tidydtms._tables.support import support
+from tidydtms._verbs.rewards import for_each_group, read_request
+from tidydtms._verbs.tabulate import (
+    REWARD_KEYS,
+    Outcome,
+    Rows,
+    additive_axes,
+    axis,
+    cross,
+    make_schema,
+    select,
+    stack_rows,
+    tabulate,
+)
+
+
+@dataclass(frozen=True)
+class Question:
+    """Some rewards of the population, and the moves that they are differentiated in."""
+
+    context: OutcomeContext
+    wanted: list[Wanted]
+    targets: Targets | None
+    omit: str
+
+    @classmethod
+    def read(
+        cls, chain: ChainData, names: Any, omit: str, options: OutcomeOptions, avoid: Any
+    ) -> Question:
+        check_choice("omit", omit, ("stay", "death"))
+        if omit == "death" and not chain.states.absorbing:
+            raise DtmsError(
+                "omit='death' needs an absorbing state, and there is none. Use omit='stay'."
+            )
+        context, wanted = read_request(chain, names, options, avoid)
+        entries = any(one.top is None for one in wanted)
+        question = cls(context, wanted, read_targets(context, avoid) if entries else None, omit)
+        if any(len(group.members or ()) > 1 for group in chain.groups):
+            question._check_mixture()
+        return question
+
+    def _check_mixture(self) -> None:
+        """A cohort's flows give its sums over the grid, but not what hangs on who makes them."""
+        late = [
+            one.name
+            for one in self.wanted
+            if one.top is None or isinstance(one.top._prepare(self.context), LifeLost)
+        ]
+        if late:
+            raise DtmsError(
+                f"An averaged chain is taken apart through its probabilities(), which do not give "
+                f"{listing(late)}. Ask for sums and their ratios, or leave out `average`."
+            )
+        if len(self.context.span.source) > len(self.context.chain.edges) - 1 and (
+            max(window.high for window in self.context.span.windows)
+            >= len(self.context.chain.edges)
+        ):
+            raise DtmsError(
+                "An averaged chain is taken apart through its probabilities(), which do not hold beyond "
+                "the grid. Use close='exit' with a high `exit_age`, or `age_ranges` within the grid."
+            )
+
+    def slopes(self, context: OutcomeContext) -> RewardSlopes:
+        return RewardSlopes(context, self.wanted, self.targets)
+
+    @property
+    def rows(self) -> Rows:
+        """In the order of the outcomes of `slopes`."""
+        parts = []
+        for one in self.wanted:
+            reward, windows, _, outcomes = additive_axes(one.name, self.context)
+            if one.top is None and self.targets is not None:
+                outcomes = select(
+                    axis("outcome_state", self.context.pools.labels), self.targets.defined[-1]
+                )
+            parts.append(cross(reward, windows, axis("initial_state", [TOTAL]), outcomes))
+        return stack_rows(parts)
+
+    @property
+    def moves(self) -> Array:
+        """[origin, destination]: those that are listed. Of several causes, each is."""
+        states = self.context.chain.states
+        listed = ~np.eye(len(states.living), len(states.labels), dtype=bool)
+        if self.omit == "death":
+            listed[:], listed[:, -1] = True, len(states.absorbing) > 1
+        return listed
+
+    @property
+    def cost(self) -> int:
+        return 4 * self.context.timing.size * len(self.rows["reward"])
+
+
+def sensitivity(
+    chain: ChainData, names: Any, omit: str, options: OutcomeOptions, avoid: Any, level: float
+) -> pd.DataFrame:
+    question = Question.read(chain, names, omit, options, avoid)
+    labels, (origin, destination) = (
+        np.array(chain.states.labels, object),
+        np.nonzero(question.moves),
+    )
+    moves = axis("origin", labels[origin]) | axis("destination", labels[destination])
+    rows = cross(question.rows, axis("age", chain.edges[:-1]), moves)
+
+    def build(context: OutcomeContext) -> Outcome:
+        slopes = question.slopes(context)
+
+        def function(chains: ChainBatch) -> Array:
+            slope = against(omit, slopes(chains).slope[:, 1:], chains.probabilities)
+            if chain.close == "exit":  # the closing rule, not the probabilities, decides there
+                slope[:, -1] *= 0
+            return np.moveaxis(slope[:, :, origin, destination], -1, 1).reshape(len(slope), -1)
+
+        return Outcome(rows, function, question.cost, support=support(len(rows["age"])))
+
+    single = replace(
+        chain, groups=tuple(_unseen_as_undetermined(as_one_chain(chain, g)) for g in chain.groups)
+    )
+    outcome_of = for_each_group(question.context, options, build)
+    keys = (*REWARD_KEYS, "from_age", "age", "origin", "destination")
+    return tabulate(
+        single, outcome_of, make_schema("sensitivity", keys, question.context, level), timed=True
+    )
+
+
+def _unseen_as_undetermined(group: Group) -> Group:
+    """A table may lack rows that nobody reaches, but a change of probabilities would lead there."""
+    if group.supplied is None:
+        return group
+    return replace(group, supplied=None, undetermined=~group.supplied)
