@@ -75,3 +75,20 @@ def test_labels_stay_as_typed(df):
 def test_ratios_cannot_be_stacked(model):
     with pytest.raises(tidydtms.DtmsError, match="add up"):
         model.rewards("mdur").dtms.plot(kind="stacked")
+
+
+def test_a_decomposition_is_signed_bars(model):
+    parts = model.decompose("sex", "female", "male", bands=[70]).query("outcome_state == 'mild'")
+    figure = parts.dtms.plot()
+    assert {"none \u2192 mild", "Ages 70-110", "All ages"} <= set(words(figure))
+    widths = [bar.get_width() for bar in figure.axes[0].patches]
+    assert sorted(widths) == pytest.approx(sorted(parts["estimate"]))
+    assert min(widths) < 0 < max(widths)
+
+
+def test_a_sensitivity_is_lines_over_age(model):
+    slopes = model.sensitivity().query("outcome_state == 'total' and origin == 'none'")
+    line = slopes.dtms.plot().axes[0].lines[-1]
+    np.testing.assert_allclose(
+        line.get_ydata()[:50], slopes.query("destination == 'dead'")["estimate"][:50]
+    )

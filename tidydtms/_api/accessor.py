@@ -234,7 +234,8 @@ class Accessor(Fitting, Analyses):
         """A matplotlib Figure of a result, sized for one journal column. Needs the extra `plot`.
 
         By default, rewards and contrasts are points with intervals, results by age are lines with
-        bands, and distributions are bars or steps. "stacked" suits expectancies and occupancy.
+        bands, distributions are bars or steps, and decompositions signed bars. "stacked" suits
+        expectancies and occupancy.
         """
         with needs_extra("plot", "plot()"):
             from tidydtms._plots.figure import plot

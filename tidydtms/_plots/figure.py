@@ -46,6 +46,8 @@ def plot(result: Result, kind: str | None) -> Figure:
         result = _stackable(result)
     if "value" in result.schema.keys and result.frame["value"].dtype.kind in "if":
         result = _without_empty_tail(result)
+    if "component" in result.schema.keys:
+        result = _without_idle_moves(result)
     painter = _Painter(result, choose_layout(result, kind))
     with plt.rc_context(_STYLE):
         figure = painter.figure()
@@ -58,6 +60,13 @@ def _without_empty_tail(result: Result) -> Result:
     """End a distribution where its bars become too low to see."""
     size, value = np.abs(np.nan_to_num(result.estimates)), result.frame["value"].to_numpy()
     return result.take(np.flatnonzero(value <= value[size >= 1e-4 * size.max()].max()))
+
+
+def _without_idle_moves(result: Result) -> Result:
+    """Moves that cannot happen explain nothing."""
+    frame = result.frame
+    idle = (frame["estimate"] == 0).groupby(frame["component"]).transform("all")
+    return result.take(np.flatnonzero(~idle | idle.all()))
 
 
 def _stackable(result: Result) -> Result:
@@ -99,10 +108,7 @@ class _Painter:
                 place["" if pd.isna(value) else text(value)] for value in result.frame[key]
             ]
         along = layout.along
-        self.over_age = layout.kind not in ("points", "stacked") or (layout.kind, along) == (
-            "stacked",
-            ["age"],
-        )
+        self.over_age = layout.over_age
         self.ticks: dict[float, str] = {}
         if not self.over_age:
             places, rows["x"] = _distinct(keys[along])
@@ -226,6 +232,8 @@ class _Painter:
                     )
         if layout.kind == "stacked":
             marks.stacked(axes, layers, self.over_age)
+        elif layout.kind == "bars" and not self.over_age:
+            marks.signed_bars(axes, layers)
         else:
             getattr(marks, layout.kind)(axes, layers)
         if self.schema.null is not None:

@@ -11,7 +11,17 @@ _KINDS = ("points", "lines", "bars", "steps", "stacked")
 _AGES = ("age", "from_age", "age_range")
 _QUANTITIES = ("reward", "measure")
 _STATES = ("outcome_state", "destination")
-_KNOWN = (*_AGES, *_QUANTITIES, *_STATES, "initial_state", "origin", "term", "value")
+_KNOWN = (
+    *_AGES,
+    *_QUANTITIES,
+    *_STATES,
+    "initial_state",
+    "origin",
+    "term",
+    "value",
+    "component",
+    "band",
+)
 _MOST_BARS = 15
 _MOST_STYLES = 4
 
@@ -24,6 +34,13 @@ class FigureLayout:
     colour: str | None
     style: str | None
     panels: list[str]
+
+    @property
+    def over_age(self) -> bool:
+        """Whether estimates go up the page, along a scale; if not, they go across, in labelled rows."""
+        if self.kind == "stacked":
+            return self.along == ["age"]
+        return self.kind != "points" and self.along != ["component"]
 
 
 def choose_layout(result: Result, kind: str | None) -> FigureLayout:
@@ -43,12 +60,16 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
     numeric = [k for k in complete if frame[k].dtype.kind in "if" or k == "age_range"]
     value = "value" if "value" in numeric else None
     age = next((key for key in _AGES if key in varying and key in numeric), None)
+    if kind is None and "component" in keys:
+        kind = "bars"
     if kind is None:
         kind = "lines" if age else "points"
         if value:
             kind = "bars" if frame[value].nunique() <= _MOST_BARS else "steps"
     groups = [key for key in varying if key == "group" or key not in _KNOWN]
     states = [key for key in _STATES if key in keys]
+    if result.schema.kind == "sensitivity":
+        states.reverse()
 
     def finish(along: list[str], colours: list[str], styles: list[str]) -> FigureLayout:
         free = [key for key in varying if key not in along]
@@ -71,6 +92,8 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
         return finish(
             bars or ["initial_state" if "initial_state" in keys else "origin"], states, []
         )
+    if "component" in keys and kind in ("points", "bars"):
+        return finish(["component"], ["band", *groups], [])
     if kind == "points":
         along = next((k for k in ("term", *_STATES, *_AGES, "initial_state") if k in varying), None)
         return finish([along or next(iter(groups), states[0])], groups, [])

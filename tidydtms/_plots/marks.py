@@ -78,6 +78,22 @@ def bars(axes: Axes, layers: list[Series]) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
+def signed_bars(axes: Axes, layers: list[Series]) -> None:
+    """The bars of a row share its height, whichever colours it has."""
+    places = [series.columns()[0] for series in layers]
+    count, drawn = (
+        np.bincount(np.concatenate(places).astype(int)),
+        np.zeros(1 + int(max(map(max, places)))),
+    )
+    for series in layers:
+        place, estimate, low, high = series.columns()
+        row = place.astype(int)
+        middle = place + 0.8 * ((drawn[row] + 0.5) / count[row] - 0.5)
+        axes.barh(middle, estimate, 0.8 / count[row], color=series.colour)
+        axes.hlines(middle, low, high, color="0.15", linewidth=0.6)
+        drawn[row] += 1
+
+
 def stacked(axes: Axes, layers: list[Series], over_age: bool) -> None:
     places = np.unique(np.concatenate([series.columns()[0] for series in layers]))
     base = np.zeros(len(places))

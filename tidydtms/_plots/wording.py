@@ -57,6 +57,7 @@ _PANELS = {
     "age_range": "Ages {}",
     "from_age": "From age {}",
     "age": "Age {}",
+    "band": "Ages {}",
     "value": "Value {}",
 }
 
@@ -93,6 +94,10 @@ def level_words(key: str, label: str) -> str:
 def panel_words(key: str, label: str) -> str:
     if key == "initial_state" and label == "total":
         return "All initial states"
+    if key == "band" and label == "all":
+        return "All ages"
+    if key == "component":
+        return label.replace(" -> ", " \u2192 ")
     return _PANELS.get(key, "{}").format(level_words(key, label))
 
 
@@ -105,5 +110,7 @@ def quantity_words(schema: Schema, reward: str | None, measure: str | None) -> s
         words += f", {level_words('measure', measure)}"
     if schema.kind == "derived" and reward in _REWARDS:
         words = _REWARDS["derived"]
+    if schema.kind == "sensitivity":
+        words += ": derivative"
     hows = dict.fromkeys(how for _, how in reversed(schema.contrasts))
     return f"{words}: {' of '.join(hows)}" if hows else words
