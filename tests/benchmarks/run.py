@@ -1,5 +1,5 @@
-"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files]
-[coverage] [surveys] [designs]`.
+"""The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files] [populations]
+[coverage] [surveys] [averages] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -16,6 +16,8 @@ MODULES = {
     "scale": "scale",
     "register": "register",
     "files": "wide_file",
+    "populations": "populations",
+    "averages": "population_coverage",
     "designs": "design_study",
     "coverage": "interval_coverage",
     "surveys": "survey_coverage",
