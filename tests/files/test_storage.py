@@ -96,6 +96,15 @@ def test_version_2_files_still_load(kind):
         np.testing.assert_allclose(found[name], expected[name], rtol=precision)
 
 
+def test_a_mixture_of_version_2_still_loads():
+    """Like the others, this file is never written again."""
+    expected = pd.read_csv(DATA / "version-2-mixture.csv")
+    gap = tidydtms.load(DATA / "version-2-mixture.parquet").moments().dtms.contrast("sex")
+    found = gap.query("initial_state == 'total' and measure == 'sd'")
+    for name in ("estimate", "std_error"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
+
+
 def test_saving_keeps_permissions_and_links(model, tmp_path):
     target, link = tmp_path / "target.parquet", tmp_path / "link.parquet"
     tidydtms.save(model.rewards(), target)
