@@ -80,6 +80,14 @@ def test_an_empty_cell_matters_only_to_those_in_it(df):
     assert standardised["estimate"].isna().tolist() == [True] * 4 + [False] * 4
 
 
+def test_a_frame_may_name_its_states_as_the_panel_does(df):
+    model = df.rename(columns={"state": "health"}).dtms.fit("age + sex", state="health")
+    people = pd.DataFrame({"sex": ["male", "female"], "health": "severe"})
+    assert_same(
+        model.rewards(average=people), model.rewards(average=people[["sex"]], initial={"severe": 1})
+    )
+
+
 def test_a_bad_population_is_named(model):
     person = pd.DataFrame({"sex": ["male"], "educ": "low", "drinks": 1})
     for average, cause in [
@@ -111,5 +119,7 @@ def test_covariates_that_change_are_warned_of(df, average):
         model = df.dtms.fit(f"age + {name}", exit_age=95, close="stop")
         with pytest.warns(tidydtms.DtmsWarning, match=f"{name}.*{cause}.*frozen for life"):
             model.chain(average=average)
+    with pytest.warns(tidydtms.DtmsWarning, match="changes within"):
+        model.chain(by="widowed", average="group")
     with silence():
         model.chain(at={"widowed": lambda age: age > 80}, average=average)

@@ -123,3 +123,35 @@ def test_joined_chains_give_the_joined_tables(model, df):
         assert_same(found.dtms.contrast("side"), expected.dtms.contrast("side"))
     with pytest.raises(tidydtms.DtmsError, match="independent=True"):
         tidydtms.concat(chains)
+
+
+def test_where_a_scenario_is_not_what_it_seems(model):
+    published = pd.DataFrame(
+        {"age": [65, 75, 85], "qx": [0.2, 0.45, 1], "ax": [5, 5, 6], "frail": 0.2}
+    )
+    rates = pd.DataFrame(
+        {"age": 65, "origin": ["a", "b"], "destination": ["b", "dead"], "rate": 0.15}
+    )
+    plain, sullivan = (tidydtms.from_life_table(published, prevalence=p) for p in (None, "frail"))
+    for call, cause in [
+        (
+            lambda: model.chain(close="open", exit_age=85).calibrate(TABLE),
+            "not follow the life table",
+        ),
+        (lambda: plain.scale({("alive", "dead"): 0.5}), "certain at age 85"),
+        (sullivan.sensitivity, "no onset or recovery"),
+        (lambda: tidydtms.from_rates(rates, exit_age=66).scale({("a", "b"): 0}), "shorter `step`"),
+    ]:
+        with pytest.warns(tidydtms.DtmsWarning, match=cause):
+            call()
+    with silence():
+        tidydtms.from_rates(rates, exit_age=66, step=0.1).scale({("a", "b"): 0})
+        assert_same(plain.calibrate(published).rewards(), plain.rewards())
+
+
+def test_an_open_age_group_is_no_single_year(model):
+    table = pd.DataFrame(
+        {"age": range(50, 86), "mx": [0.02] * 35 + [0.16], "ax": [0.5] * 35 + [6.25]}
+    )
+    with pytest.raises(tidydtms.DtmsError, match="at ages 50-85"):
+        model.chain(close="open", exit_age=86).calibrate(table)

@@ -168,6 +168,25 @@ class ChainData:
             "that interaction."
         )
 
+    def warn_of_indirect_moves(self) -> None:
+        """For verbs that take each probability as the work of its own move."""
+        if len(self.states.living) == 1:
+            return
+        if any(group.last_length is not None for group in self.groups):
+            warn(
+                "In a life table with prevalence, moves between living states only keep up the prevalence, "
+                "and are no onset or recovery. Rely on totals alone, or fit a panel."
+            )
+        staying = np.array(
+            [np.einsum("aii->ai", g.probabilities[..., : len(g.initial)]) for g in self.groups]
+        )
+        if self.from_rates and np.median(staying, axis=1).min() < 0.95:
+            warn(
+                "A probability from rates includes the paths through other states within an interval, so "
+                "part of one move's effect is put down to another. Give from_rates() a shorter `step`, or "
+                "change the rates themselves."
+            )
+
     def warn_of_grid(self, names: Sequence[str]) -> None:
         """`names` are outcomes that count moves between living states."""
         if self.step_inferred and names:

@@ -33,9 +33,11 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     if grid.close == "exit" and len(fit.states.absorbing) == 1 and ages[-1] >= fit.ages.oldest:
         # Closing overwrites this interval, so the model need not reach beyond its data for it.
         ages[-1] = ages[max(len(ages) - 2, 0)]
-    profiles = read_profiles(fit, options.get("by"), options.get("at"), ages)
+    average = options.get("average")
+    own_people = isinstance(average, str) and average == "group"
+    profiles = read_profiles(fit, options.get("by"), options.get("at"), ages, own_people)
     grid.warn_of_borrowed_window()
-    if options.get("average") is None:
+    if average is None:
         shares, uncertainty = usual_shares(fit, profiles, grid)
         groups = one_chain_each(fit, profiles, ages, shares, uncertainty)
     else:

@@ -90,7 +90,13 @@ def supplied(fit: Fit, profiles: Profiles, frame: pd.DataFrame) -> Population:
     frame, weight = frame[weight > 0], weight[weight > 0]
     columns = {name: _read_covariate(fit, frame, name) for name in profiles.free}
     state = None
-    if "state" not in fit.covariates and (name := look_for(frame, "state")) is not None:
+    names = (
+        look_for(frame, name)
+        for name in (fit.options.panel.get("state"), "state")
+        if name is not None
+    )
+    name = next((name for name in names if name is not None and name not in fit.covariates), None)
+    if name is not None:
         codes, labels = _complete_codes(frame, name)
         state = np.array([fit.states.living_index(label, "average") for label in labels])[codes]
     return _population(columns, weight, state, len(fit.states.living))[0]

@@ -89,7 +89,7 @@ def with_variable(by: Any, name: Any, levels: list[Any]) -> Any:
     return by if fold(name) in map(fold, [*named, "group"]) else [*items, {name: levels}]
 
 
-def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
+def read_profiles(fit: Fit, by: Any, at: Any, ages: Array, own_people: bool) -> Profiles:
     chosen, fixed, imposed = _read_by(fit, by), {}, set()
     if not isinstance(at, Mapping | None):
         raise DtmsError(
@@ -127,7 +127,8 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array) -> Profiles:
     held = [
         c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
     ]
-    _warn_of_frozen(held)
+    selecting = [name for name in groups[0].stored if own_people and name not in imposed]
+    _warn_of_frozen([*held, *map(fit.covariates.__getitem__, selecting)])
     return Profiles(groups, fixed, imposed, [c.name for c in held])
 
 

@@ -66,7 +66,7 @@ def _without_idle_moves(result: Result) -> Result:
     """Moves that cannot happen explain nothing."""
     frame = result.frame
     idle = (frame["estimate"] == 0).groupby(frame["component"]).transform("all")
-    return result.take(np.flatnonzero(~idle | idle.all()))
+    return result.take(np.flatnonzero(~idle | bool(idle.all())))
 
 
 def _stackable(result: Result) -> Result:

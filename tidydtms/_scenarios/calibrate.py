@@ -20,7 +20,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import usable_columns
 from tidydtms._chain.mixture import initial_versions, member_versions
 from tidydtms._core.arrays import Array, blocks, ratio
-from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.errors import DtmsError, listing, warn
 from tidydtms._core.labels import age_text
 from tidydtms._scenarios.targets import Target, read_targets
 from tidydtms._scenarios.tilting import absorbing, tilted
@@ -40,7 +40,8 @@ def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
             age = age_text(chain.edges[np.isnan(shifts).argmax()])
             raise DtmsError(
                 f"At age {age}, no shift gives {listing(g.label for g in matched)} the life table's deaths: "
-                "too many have a chance of dying of exactly 0 or 1. Fit a formula, or lower `exit_age`."
+                "too many have a chance of dying of exactly 0 or 1. Lower `exit_age`, or smooth "
+                "them with a formula."
             )
         known = all(group.variation is not None for group in matched)
         errors = _errors(chain, target, shifts) if known else None
@@ -51,6 +52,14 @@ def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
             )
     calibrated = replace(chain, groups=tuple(groups))
     calibrated.warn_of_survivors()
+    left = calibrated.survival()[:, -1].max()
+    if chain.close == "open" and left > 0.005:
+        warn(
+            f"{left:.1%} are alive at {age_text(chain.edges[-1])}. Beyond that an open chain "
+            "repeats its last "
+            "interval and does not follow the life table, so total life is not the table's. Use a table "
+            "and an `exit_age` that reach the end of life, or close='stop'."
+        )
     return calibrated
 
 

@@ -28,6 +28,18 @@ def scale(chain: ChainData, moves: Any, ages: Any) -> ChainData:
     idle = [chain.states.move_text(*move) for move in np.argwhere((by_move != 1) & ~possible)]
     if idle:
         warn(f"{listing(idle)} has probability 0 at these ages, so scaling it changes nothing.")
+    certain = np.any(
+        [(g.probabilities == 1) & (factors != 1) for g in chain.groups if g.supplied is None],
+        axis=0,
+    )
+    if certain.any():
+        interval, *move = np.argwhere(certain)[0]
+        warn(
+            f"{chain.states.move_text(*move)} is certain at age {age_text(chain.edges[interval])}, as in a "
+            "life table's open interval, so it has no odds and scaling changes nothing there. End `ages` "
+            "before it, or change the table itself."
+        )
+    chain.warn_of_indirect_moves()
     scaled = replace(chain, groups=tuple(tilted(chain, group, factors) for group in chain.groups))
     scaled.warn_of_survivors()
     return scaled

@@ -52,7 +52,8 @@ def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
     if len(alike) > 1:
         warn(
             f"Groups {listing(alike)} are each matched to the same rows of the life table, which erases "
-            "their difference in survival. To match them together and keep it, pass `shares`."
+            "their difference in survival. To match them together and keep it, pass `shares` "
+            f"with the columns {listing(name for name in _keys(chain.groups[0]) if name not in picking)}."
         )
     return targets
 
@@ -99,11 +100,14 @@ def _dying(chain: ChainData, rows: pd.DataFrame, group: Group) -> Array:
             f"population, or tell them apart by columns named like `by`: {listing(group.values) or 'none'}."
         )
     ages, log_survival = Published(rows, index).log_survival(end)
-    edges = chain.edges[: -1 if chain.close == "exit" else None]
+    nobody_survives = not group.probabilities[-1, :, : len(group.initial)].any()
+    edges = chain.edges[: -1 if chain.close == "exit" or nobody_survives else None]
     if edges[0] < ages[0] - NOISE or edges[-1] > ages[-1] + NOISE:
         raise DtmsError(
             f"The life table gives the survival of group {group.label!r} at ages "
             f"{range_text(ages[0], ages[-1])}, but the chain needs it from {age_text(edges[0])} to "
             f"{age_text(edges[-1])}. Use a longer table, or narrow `base_age` and `exit_age`."
+            + " Everyone has died before its last age: are its rates per 1,000?"
+            * bool(ages[-1] < index.ages[-1])
         )
     return np.asarray(-np.expm1(np.diff(np.interp(edges, ages, log_survival))))

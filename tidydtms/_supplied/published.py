@@ -122,7 +122,7 @@ class Published:
         ages = self.index.ages
         end = end or (2 * ages[-1] - ages[-2] if len(ages) > 1 else None)
         [dying] = self._as_given(end)[0]
-        dying = dying[: int(np.append(dying >= 1, True).argmax())]
+        dying = dying[: int(np.append(dying > 1 - 1e-9, True).argmax())]
         return np.append(ages, end or np.inf)[: len(dying) + 1], np.append(
             0, np.log1p(-dying).cumsum()
         )

@@ -54,6 +54,7 @@ class Question:
                 "omit='death' needs an absorbing state, and there is none. Use omit='stay'."
             )
         context, wanted = read_request(chain, names, options, avoid)
+        chain.warn_of_indirect_moves()
         entries = any(one.top is None for one in wanted)
         question = cls(context, wanted, read_targets(context, avoid) if entries else None, omit)
         if any(len(group.members or ()) > 1 for group in chain.groups):
