@@ -89,12 +89,8 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
     """A group whose refit fails is undefined in that replicate; the other groups keep theirs."""
     described, weights, scores = fit.options.replicates, sample.replicates, fit.cluster_scores
     assert described is not None and weights is not None and scores is not None
-    count, df = weights.shape[1], sample.replicate_rank - 1
-    if df < 1:
-        raise DtmsError(
-            "The replicate weights are all alike, or multiples of one another, so they show no "
-            "variation. Check the columns in `replicates`."
-        )
+    count = weights.shape[1]
+    block = described.block(count, sample.replicate_rank)
     if fit.options.penalty:
         warn(
             "Replicate weights hold the pseudo-counts of `penalty` fixed, so errors are too small for "
@@ -105,9 +101,6 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
     if failed.any():
         warn(f"{failed.sum():,} of {count:,} refits with replicate weights failed. {_THIN}")
     _warn_of_separation(int((separated & ~failed).sum()), count, "replicate")
-    block = Block(
-        new_source(), described.kind, count, None, design_df(df), described.scaling(count)
-    )
     by_start = indicator(scores.start, scores.start_count).T @ weights
     by_person = by_start if fit.people is None or fit.people.start is None else weights
     parameters = Uncertainty(shifts, (block,), replicated=True)

@@ -69,7 +69,7 @@ class Span:
         return ChainBatch(chains.probabilities[:, self.source], chains.initial)
 
 
-def _read_ranges(age_ranges: Any) -> list[tuple[Any, Any]]:
+def read_ranges(age_ranges: Any) -> list[tuple[Any, Any]]:
     items = [as_list(item) for item in as_list(age_ranges)]
     if items and all(len(item) == 2 for item in items):
         return [(low, high) for low, high in items]
@@ -116,7 +116,7 @@ def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) ->
     if age_ranges is not None:
         ranges = [
             (_edge(chain, low, "age_ranges"), _edge(chain, high, "age_ranges"))
-            for low, high in _read_ranges(age_ranges)
+            for low, high in read_ranges(age_ranges)
         ]
         if any(low >= high for low, high in ranges):
             raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")

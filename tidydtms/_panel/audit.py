@@ -69,7 +69,7 @@ class Audit:
     def uneven_loss(self, reason: str) -> str:
         """A sentence on the deaths that were left out for a reason, if they are out of proportion."""
         ledger, whats = self.ledger, ("pairs", "deaths")
-        supplied = np.array([ledger["pairs"], ledger["deaths"] - ledger["deaths first"]], float)
+        supplied = np.array([ledger[what] - ledger[f"{what} first"] for what in whats], float)
         lost = np.array([ledger[f"{what} {reason}"] for what in whats], float)
         with_subjects = np.array([ledger[f"subjects' {what} {reason}"] for what in whats], float)
         # Whole subjects may be a subpopulation, which has a mortality of its own.

@@ -91,15 +91,41 @@ class Histories:
             bool(self.continued().any()),
         )
 
-    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
-        """Cut into pairs. Rows that share an age must agree in the `compared` columns."""
+    def _settled(
+        self, states: States, compared: Sequence[Hashable], options: PanelOptions
+    ) -> Histories:
+        """With the model's codes for states. Rows that share an age must agree in the `compared` columns."""
         codes = recode(self.state.codes, state_codes(self.state.values, states))
         labels = pd.Index([*states.labels, "alive"], dtype=object)
         rows = replace(self, state=Coded(codes, labels))
         if options.get("ages") == "completed":
             rows = _one_visit_a_year(rows, states)
         rows = _settle_ties(rows, states, compared)
-        rows = _cut_after_absorption(rows, states)
+        return _cut_after_absorption(rows, states)
+
+    def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
+        """Each observation of a living state, as a pair with itself."""
+        rows = self._settled(states, compared, options)
+        rows = rows.take(rows.state.codes < len(states.living))
+        ages, age, state = rows.age.values.to_numpy(), rows.age.codes, rows.state.codes
+        return with_copies(
+            Pairs(
+                self.frame,
+                self.columns,
+                states,
+                ages,
+                rows.ledger,
+                rows.row,
+                rows.subject,
+                age,
+                age,
+                state,
+                state,
+            )
+        )
+
+    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
+        rows = self._settled(states, compared, options)
         if rows.follow_up is not None and states.absorbing:
             rows = _with_closing_rows(rows, rows.follow_up, states)
         rows = _pass_over_unknown(rows, len(states.labels))

@@ -155,3 +155,13 @@ def _find_roles(frame: pd.DataFrame, options: PanelOptions) -> Columns:
         alive_until=follow_up,
         counts=optional("counts"),
     )
+
+
+def looks_like_panel(frame: pd.DataFrame) -> bool:
+    """Whether it has the default names of a panel's columns, or of transitions'."""
+    found = {
+        name
+        for name in ("age", "state", "origin", "destination")
+        if look_for(frame, name) is not None
+    }
+    return found >= {"age", "state"} or found >= {"age", "origin", "destination"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,11 @@ class ReadyMade:
         counts = count_labels(Coded(codes.ravel(), labels))
         ranking = list(labels) if self.state.ranked else None
         return Census(counts, moves, set(), ranking, paired=len(self.row) > 0)
+
+    def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
+        """Each transition's start, as a pair with itself."""
+        pairs = self.pairs(states, compared, {**options, "alive_until": None})
+        return replace(pairs, end=pairs.start, destination=pairs.origin)
 
     def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
         """Repeated rows are separate transitions here, so nothing is `compared`."""

@@ -37,6 +37,28 @@ class Reshaped:
     audit: Audit
 
 
+def read_rows(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    options: PanelOptions,
+    weights: Hashable = None,
+    needs_pairs: bool = True,
+) -> tuple[Shards[Histories | ReadyMade], States, PanelOptions]:
+    """The rows in order, their states, and the options with any step that the rows imply."""
+    times = (columns.age, columns.age_end, columns.death_age, columns.alive_until)
+    _warn_of_coded_numbers(frames, [*times, weights], options.get("missing"))
+    rows: Shards[Histories | ReadyMade]
+    if columns.state is not None:
+        rows = frames.map(read_histories, columns)
+    else:
+        if columns.age_end is None and options.get("step") is None:
+            options = {**options, "step": _step_between_starts(frames, columns)}
+        rows = frames.map(read_ready_made, columns, options.get("step"))
+    unknown = {fold(label) for label in as_list(options.get("unknown"))}
+    census = rows.collect(methodcaller("census", unknown))
+    return rows, _settle_states(census, columns, options, needs_pairs), options
+
+
 def reshape(
     frames: Shards[pd.DataFrame],
     columns: Columns,
@@ -49,17 +71,7 @@ def reshape(
     given = frozenset(name for name, value in options.items() if value is not None)
     if options.get("gaps") == "auto":
         given -= {"gaps"}
-    times = (columns.age, columns.age_end, columns.death_age, columns.alive_until)
-    _warn_of_coded_numbers(frames, [*times, weights], options.get("missing"))
-    rows: Shards[Histories | ReadyMade]
-    if columns.state is not None:
-        rows = frames.map(read_histories, columns)
-    else:
-        if columns.age_end is None and "step" not in given:
-            options = {**options, "step": _step_between_starts(frames, columns)}
-        rows = frames.map(read_ready_made, columns, options.get("step"))
-    unknown = {fold(label) for label in as_list(options.get("unknown"))}
-    states = _settle_states(rows.collect(methodcaller("census", unknown)), columns, options)
+    rows, states, options = read_rows(frames, columns, options, weights)
     pairs = rows.map(methodcaller("pairs", states, compared, options))
     del rows
     fractional = np.any(pairs.collect(fractional_ends), axis=0)
@@ -149,14 +161,16 @@ def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> floa
     return step
 
 
-def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions) -> States:
+def _settle_states(
+    pieces: list[Census], columns: Columns, options: PanelOptions, needs_pairs: bool
+) -> States:
     column = columns.origin if columns.state is None else columns.state
     counts = sum_ledgers(piece.counts for piece in pieces)
     spelling: dict[str, str] = merge_spellings(counts, column)
     vague = {fold(label) for label in as_list(options.get("unknown"))}
     labels = in_order(label for folded, label in spelling.items() if folded not in vague)
     paired = any(piece.paired for piece in pieces) or columns.alive_until is not None
-    if not labels or not paired:
+    if not labels or (needs_pairs and not paired):
         raise _no_pairs(columns)
     check_state_count(len(labels), column)
     absent = [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]
@@ -172,6 +186,8 @@ def _settle_states(pieces: list[Census], columns: Columns, options: PanelOptions
         moves += [m for tie in piece.ties for m in (tie, tie[::-1]) if is_death(m[1])]
     left = {spelling[fold(a)] for a, b in moves if fold(a) != fold(b)}
     listed, absorbing = options.get("states"), options.get("absorbing")
+    if absorbing is None and not any(piece.paired for piece in pieces) and not needs_pairs:
+        absorbing = list(filter(is_death, labels))  # a cross-section shows no moves
     if listed is not None:
         listed = [label for label in as_list(listed) if fold(label) not in vague]
     if columns.death_age is not None and absorbing is not None and "dead" in spelling:

@@ -14,7 +14,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.columns import find, get, to_numbers
 from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, unknown, warn
 from tidydtms._core.labels import as_list
-from tidydtms._core.uncertainty import Scaling
+from tidydtms._core.uncertainty import Block, Scaling, design_df, new_source
 from tidydtms._panel.pairs import Pairs
 
 Kind = Literal["brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap"]
@@ -54,6 +54,15 @@ class ReplicateWeights:
                 "weights. Give one number, or one for each column."
             )
         return tuple(found)
+
+    def block(self, count: int, rank: int) -> Block:
+        """The random variables of so many replicates, whose weights have that rank."""
+        if rank < 2:
+            raise DtmsError(
+                "The replicate weights are all alike, or multiples of one another, so they show no "
+                "variation. Check the columns in `replicates`."
+            )
+        return Block(new_source(), self.kind, count, None, design_df(rank - 1), self.scaling(count))
 
     def scaling(self, count: int) -> Scaling:
         defaults = {
