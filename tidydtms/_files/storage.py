@@ -135,6 +135,7 @@ def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
         tuple(fields["states"]),
         tuple((column, how) for column, how in fields["contrasts"]),
         fields.get("imputed", False),
+        fields.get("closing_age"),
     )
     table, numbers = _pop_numbers(table)
     table, bounds = _pop_numbers(table) if header["format"] > 1 else (table, None)

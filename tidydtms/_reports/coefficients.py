@@ -11,6 +11,7 @@ from tidydtms._core.labels import group_text
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitFit
 from tidydtms._models.protocols import parameter_rows
+from tidydtms._reports.effects import infinite
 from tidydtms._tables.result import Schema, make_table
 from tidydtms._tables.rubin import Estimates
 from tidydtms._tables.support import support
@@ -36,10 +37,7 @@ def coefficients(fit: Fit, level: float) -> pd.DataFrame:
         if not fit.has_error(dict(zip(fit.groups.by, fit.groups.keys[number], strict=True))):
             values[-1][:] = np.nan
         elif uncertainty.replicated:  # replicates say nothing of a coefficient that is infinite
-            variance = np.einsum("ij,ij->i", matrix @ group_fit.bread, matrix) * fit.unit_weight
-            values[-1][np.square(matrix @ group_fit.unidentified).sum(axis=1) > 9 * variance] = (
-                np.nan
-            )
+            values[-1][infinite(fit, group_fit, matrix)] = np.nan
     keys = ("destination", "term", "group")[: 3 if fit.groups.by else 2]
     schema = Schema("coefficients", keys, fit.groups.by, level, fit.states.labels)
     labels = stack_rows(parts)

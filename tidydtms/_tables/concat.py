@@ -108,4 +108,7 @@ def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
         states=union("states"),
         contrasts=first.contrasts if all(s.contrasts == first.contrasts for s in schemas) else (),
         imputed=any(schema.imputed for schema in schemas),
+        closing_age=first.closing_age
+        if all(s.closing_age == first.closing_age for s in schemas)
+        else None,
     )

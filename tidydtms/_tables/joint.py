@@ -96,6 +96,14 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     )
 
 
+def wald_if_possible(result: Result) -> dict[Any, Any]:
+    """As one row among others: of the rows that vary, and NaN if there are none."""
+    varying = np.flatnonzero(result.uncertainty.errors() > 0)
+    if not len(varying):
+        return {"statistic": np.nan, "df": 0, "p_value": np.nan, "df_error": np.nan}
+    return wald(result.take(varying), 0).to_dict("records")[0]
+
+
 def _imputed_df(increase: float, rank: int, imputations: int, design: float) -> float:
     """After Li, Raghunathan and Rubin (1991), for the mean relative `increase` in variance.
 

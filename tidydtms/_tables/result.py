@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
@@ -17,7 +18,7 @@ from tidydtms._core.labels import TOTAL, free_name
 from tidydtms._core.uncertainty import Uncertainty, new_source
 from tidydtms._tables.intervals import adjusted, limits, p_values, warn_of_undefined
 from tidydtms._tables.rubin import Estimates, pool, row_df
-from tidydtms._tables.support import CHANCE
+from tidydtms._tables.support import CHANCE, RATIO
 
 STATISTICS = ("estimate", "std_error", "conf_low", "conf_high")
 TESTS = ("statistic", "p_value")
@@ -44,6 +45,8 @@ class Schema:
     contrasts: tuple[tuple[str, str], ...] = ()
     """Each column that has been contrasted, and how."""
     imputed: bool = False
+    closing_age: float | None = None
+    """The start of an interval in which everyone is made to die."""
 
     @property
     def by_columns(self) -> dict[str, str]:
@@ -57,7 +60,7 @@ class Schema:
         """The value that means no difference."""
         if self.contrasts:
             return float(self.contrasts[-1][1] == "ratio")
-        return 0 if self.kind == "coefficients" else None
+        return {"coefficients": 0, "odds_ratios": 1}.get(self.kind)
 
 
 @dataclass(frozen=True)
@@ -148,11 +151,14 @@ def make_table(
     estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0
     error, df = uncertainty.errors(), row_df(by_imputation, uncertainty)
     logit = chance & (schema.kind in _ON_THE_LOGIT_SCALE)
-    low, high = limits(estimate, uncertainty, support, df, schema.level, logit)
+    logs = (support["kind"] == RATIO) & (schema.kind == "odds_ratios")
+    low, high = limits(estimate, uncertainty, support, df, schema.level, logit | logs)
     columns = {key: labels[key] for key in schema.keys}
     columns |= dict(zip(STATISTICS, (estimate, error, low, high), strict=True))
     if schema.null is not None:
-        statistic = (estimate - schema.null) / np.where(error > 0, error, np.nan)
+        # The error of log x is that of x over x.
+        off = np.where(logs, scipy.special.xlogy(estimate, estimate), estimate - schema.null)
+        statistic = off / np.where(error > 0, error, np.nan)
         columns |= {"statistic": statistic} if schema.contrasts else {}
         columns["p_value"] = adjusted(p_values(statistic, df), adjust)
     columns |= {DF: df} if schema.imputed else {}
@@ -184,6 +190,10 @@ def _lost(cause: str) -> DtmsError:
     )
 
 
+def is_linked(table: pd.DataFrame) -> bool:
+    return isinstance(table.attrs.get(_ATTRIBUTE), _Link)
+
+
 def origin_of(table: pd.DataFrame) -> str:
     """Equal for tables that were filtered or sorted from one result."""
     return str(table.attrs[_ATTRIBUTE])
@@ -192,8 +202,13 @@ def origin_of(table: pd.DataFrame) -> str:
 def resolve(table: pd.DataFrame) -> Result:
     """The rows of a user's table as they were made, found by their keys and checked."""
     names, link = column_names(table), table.attrs.get(_ATTRIBUTE)
+    if not is_linked(table) and "estimate" not in names:
+        raise DtmsError(
+            f"This frame is no result table: it has no estimates, but {listing(names)}. Call this on what "
+            "a verb such as rewards() returns; for a panel, on prevalence(id=, age=, state=)."
+        )
     if not isinstance(link, _Link):
-        raise _lost("it is no result, or went through pd.concat, a merge or a file such as CSV")
+        raise _lost("it went through pd.concat, a merge or a file such as CSV")
     whole, schema = link.result, link.result.schema
     absent = [name for name in (*schema.keys, "estimate") if names.count(name) != 1]
     if absent:

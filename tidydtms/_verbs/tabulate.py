@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +103,8 @@ def make_schema(kind: str, keys: Sequence[str], context: OutcomeContext, level: 
         for n in (pools.labels[o], s)
     ]
     kept = tuple(key for key in keys if key != "from_age" or context.span.from_ages)
-    return Schema(kind, kept, tuple(chain.groups[0].values), level, tuple(dict.fromkeys(states)))
+    schema = Schema(kind, kept, tuple(chain.groups[0].values), level, tuple(dict.fromkeys(states)))
+    return replace(schema, closing_age=float(chain.edges[-2]) if chain.close == "exit" else None)
 
 
 def tabulate(
