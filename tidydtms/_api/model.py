@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
 import pandas as pd
@@ -13,9 +14,11 @@ from tidydtms._chain.from_fit import ProfileOptions, chain_of
 from tidydtms._core.arrays import Seed
 from tidydtms._fit.bootstrap import bootstrap
 from tidydtms._fit.fit import Fit
+from tidydtms._reports.anova import anova
 from tidydtms._reports.coefficients import coefficients
 from tidydtms._reports.export import to_statsmodels
 from tidydtms._reports.goodness import goodness
+from tidydtms._reports.odds_ratios import odds_ratios
 from tidydtms._reports.summary import summary
 from tidydtms._tables.joint import covariance
 from tidydtms._tables.result import read_level, resolve
@@ -101,6 +104,13 @@ class Model(Analyses):
             observed initial shares too.
         rng : int or numpy Generator, optional
             The seed.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.bootstrap(50, rng=1).rewards()["estimate"].equals(model.rewards()["estimate"])
+        True
         """
         return Model(bootstrap(self._fit, replicates, method, rng))
 
@@ -108,34 +118,119 @@ class Model(Analyses):
         """The logit coefficients by `destination` and `term`, against the first state.
 
         Coefficients that impossible transitions leave without effect are fixed at 0 and not listed.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.coefficients()["destination"].unique().tolist()
+        ['mild', 'severe', 'dead']
         """
         return coefficients(self._fit, read_level(level))
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the coefficients, in their order and labelled by their keys."""
+        """The covariance of the coefficients, in their order and labelled by their keys.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.cov_params().shape
+        (15, 15)
+        """
         result = resolve(self.coefficients())
         return covariance(result, pd.MultiIndex.from_frame(result.frame[list(result.schema.keys)]))
 
     def summary(self) -> str:
-        """What was fitted, what was inferred, how much data was used, and the coefficients."""
+        """What was fitted, what was inferred, how much data was used, and the coefficients.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.summary().splitlines()[0]
+        'Discrete-time multistate model'
+        """
         return summary(self._fit)
 
     def audit(self) -> pd.DataFrame:
-        """What became of every row, pair and death, those dropped for missing values included."""
+        """What became of every row, pair and death, those dropped for missing values included.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.audit()["item"][0]
+        'rows supplied'
+        """
         return self._fit.audit.table()
 
-    def goodness(self, *, age_ranges: Any = None) -> pd.DataFrame:
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each `term` over all destinations, with the columns of `wald`.
+
+        All other terms stay in the model. So beside `origin:sex`, the test of `sex` is that for the first
+        origin alone. Groups that were fitted apart are tested apart, with a column `group`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.fit("origin * sex + age").anova()["term"].tolist()
+        ['origin', 'sex', 'age', 'origin:sex']
+        """
+        return anova(self._fit)
+
+    def odds_ratios(
+        self, *, at: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The odds ratio of each move against staying, by `origin`, `destination`, `term` and `contrast`.
+
+        Each category is set against the first, as in "male / female", and each number, age included,
+        is raised by "+1". Intervals and p-values are computed on the log scale.
+
+        Parameters
+        ----------
+        at : mapping, optional
+            Where the covariates and `age` are held, which matters with interactions and curves. By
+            default at their means, as in `chain`.
+        level : float
+            The confidence level.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> ratios = tidydtms.datasets.cognition().dtms.fit("origin * (age + sex)").odds_ratios()
+        >>> ratios.iloc[1, :4].tolist()
+        ['none', 'mild', 'sex', 'male / female']
+        """
+        return odds_ratios(self._fit, at, read_level(level))
+
+    def goodness(self, *, age_ranges: Any = None, by: Any = None) -> pd.DataFrame:
         """`observed` against `expected` transitions by age band, weighted, with a Pearson `residual`.
 
         For bridged pairs, `observed` counts the single steps that both ends of a pair imply under
         the model, which makes the check more lenient. `age_ranges` takes breakpoints for the bands.
+        `by` splits the table by covariates of the model; a number with over ten values, at its
+        quartiles. The table's `.dtms.plot()` draws the residuals.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.fit("age + sex").goodness(by="sex")["group"][0]
+        'sex=female'
         """
-        return goodness(self._fit, age_ranges)
+        return goodness(self._fit, age_ranges, by)
 
     def to_statsmodels(self) -> Any:
         """The model as a fitted statsmodels `MNLogit` result, where that can express it.
 
         Its clustered covariance is larger than ours by statsmodels' factor (N - 1) / (N - K).
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.to_statsmodels().params.shape
+        (5, 3)
         """
         return to_statsmodels(self._fit)
 
@@ -146,12 +241,28 @@ class Model(Analyses):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. Weights are rescaled to a mean of 1."""
+        """Akaike's information criterion. Weights are rescaled to a mean of 1.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> round(float(model.aic + 2 * model.loglik))
+        30
+        """
         return self._fit.aic
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, with `nobs` as the sample size and weights of mean 1."""
+        """The Bayesian information criterion, with `nobs` as the sample size and weights of mean 1.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> bool(model.bic > model.aic)
+        True
+        """
         return self._fit.bic
 
     @property

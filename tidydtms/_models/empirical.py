@@ -11,7 +11,7 @@ since a closing pair tells that its subject lived, but not in which state.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -232,7 +232,11 @@ class EmpiricalLikelihood:
         shifts[:, ~weights.any(axis=0)] = np.nan
         return Refits(shifts, np.zeros(weights.shape[1], dtype=bool))
 
-    def flows(self, edges: Array) -> Array:
+    @property
+    def covariates(self) -> Mapping[str, Array]:
+        return {}
+
+    def flows(self, edges: Array, subgroup: Array | None) -> Array:
         """The model is saturated, so it expects what was observed."""
         fit = self.fit
         seen = fit.kinds.take(fit._seen)
@@ -240,7 +244,7 @@ class EmpiricalLikelihood:
         flows = np.zeros((len(edges) + 1, *fit.allowed.shape))
         moves = fit.theta * (fit._together @ fit.kinds.weight)
         np.add.at(flows, (band, seen["origin"], seen[DESTINATION]), moves)
-        return np.stack([flows, flows])
+        return np.stack([flows, flows])[:, None]
 
 
 def _kinds(cells: Cells, intervals: Intervals, states: int) -> Cells:

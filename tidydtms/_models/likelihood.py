@@ -159,20 +159,24 @@ class CellLikelihood:
             ]
         return found
 
-    def flows(self, logits: Logits, edges: Array) -> Array:
-        """[observed or expected, age band, origin, destination], with a band beyond each end."""
-        flows = np.zeros((2, len(edges) + 1, *self.allowed.shape))
-        plain = self.cells.take(self.plain)
+    def flows(self, logits: Logits, edges: Array, subgroup: Array) -> Array:
+        """As `GroupLikelihood.flows`, for each cell's `subgroup`."""
+        flows = np.zeros((2, int(subgroup.max()) + 1, len(edges) + 1, *self.allowed.shape))
+        plain, of_plain = self.cells.take(self.plain), subgroup[self.plain]
         for part in blocks(len(plain), 1 << 16):
             cells = plain.take(part)
-            place = (np.searchsorted(edges, cells["age"], side="right"), cells["origin"])
+            place = (
+                of_plain[part],
+                np.searchsorted(edges, cells["age"], side="right"),
+                cells["origin"],
+            )
             np.add.at(flows[0], (*place, cells[DESTINATION]), cells.weight)
             np.add.at(flows[1], place, (self.single.take(part).predict(logits)[1] * cells.weight).T)
         for index, bridge in self.bridges:
             moves = bridge.flows(logits) * self.cells.weight[index, None, None]
             ages = self.cells["age"][index] + np.arange(moves.shape[1])[:, None] * self.spacing.step
             for out, of_kind in zip(flows, moves, strict=True):
-                np.add.at(out, np.searchsorted(edges, ages, "right"), of_kind)
+                np.add.at(out, (subgroup[index], np.searchsorted(edges, ages, "right")), of_kind)
         return flows
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -122,8 +122,13 @@ class LogitLikelihood:
             scores = self.likelihood.single.take(index).scores(self._logits)
         return self.fit.problem.parametrisation.project(scores)
 
-    def flows(self, edges: Array) -> Array:
-        return self.likelihood.flows(self._logits, edges)
+    @property
+    def covariates(self) -> Mapping[str, Array]:
+        return {name: self.likelihood.cells[name] for name in self.fit.design.covariates}
+
+    def flows(self, edges: Array, subgroup: Array | None) -> Array:
+        subgroup = np.zeros(len(self.likelihood.cells), np.int8) if subgroup is None else subgroup
+        return self.likelihood.flows(self._logits, edges, subgroup)
 
     def refit(self, weights: Array) -> Refits:
         fit, problem = self.fit, self.fit.problem

@@ -50,8 +50,12 @@ class GroupLikelihood(Protocol):
     def refit(self, weights: Array) -> Refits:
         """Estimate again with other weights [cell, replicate]."""
 
-    def flows(self, edges: Array) -> Array:
-        """[observed or expected, age band, origin, destination], with a band beyond each end."""
+    @property
+    def covariates(self) -> Mapping[str, Array]:
+        """[cell]: those of the formula, as cells hold them."""
+
+    def flows(self, edges: Array, subgroup: Array | None) -> Array:
+        """[observed or expected, subgroup, age band, origin, destination], with a band beyond each end."""
 
 
 class GroupFit(Protocol):

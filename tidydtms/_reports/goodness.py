@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array, ratio, whole_if_possible
-from tidydtms._core.errors import DtmsError, finite_number
-from tidydtms._core.labels import as_list, group_text, range_text
+from tidydtms._core.errors import DtmsError, check_limit, finite_number
+from tidydtms._core.labels import as_list, free_name, group_text, position, range_text
+from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
+from tidydtms._tables.result import Result, Schema
+from tidydtms._tables.support import support
 from tidydtms._verbs.tabulate import axis, cross, select
 
+COLUMNS = ("group", "age_range", "origin", "destination", "observed", "expected", "residual")
 _MOST_BANDS = 10
 
 
@@ -30,27 +36,101 @@ def _edges(fit: Fit, age_ranges: Any) -> Array:
     return grid.at(np.arange(0, steps + width, width))
 
 
-def goodness(fit: Fit, age_ranges: Any) -> pd.DataFrame:
+def _classes(fit: Fit, name: str) -> tuple[Array, list[Any]]:
+    """The lowest stored value in each class of a covariate, and its label: levels, or else quartiles."""
+    covariate = fit.covariates[name]
+    if covariate.categorical or 0 < len(covariate.levels) <= _MOST_BANDS:
+        return covariate.stored, [plain(level) for level in covariate.levels]
+    values = np.concatenate([bound.covariates[name] for bound in fit.likelihoods or []])
+    values = np.unique(values) if not len(covariate.levels) else covariate.stored
+    shares = covariate.shares if len(covariate.levels) else np.full(len(values), 1 / len(values))
+    firsts = np.unique(
+        np.searchsorted(np.cumsum(shares) - shares, [0, 0.25, 0.5, 0.75]).clip(max=len(values) - 1)
+    )
+    lasts = np.append(firsts[1:], len(values)) - 1
+    labels = [
+        " to ".join(dict.fromkeys(f"{values[i]:.6g}" for i in ends))
+        for ends in zip(firsts, lasts, strict=True)
+    ]
+    return values[firsts], labels
+
+
+def _flows(fit: Fit, by: Any, limits: Array) -> tuple[list[dict[str, Any]], Array]:
+    """The groups; and [observed or expected, group, age band, origin, destination]."""
+    known = list(fit.covariates)
+    hint = "It is not in the model: add it to the formula, or to `by` in fit()."
+    if isinstance(by, Mapping):
+        raise DtmsError(
+            "`by` in goodness() takes the names of covariates. Numbers are split at their quartiles."
+        )
+    names = dict.fromkeys(
+        known[position("covariate in `by`:", name, known, hint)] for name in as_list(by)
+    )
+    classes = {name: _classes(fit, name) for name in names if name not in fit.groups.by}
+    groups, flows = list[dict[str, Any]](), []
+    for bound, values in zip(fit.likelihoods or [], fit.groups.values, strict=True):
+        keys, subgroup = np.empty((1, 0), int), None
+        if classes:
+            codes = [
+                np.searchsorted(lows, bound.covariates[n], "right") - 1
+                for n, (lows, _) in classes.items()
+            ]
+            keys, subgroup = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+            subgroup = subgroup.ravel()
+        check_limit("groups", len(groups) + len(keys), "Name fewer covariates in `by`.")
+        own = {name: plain(value) for name, value in values.items()}
+        groups += [
+            own | {n: classes[n][1][k] for n, k in zip(classes, key, strict=True)} for key in keys
+        ]
+        flows.append(bound.flows(limits, subgroup)[:, :, 1:-1])
+    return groups, np.concatenate(flows, axis=1)
+
+
+def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
     if fit.likelihoods is None:
         raise DtmsError(
             "goodness() is not supported for a Dask fit whose cells stayed with the workers. "
             "Fit a sample with pandas, or round continuous covariates."
         )
     edges, states = _edges(fit, age_ranges), fit.states
-    limits = edges - fit.ages.grid.slack
-    flows = np.stack([bound.flows(limits)[:, 1:-1] for bound in fit.likelihoods], axis=1)
+    by_values, flows = _flows(fit, by, edges - fit.ages.grid.slack)
     at_risk = flows[0].sum(axis=-1, keepdims=True)
     variance = (flows[1] * (1 - ratio(flows[1], at_risk))).clip(0)
     residual = ratio(flows[0] - flows[1], np.sqrt(variance * fit.unit_weight))
     bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
     bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
-    groups = axis("group", [group_text(values) for values in fit.groups.values])
+    groups = axis("group", [group_text(values) for values in by_values])
+    taken = [*COLUMNS, "age_start", "age_end"]
+    named = {
+        free_name(n, taken): pd.Index([v[n] for v in by_values]).to_numpy()
+        for n in by_values[0]
+        if as_list(by)
+    }
+    groups |= named
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))
     rows |= {
         "observed": flows[0].ravel(),
         "expected": flows[1].ravel(),
         "residual": residual.ravel(),
     }
-    order = ["group", "age_range", "origin", "destination", "observed", "expected", "residual"]
     table = pd.DataFrame(select(rows, np.broadcast_to(at_risk > 0, flows[0].shape).ravel()))
-    return table[[*order, "age_start", "age_end"]]
+    return table[[*taken, *named]]
+
+
+def is_goodness(table: pd.DataFrame) -> bool:
+    return {*COLUMNS, "age_start", "age_end"} <= set(table.columns)
+
+
+def residuals(table: pd.DataFrame) -> Result:
+    """Those of the moves, as a result to draw. Staying only mirrors them."""
+    moves = table[(table["origin"] != table["destination"]) & table["residual"].notna()]
+    rows = (moves if len(moves) else table).reset_index(drop=True)
+    if rows.empty:
+        raise DtmsError("This table has no rows. Check the filter that made it.")
+    by = tuple(name for name in rows.columns[len(COLUMNS) + 2 :] if f"{name}=" in rows["group"][0])
+    states = tuple(dict.fromkeys([*table["destination"], *table["origin"]]))
+    frame = rows.assign(estimate=rows["residual"], conf_low=np.nan, conf_high=np.nan)
+    schema = Schema("goodness", COLUMNS[:4], by, states=states)
+    return Result(
+        frame, Uncertainty.unknown(len(rows)), schema, np.arange(len(rows)), support(len(rows))
+    )
