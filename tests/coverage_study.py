@@ -111,11 +111,16 @@ def fay(rng):
     return df.dtms.fit(FORMULA, exit_age=LAST, weights="w", replicates=replicates)
 
 
-def bridged(rng):
-    """Interviews every other year; deaths are known to the year."""
+def every_other_year(rng):
+    """Deaths are known to the year."""
     df = panel(3000, 0, rng)
-    seen = (df.groupby("id").cumcount() % 2 == 0) | (df["state"] == "dead")
-    return df[seen].dtms.fit(FORMULA, exit_age=LAST, step=1, gaps="bridge", deaths="exact")
+    return df[(df.groupby("id").cumcount() % 2 == 0) | (df["state"] == "dead")]
+
+
+def bridged(rng):
+    return every_other_year(rng).dtms.fit(
+        FORMULA, exit_age=LAST, step=1, gaps="bridge", deaths="exact"
+    )
 
 
 def design_study(sample, panels, progress=range):
@@ -215,3 +220,32 @@ def population_study(panels, progress=range):
         table = studied(own, own.calibrate(LIFE_TABLE))
         covered.append(true["estimate"].between(table["conf_low"], table["conf_high"]))
     return true.assign(coverage=np.mean(covered, axis=0))
+
+
+def check_study(panels, progress=range):
+    """How often `anova` and `markov_test` reject a true null, in five designs."""
+    replicates = tidydtms.replicate_weights("rep*", kind="fay", rho=0.3)
+    designs = {
+        "3,000 people": (lambda rng: panel(3000, 0, rng), {}),
+        "600 people": (lambda rng: panel(600, 0, rng), {}),
+        "15 strata of two clusters": (
+            survey,
+            {"weights": "w", "cluster": "psu", "strata": "stratum"},
+        ),
+        "16 Fay weights": (
+            lambda rng: with_fay_weights(survey(rng)),
+            {"weights": "w", "replicates": replicates},
+        ),
+        "bridged": (every_other_year, {"step": 1, "gaps": "bridge", "deaths": "exact"}),
+    }
+    rates = {}
+    for name, (sample, options) in designs.items():
+        found = []
+        for seed in progress(panels):
+            df = sample(np.random.default_rng(seed + 1))
+            terms = df.dtms.fit("origin * coin + age + sex", **options).anova().set_index("term")
+            markov = df.dtms.markov_test("age + sex", **options).set_index("origin")
+            found.append(pd.concat([terms.loc[["coin", "origin:coin"]], markov])["p_value"])
+        p_values = pd.DataFrame(found)
+        rates[name] = (p_values < 0.05).sum() / p_values.count()
+    return pd.DataFrame(rates).T

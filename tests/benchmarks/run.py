@@ -1,5 +1,5 @@
 """The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files] [populations]
-[coverage] [surveys] [averages] [designs]`.
+[coverage] [surveys] [averages] [checks] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -18,6 +18,7 @@ MODULES = {
     "files": "wide_file",
     "populations": "populations",
     "averages": "population_coverage",
+    "checks": "check_sizes",
     "designs": "design_study",
     "coverage": "interval_coverage",
     "surveys": "survey_coverage",

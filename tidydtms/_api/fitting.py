@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, KeysView, ValuesView
+from collections.abc import Hashable, Iterator, KeysView, Mapping, ValuesView
 from typing import Any, Literal, Unpack
 
 import pandas as pd
@@ -53,8 +53,8 @@ class Fitting(ABC):
         ----------
         formula : str
             A right-hand side in formulaic's syntax. `age` is the age at the start of an interval
-            and `origin` the state left, which is added if absent. A formula is code: do not take
-            one from a source that you do not trust.
+            and `origin` the state left, which is added if absent. Write `origin * (...)` to let
+            effects differ by origin. A formula is code: take none from a source that you do not trust.
         method : {"logit", "counts"}
             A multinomial logit, or the observed shares by age and origin, with no formula.
         by : column name or list, optional
@@ -78,39 +78,37 @@ class Fitting(ABC):
         --------
         >>> import tidydtms
         >>> df = tidydtms.datasets.cognition()
-        >>> model = df.dtms.fit("age + I(age**2) + sex * educ + drinks")
+        >>> model = df.dtms.fit("origin * (age + sex + educ + drinks) + I(age**2)")
         >>> df.dtms.model is model
         True
         """
-        check_keywords(options, PanelAndGrid.__annotations__)
-        given: dict[str, Any] = {name: _own(value) for name, value in options.items()}
-        grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
-        panel: Any = given
-        chosen = FitOptions(
-            formula,
-            method,
-            _own(by),
-            weights,
-            cluster,
-            strata,
-            cov,
-            _own(forbid),
-            panel,
-            grid,
-            penalty,
-            replicates,
-        )
-        return self._fit(chosen, _callers_value)
+        design = {
+            "weights": weights,
+            "cluster": cluster,
+            "strata": strata,
+            "replicates": replicates,
+        }
+        model = {"method": method, "by": by, "cov": cov, "forbid": forbid, "penalty": penalty}
+        return self._fit(read_options(formula, {**model, **design, **options}), callers_value)
 
 
-def _callers_value(name: str) -> Any:
+def read_options(formula: str, options: Mapping[str, Any]) -> FitOptions:
+    """The options of `fit`, as copies that later changes to the caller's lists cannot reach."""
+    own = ["method", "by", "weights", "cluster", "strata", "cov", "forbid", "penalty", "replicates"]
+    check_keywords(options, [*own, *PanelAndGrid.__annotations__])
+    given = {name: _own(value) for name, value in options.items()}
+    grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
+    panel: Any = {name: given.pop(name) for name in PanelOptions.__annotations__ if name in given}
+    return FitOptions(formula, panel=panel, grid=grid, **given)
+
+
+def callers_value(name: str) -> Any:
     """A name as the user's code sees it. Reading `f_locals` keeps those alive, so it is put off."""
     frame = caller()[0]
     return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
 
 
 def _own(value: Any) -> Any:
-    """A copy that later changes to the caller's lists cannot reach."""
     if isinstance(value, Iterator | KeysView | ValuesView):
         value = list(value)
     return copy.deepcopy(value)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
+from tidydtms._core.columns import get
 from tidydtms._core.errors import check_limit, finite_number, listing, warn
 from tidydtms._core.labels import as_list, group_text
 from tidydtms._core.missing_codes import is_confirmed, warn_of_codes
@@ -128,7 +129,12 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
         plan.formula is not None,
         plan.roles.weights,
     )
-    samples = reshaped.pairs.map(collapse, plan.roles).keep()
+    pairs, earlier = reshaped.pairs, plan.options.earlier
+    if earlier is not None:
+        pairs = pairs.map(
+            lambda p: p.without(get(p.frame, earlier).isna().to_numpy()[p.row], "first")
+        )
+    samples = pairs.map(collapse, plan.roles).keep()
     ledgers = samples.collect(attrgetter("ledger", "missing"))
     audit = replace(reshaped.audit, ledger=sum_ledgers(ledger for ledger, _ in ledgers))
     audit.check_not_empty()

@@ -35,6 +35,8 @@ class FitOptions:
     """The defaults for chains."""
     penalty: float = 0
     replicates: ReplicateWeights | None = None
+    earlier: Hashable = None
+    """A column on the observation before a pair. Pairs that have none are left out."""
 
     def check(self) -> None:
         check_options(self.panel)
