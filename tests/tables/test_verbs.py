@@ -186,3 +186,13 @@ def test_a_pool_may_bear_the_name_of_a_member(model):
         return pd.concat([values, model.rewards("lrsk", avoid=name, **pool)])
 
     assert_same(results("mild"), results("ill"))
+
+
+def test_cells_for_a_paper(model):
+    table = model.rewards(["lexp", "lrsk"])
+    estimate, error, low, high = table.iloc[0][["estimate", "std_error", "conf_low", "conf_high"]]
+    cells = table.dtms.wide(show="interval")
+    assert cells.iloc[0, 0] == f"{estimate:.2f} ({low:.2f}, {high:.2f})"
+    assert table.dtms.wide("std_error", 1).iloc[0, 0] == f"{estimate:.1f} ({error:.1f})"
+    assert (cells == "").equals(table.dtms.wide().isna())
+    assert table.dtms.derive(lambda s: -1e-9 * s).dtms.wide("std_error").iloc[0, 0] == "0.00 (0.00)"
