@@ -92,3 +92,56 @@ def test_a_sensitivity_is_lines_over_age(model):
     np.testing.assert_allclose(
         line.get_ydata()[:50], slopes.query("destination == 'dead'")["estimate"][:50]
     )
+
+
+def test_the_closing_interval_is_left_out(model):
+    for close, last in [("exit", 108), ("stop", 109)]:
+        table = model.probabilities(close=close).query("origin == 'none'")
+        assert table.dtms.plot().axes[0].lines[0].get_xdata().max() == last
+
+
+def test_each_reward_has_only_its_own_rows(model):
+    figure = totals(model.rewards(["lexp", "lrsk"])).dtms.plot()
+    rows = [[label.get_text() for label in axes.get_yticklabels()] for axes in figure.axes]
+    assert rows == [["none", "mild", "severe", "total"], ["none", "mild", "severe", "dead"]]
+
+
+def test_two_variables_get_a_channel_each(model):
+    [axes] = totals(model.rewards(by=["sex", "educ"])).dtms.plot().axes
+    assert len({line.get_color() for line in axes.lines}) == 2
+    assert len({line.get_marker() for line in axes.lines}) == 3
+
+
+def test_drawing_into_axes(model):
+    figure, (left, right) = plt.subplots(1, 2)
+    table = totals(model.rewards(by="sex"))
+    assert table.dtms.plot(ax=right) is figure
+    assert (len(left.lines), len(right.lines), plt.get_fignums()) == (0, 2, [figure.number])
+    assert [text.get_text() for text in right.get_legend().get_texts()] == [
+        "sex=female",
+        "sex=male",
+    ]
+    with pytest.raises(tidydtms.DtmsError, match="needs 4, one for each initial_state"):
+        model.rewards().dtms.plot(ax=left)
+
+
+def test_a_panel_is_drawn_as_its_prevalence(df):
+    df = df.rename(columns={"state": "health"}).assign(w=1 + df["id"] % 5)
+    with pytest.raises(tidydtms.DtmsError, match="no result table"):
+        df.dtms.plot()
+    df.dtms.fit(state="health", weights="w")
+    shares = df.dtms.prevalence(state="health", weights="w").query("outcome_state == 'none'")
+    np.testing.assert_allclose(df.dtms.plot().axes[0].lines[0].get_ydata(), shares["estimate"])
+
+
+def test_checks_and_odds_ratios_are_drawn(model):
+    table = model.goodness(by="sex").query("origin == 'none' and destination == 'dead'")
+    [axes] = table.dtms.plot().axes
+    np.testing.assert_allclose(
+        np.ravel([line.get_ydata() for line in axes.lines]), table["residual"]
+    )
+    figure = model.odds_ratios().query("origin == 'none'").dtms.plot()
+    assert figure.axes[0].get_xscale() == "log"
+    assert "sex, male / female" in words(figure)
+    with pytest.raises(tidydtms.DtmsError, match="no result table"):
+        model.anova().dtms.plot()

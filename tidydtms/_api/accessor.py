@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import pandas as pd
@@ -10,19 +11,24 @@ import pandas as pd
 from tidydtms._api import memory
 from tidydtms._api.analyses import Analyses
 from tidydtms._api.chain import Chain
-from tidydtms._api.fitting import Fitting
+from tidydtms._api.fitting import Fitting, callers_value, read_options
 from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import DtmsError, needs_extra, warn
 from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions
 from tidydtms._formula.formula import Scope
-from tidydtms._panel.options import PanelOptions
+from tidydtms._panel.options import PanelOptions, check_options, looks_like_panel
 from tidydtms._panel.reshape import audit_table, transition_table
+from tidydtms._reports.goodness import is_goodness, residuals
+from tidydtms._reports.markov import markov_test
+from tidydtms._reports.prevalence import prevalence
+from tidydtms._sample.replicates import ReplicateWeights
 from tidydtms._tables import contrast, derive, joint, wide
-from tidydtms._tables.result import resolve, with_intervals
+from tidydtms._tables.result import Result, is_linked, read_level, resolve, with_intervals
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -30,7 +36,8 @@ if TYPE_CHECKING:
 class Accessor(Fitting, Analyses):
     """Discrete-time multistate models.
 
-    On a panel: `transitions`, `audit`, `fit`, and the verbs of the fitted `model`.
+    On a panel: `transitions`, `audit`, `prevalence`, `plot`, `fit`, `markov_test`, and the verbs of the
+    fitted `model`.
     On a result table: `contrast`, `derive`, `intervals`, `wald`, `cov`, `wide` and `plot`.
     """
 
@@ -103,6 +110,64 @@ class Accessor(Fitting, Analyses):
         """
         return audit_table(self._frame, panel)
 
+    def prevalence(
+        self,
+        *,
+        by: Any = None,
+        age_ranges: Any = None,
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
+        replicates: ReplicateWeights | None = None,
+        level: float = 0.95,
+        **panel: Unpack[PanelOptions],
+    ) -> pd.DataFrame:
+        """The observed shares of the living states, by `group`, `age_range` and `outcome_state`.
+
+        Every observation of a living state counts, with the weight in its own row. No model is fitted.
+
+        Parameters
+        ----------
+        by : column name or list, optional
+        age_ranges : list, optional
+            Breakpoints or pairs, each without its upper end; by default, bands of a round width.
+        weights, cluster, strata, replicates, **panel
+            As for `fit`.
+        level : float
+            The confidence level. Intervals are computed on the logit scale.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> shares = tidydtms.datasets.cognition().dtms.prevalence(by="sex", age_ranges=[50, 70, 110])
+        >>> shares.iloc[0, :3].tolist()
+        ['sex=female', '50-70', 'none']
+        """
+        check_options(panel)
+        design = {
+            "weights": weights,
+            "cluster": cluster,
+            "strata": strata,
+            "replicates": replicates,
+        }
+        options = read_options(DEFAULT_FORMULA, {"by": by, **design, **panel})
+        return prevalence(self._frame, options, age_ranges, read_level(level))
+
+    def markov_test(self, formula: str = DEFAULT_FORMULA, **fit: Any) -> pd.DataFrame:
+        """Whether the previous observed state adds to a model: a Wald test for each `origin`, and in total.
+
+        It takes the arguments of `fit`, uses the transitions that have an observation before them, and
+        leaves the frame's own fit alone. Histories with under 30 transitions join the commonest one, and
+        moves of which under 5 are expected are not tested; an origin with nothing to test has NaN.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> tidydtms.datasets.cognition().dtms.markov_test("origin * age")["origin"].tolist()
+        ['none', 'mild', 'severe', 'total']
+        """
+        return markov_test(self._frame, read_options(formula, fit), callers_value)
+
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
         return memory.fit_and_remember(self._frame, options, scope)
 
@@ -128,7 +193,16 @@ class Accessor(Fitting, Analyses):
         return model._chain(profile)
 
     def chain(self, **profile: Unpack[ProfileOptions]) -> Chain:
-        """The chain of this frame's model; see `Model.chain`."""
+        """The chain of this frame's model; see `Model.chain`.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> df = tidydtms.datasets.cognition(n=1000)
+        >>> model = df.dtms.fit("age + sex")
+        >>> isinstance(df.dtms.chain(by="sex"), tidydtms.Chain)
+        True
+        """
         return Chain(self._chain(profile))
 
     def contrast(
@@ -221,22 +295,78 @@ class Accessor(Fitting, Analyses):
         return with_intervals(self._frame, level, scale)
 
     def cov(self) -> pd.DataFrame:
-        """The covariance matrix of a result's estimates, labelled by the table's index."""
+        """The covariance matrix of a result's estimates, labelled by the table's index.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+        >>> model.rewards().dtms.cov().shape
+        (16, 16)
+        """
         return joint.covariance(resolve(self._frame), self._frame.index)
 
-    def wide(self) -> pd.DataFrame:
-        """A result's estimates for reading: outcome states down, initial states across."""
-        return wide.wide(resolve(self._frame))
+    def wide(
+        self, show: Literal["estimate", "interval", "std_error"] = "estimate", decimals: int = 2
+    ) -> pd.DataFrame:
+        """A result for reading: outcome states down, initial states across.
+
+        Parameters
+        ----------
+        show : {"estimate", "interval", "std_error"}
+            The estimates as numbers; or text for a paper, with the interval or the error in brackets.
+        decimals : int
+            Of that text.
+
+        Examples
+        --------
+        >>> import tidydtms
+        >>> life = tidydtms.datasets.cognition().dtms.fit().rewards()
+        >>> life.dtms.wide("interval", decimals=1)["total"]["total"]
+        '29.8 (29.2, 30.3)'
+        """
+        return wide.wide(resolve(self._frame), show, decimals)
 
     def plot(
-        self, *, kind: Literal["points", "lines", "bars", "steps", "stacked"] | None = None
+        self,
+        *,
+        kind: Literal["points", "lines", "bars", "steps", "stacked"] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
-        """A matplotlib Figure of a result, sized for one journal column. Needs the extra `plot`.
+        """A matplotlib Figure, sized for one journal column. Needs the extra `plot`.
 
-        By default, rewards and contrasts are points with intervals, results by age are lines with
-        bands, distributions are bars or steps, and decompositions signed bars. "stacked" suits
-        expectancies and occupancy.
+        It draws a result, the residuals of `goodness`, or a panel's `prevalence`, which is read as in the
+        frame's fit if it has one.
+
+        Parameters
+        ----------
+        kind : str, optional
+            By default, rewards and contrasts are points with intervals, results by age are lines with
+            bands, distributions are bars or steps, and decompositions signed bars. "stacked" suits
+            expectancies, occupancy and prevalence.
+        ax : matplotlib Axes, optional
+            To draw into, for a table that needs one panel. Its figure is returned.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, tidydtms
+        >>> figure, (left, right) = plt.subplots(1, 2)
+        >>> tidydtms.datasets.cognition().dtms.plot(ax=left) is figure
+        True
+        >>> plt.close(figure)
         """
         with needs_extra("plot", "plot()"):
             from tidydtms._plots.figure import plot
-        return plot(resolve(self._frame), kind)
+        return plot(self._drawable(), kind, ax)
+
+    def _drawable(self) -> Result:
+        frame = self._frame
+        if is_goodness(frame):
+            return residuals(frame)
+        options = memory.options_of(frame)
+        if options is None and (
+            is_linked(frame) or "estimate" in frame or not looks_like_panel(frame)
+        ):
+            return resolve(frame)
+        options = replace(options or FitOptions(), formula=DEFAULT_FORMULA, penalty=0)
+        return resolve(prevalence(frame, options, None, 0.95))

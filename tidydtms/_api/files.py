@@ -45,7 +45,18 @@ def save(chain_or_table: Chain | pd.DataFrame, path: str | os.PathLike[str]) -> 
 
 
 def load(path: str | os.PathLike[str]) -> Chain | pd.DataFrame:
-    """Read what `save` wrote. It gives the same results and contrasts as before saving."""
+    """Read what `save` wrote. It gives the same results and contrasts as before saving.
+
+    Examples
+    --------
+    >>> import tidydtms
+    >>> import pathlib, tempfile
+    >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tidydtms.save(model.chain(by="sex"), pathlib.Path(folder, "chain.parquet"))
+    ...     len(tidydtms.load(pathlib.Path(folder, "chain.parquet")).rewards())
+    32
+    """
     from tidydtms._files.storage import read
 
     content = read(Path(path).expanduser())

@@ -43,6 +43,11 @@ def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> 
     return model
 
 
+def options_of(frame: pd.DataFrame) -> FitOptions | None:
+    memory: _Memory | None = vars(frame).get(_ATTRIBUTE)
+    return None if memory is None else memory.plan.options
+
+
 def recall(frame: pd.DataFrame) -> Model | None:
     """The frame's model, fitted again if the columns that it used have changed."""
     memory: _Memory | None = vars(frame).get(_ATTRIBUTE)

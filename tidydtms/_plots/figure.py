@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.text import Text
 
+from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import TOTAL, text
 from tidydtms._plots import marks
 from tidydtms._plots.layout import FigureLayout, choose_layout
+from tidydtms._plots.selection import to_draw
 from tidydtms._plots.wording import key_words, level_words, panel_words, quantity_words
 from tidydtms._tables.result import Result
 
@@ -40,60 +45,21 @@ _STYLE: Any = {
 }
 
 
-def plot(result: Result, kind: str | None) -> Figure:
-    result = result.in_model_order()
-    if kind == "stacked":
-        result = _stackable(result)
-    if "value" in result.schema.keys and result.frame["value"].dtype.kind in "if":
-        result = _without_empty_tail(result)
-    if "component" in result.schema.keys:
-        result = _without_idle_moves(result)
+def plot(result: Result, kind: str | None, axes: Axes | None) -> Figure:
+    result = to_draw(result, kind)
     painter = _Painter(result, choose_layout(result, kind))
+    if axes is not None:
+        return painter.into(axes)
     with plt.rc_context(_STYLE):
         figure = painter.figure()
-        for label in figure.findobj(Text):
-            label.set_parse_math(False)  # a `$` in a label is a dollar sign
+        _as_typed(figure)
     return figure
 
 
-def _without_empty_tail(result: Result) -> Result:
-    """End a distribution where its bars become too low to see."""
-    size, value = np.abs(np.nan_to_num(result.estimates)), result.frame["value"].to_numpy()
-    return result.take(np.flatnonzero(value <= value[size >= 1e-4 * size.max()].max()))
-
-
-def _without_idle_moves(result: Result) -> Result:
-    """Moves that cannot happen explain nothing."""
-    frame = result.frame
-    idle = (frame["estimate"] == 0).groupby(frame["component"]).transform("all")
-    return result.take(np.flatnonzero(~idle | bool(idle.all())))
-
-
-def _stackable(result: Result) -> Result:
-    """The rows that add up to a whole."""
-    frame = result.frame
-    parts = (
-        np.flatnonzero(frame["outcome_state"] != TOTAL)
-        if "outcome_state" in frame
-        else np.arange(len(frame))
-    )
-    ratios = (
-        frame["reward"].str.match(r"(mdur|maa[nxb]|mais|mafn|lrsk)\b").any()
-        if "reward" in frame
-        else False
-    )
-    if (
-        ratios
-        or result.schema.contrasts
-        or "measure" in frame
-        or not len(parts)
-        or (frame["estimate"] < 0).any()
-    ):
-        raise DtmsError(
-            "kind='stacked' needs amounts by outcome state that add up, such as lexp or occupancy. "
-            "Leave `kind` out for other results."
-        )
-    return result.take(parts)
+def _as_typed(artist: Artist) -> None:
+    """A `$` in a label is a dollar sign."""
+    for label in artist.findobj(Text):
+        label.set_parse_math(False)
 
 
 class _Painter:
@@ -110,23 +76,26 @@ class _Painter:
         along = layout.along
         self.over_age = layout.over_age
         self.ticks: dict[float, str] = {}
+        self.on_a_scale = True
         if not self.over_age:
             places, rows["x"] = _distinct(keys[along])
             self.ticks = {
-                i: ", ".join(self._words(along, labels)) for i, labels in enumerate(places)
+                i: ", ".join(self._words(along, labels, "destination", "outcome_state"))
+                for i, labels in enumerate(places)
             }
         elif along == ["age_range"]:
             start, end = result.frame["age_start"], result.frame["age_end"]
             rows["x"] = (start + end.fillna(start + np.nan_to_num((end - start).max(), nan=1))) / 2
             if len(self.levels["age_range"]) > rows["x"].nunique() + 1:
-                rows["x"] = keys["age_range"]
+                rows["x"], self.on_a_scale = keys["age_range"], False
             self.ticks = dict(zip(rows["x"], result.frame["age_range"], strict=True))
         else:
             rows["x"] = result.frame[along[0]]
 
-    def _words(self, keys: list[str], codes: Any) -> list[str]:
+    def _words(self, keys: list[str], codes: Any, *bare: str) -> list[str]:
+        """The labels of the `bare` keys stand as they are."""
         labels = [(key, self.levels[key][code]) for key, code in zip(keys, codes, strict=True)]
-        return [label if key == "destination" else panel_words(key, label) for key, label in labels]
+        return [label if key in bare else panel_words(key, label) for key, label in labels]
 
     def _caption(self) -> str:
         """The keys that are the same in every row, and that the axes do not show."""
@@ -153,6 +122,35 @@ class _Painter:
             else plt.get_cmap("viridis")(number / (count - 1))
         )
 
+    def into(self, axes: Axes) -> Figure:
+        """In the user's own style, with the legend inside."""
+        if not isinstance(axes, Axes):
+            raise DtmsError(f"`ax` must be one matplotlib Axes, not {type(axes).__name__}.")
+        count = len(_distinct(self.keys[self.layout.panels])[0])
+        if count > 1:
+            raise DtmsError(
+                f"`ax` holds one panel, but this table needs {count}, one for each "
+                f"{' and '.join(self.layout.panels)}. Filter it to one of those, or leave out `ax`."
+            )
+        self.letters, everything = 60, np.ones(len(self.rows), dtype=bool)
+        self._draw(axes, everything)
+        self._label(axes, everything, with_rows=True)
+        axes.set_title(self._wrap(self._caption()), loc="left")
+        self._legend(axes.legend, frameon=False, fontsize="small")
+        _as_typed(axes)
+        return axes.figure.figure
+
+    def _across(self, count: int) -> int:
+        """Panels side by side: those of the last key, if they are few and fill the grid."""
+        keys, longest = self.layout.panels, max(map(len, self.ticks.values()), default=0)
+        inner = len(self._used(keys[-1])) if len(keys) > 1 else 0
+        if count > 8 and 1 < inner <= 4 and not count % inner:
+            return inner
+        if count == 9:
+            return 3
+        across = 1 if count in (1, 3) or (longest > 16 and not self.over_age) else 2
+        return across * (2 if count > 8 else 1)
+
     def figure(self) -> Figure:
         layout = self.layout
         panels, panel = _distinct(self.keys[layout.panels])
@@ -161,36 +159,37 @@ class _Painter:
                 f"This table would need {len(panels)} panels, one for each {' and '.join(layout.panels)}. "
                 "Filter it first, for example with query(\"initial_state == 'total'\")."
             )
-        longest = max(map(len, self.ticks.values()), default=0)
-        across = 1 if len(panels) in (1, 3) or (longest > 16 and not self.over_age) else 2
-        wide = len(panels) > 8
-        across *= 2 if wide else 1
-        down = math.ceil(len(panels) / across)
-        tall = 1.9 if len(panels) == 1 else 1.45
-        if not self.over_age:
-            dodged = 1 if layout.kind == "stacked" else len(self._used(layout.colour))
-            tall = 0.6 + len(self.ticks) * min(0.14 + 0.05 * dodged, 0.6)
-        size = (_COLUMN * (1 + wide), min(down * tall + 0.45, 60))
-        figure, grid = plt.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
+        chosen = [panel == i for i in range(len(panels))]
+        across, wide = self._across(len(panels)), len(panels) > 8
+        lines = [chosen[some] for some in blocks(len(panels), across)]
+        heights = [max(self._height(one, len(panels)) for one in line) for line in lines]
+        size = (_COLUMN * (1 + wide), min(sum(heights) + 0.45, 60))
+        figure, grid = plt.subplots(
+            len(lines),
+            across,
+            figsize=size,
+            squeeze=False,
+            layout="constrained",
+            height_ratios=[height - 0.55 for height in heights],
+        )
         self.letters = int(58 * (1 + wide) / across) - 4
-        leaders: dict[tuple[str, str], Axes] = {}
-        quantities = [self._quantity(panel == i) for i in range(len(panels))]
+        leaders: dict[Any, Axes] = {}
         for i, axes in enumerate(grid.flat):
             if i >= len(panels):
                 axes.remove()
                 continue
-            self._draw(axes, panel == i)
-            named = [
-                (k, c) for k, c in zip(layout.panels, panels[i], strict=True) if k != "measure"
-            ]
-            title = [
-                panel_words(k, self.levels[k][c])
-                for k, c in named
-                if k != "reward" or "value" in self.keys
-            ]
-            axes.set_title("\n".join(self._wrap(line) for line in title if line), loc="left")
-            self._label(axes, quantities[i], first=i % across == 0)
-            leader = leaders.setdefault(quantities[i], axes)
+            self._draw(axes, chosen[i])
+            codes = dict(zip(layout.panels, panels[i], strict=True))
+            axes.set_title(self._title(codes), loc="left")
+            axes.tick_params(labelsize=_SIZE - 0.5, width=0.6, length=2.5)
+            as_before = i % across and self._places(chosen[i]) == self._places(chosen[i - 1])
+            self._label(axes, chosen[i], with_rows=not as_before)
+            # Derivatives are as large as their origin is common, so each origin has a scale of its own.
+            scale = (
+                self._quantity(chosen[i]),
+                self.schema.kind == "sensitivity" and codes.get("origin"),
+            )
+            leader = leaders.setdefault(scale, axes)
             if leader is not axes:
                 (axes.sharey if self.over_age else axes.sharex)(leader)
         for axes in figure.axes:
@@ -198,8 +197,27 @@ class _Painter:
         caption = self._caption()
         if caption:
             figure.suptitle(self._wrap(caption, 54 * (1 + wide)), fontsize=_SIZE)
-        self._legend(figure)
+        spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
+        self._legend(
+            figure.legend, 60 * (1 + wide), loc="outside lower center", frameon=False, **spacing
+        )
         return figure
+
+    def _places(self, chosen: Array) -> list[int]:
+        """The labelled rows that a panel has anything in."""
+        return sorted(self.rows["x"][chosen].unique())
+
+    def _height(self, chosen: Array, panels: int) -> float:
+        if self.over_age:
+            return 1.9 if panels == 1 else 1.45
+        dodged = len(self._used(self.layout.colour)) * len(self._used(self.layout.style))
+        dodged = 1 if self.layout.kind == "stacked" else dodged
+        return 0.6 + len(self._places(chosen)) * min(0.14 + 0.05 * dodged, 0.6)
+
+    def _title(self, codes: dict[str, int]) -> str:
+        shown = [k for k in codes if k != "measure" and (k != "reward" or "value" in self.keys)]
+        lines = (panel_words(key, self.levels[key][codes[key]]) for key in shown)
+        return "\n".join(self._wrap(line) for line in lines if line)
 
     def _wrap(self, words: str, letters: int | None = None) -> str:
         return textwrap.fill(
@@ -216,86 +234,77 @@ class _Painter:
         other = level_words("reward", reward) if along == "value" and reward else key_words(along)
         return quantity_words(self.schema, reward, measure), other
 
-    def _draw(self, axes: Axes, chosen: Any) -> None:
-        layout, layers = self.layout, []
+    def _draw(self, axes: Axes, chosen: Array) -> None:
+        layout, layers, rows = self.layout, [], self.rows
+        if not self.over_age:
+            rows = rows.assign(x=np.searchsorted(self._places(chosen), rows["x"]))
         colours, styles = self._used(layout.colour), self._used(layout.style)
-        for number, colour in enumerate(colours):
-            for dashes, style in zip(_DASHES, styles, strict=False):
-                in_series = chosen.copy()
-                for key, code in ((layout.colour, colour), (layout.style, style)):
-                    in_series &= True if key is None else (self.keys[key] == code).to_numpy()
-                if in_series.any():
-                    layers.append(
-                        marks.Series(
-                            self.rows[in_series], number, len(colours), self._colour(number), dashes
-                        )
+        for (number, colour), (variant, style) in itertools.product(
+            enumerate(colours), enumerate(styles)
+        ):
+            in_series = chosen.copy()
+            for key, code in ((layout.colour, colour), (layout.style, style)):
+                in_series &= True if key is None else (self.keys[key] == code).to_numpy()
+            if in_series.any():
+                place = number * len(styles) + variant, len(colours) * len(styles)
+                marker = marks.marker(number if layout.style is None else variant)
+                layers.append(
+                    marks.Series(
+                        rows[in_series], *place, self._colour(number), _DASHES[variant], marker
                     )
+                )
         if layout.kind == "stacked":
             marks.stacked(axes, layers, self.over_age)
         elif layout.kind == "bars" and not self.over_age:
             marks.signed_bars(axes, layers)
         else:
             getattr(marks, layout.kind)(axes, layers)
-        if self.schema.null is not None:
-            line = axes.axhline if self.over_age else axes.axvline
-            line(self.schema.null, color="0.4", linewidth=0.6, linestyle="--", zorder=0)
+        marks.guides(axes, self.schema, self.over_age)
 
-    def _label(self, axes: Axes, quantity: tuple[str, str], first: bool) -> None:
-        axes.tick_params(labelsize=_SIZE - 0.5, width=0.6, length=2.5)
-        places, labels = list(self.ticks), list(self.ticks.values())
+    def _label(self, axes: Axes, chosen: Array, with_rows: bool) -> None:
+        quantity = self._quantity(chosen)
         if self.over_age:
-            axes.set(ylabel=self._wrap(quantity[0], 24), xlabel=self._wrap(quantity[1]))
-            if 0 < len(places) <= 12:
-                crowded = sum(map(len, labels)) + 2 * len(labels) > self.letters - 10
-                turn: dict[str, Any] = (
-                    {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-                )
-                axes.set_xticks(places, labels, **turn)
+            places, labels = list(self.ticks), list(self.ticks.values())
+            axes.set(
+                ylabel=self._wrap(quantity[0], 24 if self.letters < 60 else 40),
+                xlabel=self._wrap(quantity[1]),
+            )
+            crowded = sum(map(len, labels)) + 2 * len(labels) > self.letters - 10
+            # Many ranges of age are better read off a plain scale.
+            if 0 < len(places) <= (4 if crowded and self.on_a_scale else 12):
+                turn: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+                axes.set_xticks(places, labels, **(turn if crowded else {}))
         else:
-            axes.set_yticks(places, labels if first else [""] * len(places))
-            axes.set(xlabel=self._wrap(quantity[0]), ylim=(len(places) - 0.5, -0.5))
+            labels = [self.ticks[place] * with_rows for place in self._places(chosen)]
+            axes.set_yticks(range(len(labels)), labels)
+            axes.set(xlabel=self._wrap(quantity[0]), ylim=(len(labels) - 0.5, -0.5))
 
-    def _legend(self, figure: Figure) -> None:
+    def _legend(self, make: Callable[..., Legend], room: float = 0, **options: Any) -> None:
+        """`room` is the number of letters side by side."""
         layout, entries = self.layout, list[tuple[Any, str]]()
+        points = layout.kind == "points"
         if layout.colour is not None:
             for number, code in enumerate(self._used(layout.colour)):
                 colour, marker = (
                     self._colour(number),
-                    marks.marker(number) * (layout.kind == "points"),
+                    marks.marker(number) * (points and not layout.style),
                 )
-                filled = layout.kind in ("bars", "stacked")
-                handle = (
-                    Patch(color=colour)
-                    if filled
-                    else Line2D([], [], color=colour, marker=marker, markersize=3)
-                )
-                label = self.levels[layout.colour][code]
-                entries.append(
-                    (
-                        handle,
-                        label
-                        if layout.colour == "outcome_state"
-                        else panel_words(layout.colour, label),
-                    )
-                )
+                handle: Any = Line2D([], [], color=colour, marker=marker, markersize=3)
+                handle = Patch(color=colour) if layout.kind in ("bars", "stacked") else handle
+                entries.append((handle, self._words([layout.colour], [code], "outcome_state")[0]))
         if layout.style is not None:
-            for dashes, code in zip(_DASHES, self._used(layout.style), strict=False):
-                handle = Line2D([], [], color="0.2", linestyle=dashes, linewidth=1.1)
+            for number, code in enumerate(self._used(layout.style)):
+                look: Any = (
+                    {"marker": marks.marker(number), "linestyle": ""}
+                    if points
+                    else {"linestyle": _DASHES[number]}
+                )
+                handle = Line2D([], [], color="0.2", linewidth=1.1, markersize=3, **look)
                 entries.append((handle, self.levels[layout.style][code]))
         if entries:
             handles, labels = zip(*entries, strict=True)
-            room = 60 * figure.get_figwidth() / _COLUMN
             columns = max(1, min(len(labels), int(room / (max(map(len, labels)) + 6))))
-            legend = figure.legend(
-                handles,
-                ["x"] * len(labels),
-                loc="outside lower center",
-                ncols=columns,
-                frameon=False,
-                columnspacing=1.2,
-                handlelength=1.6,
-                handletextpad=0.5,
-            )
+            legend = make(handles, ["x"] * len(labels), ncols=columns, **options)
             for shown, label in zip(legend.get_texts(), labels, strict=True):
                 shown.set_text(label)  # matplotlib would hide a label that begins with `_`
 

@@ -18,6 +18,7 @@ _KNOWN = (
     "initial_state",
     "origin",
     "term",
+    "contrast",
     "value",
     "component",
     "band",
@@ -95,10 +96,14 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
     if "component" in keys and kind in ("points", "bars"):
         return finish(["component"], ["band", *groups], [])
     if kind == "points":
+        if "contrast" in keys:
+            return finish(["term", "contrast"], groups, groups)
         along = next((k for k in ("term", *_STATES, *_AGES, "initial_state") if k in varying), None)
-        return finish([along or next(iter(groups), states[0])], groups, [])
+        return finish([along or next(iter(groups), states[0])], groups, groups)
     if not (value or age):
         raise DtmsError(f"kind={kind!r} needs several ages, or a distribution. Use kind='points'.")
     if value:
         return finish([value], [*groups, "initial_state"], [])
+    if result.schema.kind == "goodness" and groups:
+        states = []
     return finish([str(age)], [*states, *groups], groups if kind != "bars" else [])

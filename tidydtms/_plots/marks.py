@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tidydtms._core.arrays import Array
+from tidydtms._tables.result import Schema
 
 _MARKERS = "osD^vP*X"
 
@@ -25,10 +26,11 @@ class Series:
 
     rows: pd.DataFrame
     number: int
-    """Its place among the colours."""
+    """Its place among the series."""
     count: int
     colour: Any
     dashes: str
+    marker: str
 
     def offset(self, room: float) -> float:
         return room * ((self.number + 0.5) / self.count - 0.5)
@@ -38,12 +40,26 @@ class Series:
         return [rows[name].to_numpy(float) for name in ("x", "estimate", "conf_low", "conf_high")]
 
 
+def guides(axes: Axes, schema: Schema, over_age: bool) -> None:
+    """The value that means no effect, and the scale or the range to judge by."""
+    line, span = (axes.axhline, axes.axhspan) if over_age else (axes.axvline, axes.axvspan)
+    if schema.kind == "goodness":
+        span(-2, 2, color="0.92", linewidth=0, zorder=0)
+    if schema.null is not None:
+        line(schema.null, color="0.4", linewidth=0.6, linestyle="--", zorder=0)
+    if schema.kind == "odds_ratios" and schema.null == 1:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(2, numticks=6))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(NullLocator())
+
+
 def points(axes: Axes, layers: list[Series]) -> None:
     for series in layers:
         place, estimate, low, high = series.columns()
         place = place + series.offset(0.7)
         axes.hlines(place, low, high, color=series.colour, linewidth=1.1)
-        axes.plot(estimate, place, marker(series.number), color=series.colour, markersize=2.8)
+        axes.plot(estimate, place, series.marker, color=series.colour, markersize=2.8)
 
 
 def lines(axes: Axes, layers: list[Series], steps: bool = False) -> None:
@@ -57,7 +73,7 @@ def lines(axes: Axes, layers: list[Series], steps: bool = False) -> None:
             color=series.colour,
             linestyle=series.dashes,
             linewidth=1.1,
-            marker=marker(series.number) if len(x) <= 12 else "",
+            marker=series.marker if len(x) <= 14 else "",
             markersize=2.5,
             drawstyle="steps-mid" if steps else "default",
         )

@@ -48,10 +48,13 @@ _KINDS = {
     "occupancy": "Share of cohort",
     "prevalence": "Share of the living",
     "coefficients": "Coefficient (log-odds)",
+    "odds_ratios": "Odds ratio",
+    "goodness": "Pearson residual",
 }
 _KEYS = {"from_age": "Starting age", "outcome_state": "State", "age_range": "Age"}
 _PANELS = {
     "initial_state": "Start: {}",
+    "outcome_state": "State: {}",
     "origin": "From {}",
     "destination": "To {}",
     "age_range": "Ages {}",
@@ -94,6 +97,8 @@ def level_words(key: str, label: str) -> str:
 def panel_words(key: str, label: str) -> str:
     if key == "initial_state" and label == "total":
         return "All initial states"
+    if key == "outcome_state" and label == "total":
+        return "All states"
     if key == "band" and label == "all":
         return "All ages"
     if key == "component":
