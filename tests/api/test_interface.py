@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -56,6 +57,34 @@ def interface():
 def test_names_and_signatures_are_pinned():
     """Lines may be added to interface.txt, or gain options. None may go."""
     assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+
+
+def test_every_released_call_still_works():
+    """released.txt is the interface of release 0.1. Its arguments keep their order and defaults."""
+    now = {re.split("[(:]", line)[0]: line for line in interface()}
+    for line in Path(__file__).with_name("released.txt").read_text().splitlines():
+        name = re.split("[(:]", line)[0]
+        assert name in now
+        if "(" not in line:
+            assert set(re.findall(r"\w+", line)) <= set(re.findall(r"\w+", now[name]))
+            continue
+        old, new = (parameters(text[len(name) :]) for text in (line, now[name]))
+        if name == "dtms.wald":  # None means 0 but for ratios, of which a test against 0 was wrong
+            old["null"] = (old["null"][0], None)
+        assert old.items() <= new.items(), name
+        positional = [key for key, (kind, _) in old.items() if kind.name == "POSITIONAL_OR_KEYWORD"]
+        assert list(new)[: len(positional)] == positional, name
+        assert all(new[key][1] is not inspect.Parameter.empty for key in new.keys() - old.keys())
+
+
+def parameters(signature):
+    function = eval(f"lambda {signature[1:-1]}: None")
+    return {p.name: (p.kind, p.default) for p in inspect.signature(function).parameters.values()}
+
+
+def test_every_function_has_an_example():
+    functions = [(name, member) for name, member in public() if inspect.isfunction(member)]
+    assert [name for name, member in functions if ">>>" not in inspect.getdoc(member)] == []
 
 
 def test_every_name_has_a_docstring():
