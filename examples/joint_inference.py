@@ -27,7 +27,7 @@ def rise_by_decade(model):
     )
 
 
-delta = tidydtms.datasets.cognition().dtms.fit("age + I(age**2) + sex * educ + drinks")
+delta = tidydtms.datasets.cognition().dtms.fit("origin * (age + sex + educ + drinks) + I(age**2)")
 models = {"delta method": delta, "bootstrap": delta.bootstrap(500, rng=1)}
 
 for name, model in models.items():

@@ -25,7 +25,7 @@ visits = pd.DataFrame(
 visits["alive_until"] = pbc["futime"] / 365.25
 visits["died"] = visits["alive_until"].where(pbc["status"] == 2)
 
-model = visits.dtms.fit("age + entry_age", step=0.25, gaps="bridge", death_age="died")
+model = visits.dtms.fit("origin * (age + entry_age)", step=0.25, gaps="bridge", death_age="died")
 print(model.audit().to_string(index=False), end="\n\n")
 
 years = model.rewards(by={"entry_age": [40, 60]}, exit_age=10, close="stop")

@@ -7,7 +7,7 @@ import seaborn as sns
 
 import tidydtms
 
-model = tidydtms.datasets.cognition().dtms.fit("age + I(age**2) + sex * educ + drinks")
+model = tidydtms.datasets.cognition().dtms.fit("origin * (age + sex + educ + drinks) + I(age**2)")
 life = model.rewards("lexp", by="sex").query("initial_state == 'total'")
 
 life.dtms.plot().savefig("tidydtms.png", dpi=200)
