@@ -4,7 +4,7 @@ Importing the package registers the `.dtms` accessor on DataFrames.
 
 >>> import tidydtms
 >>> df = tidydtms.datasets.cognition()
->>> model = df.dtms.fit("age + I(age**2) + sex")
+>>> model = df.dtms.fit("origin * (age + sex) + I(age**2)")
 >>> df.dtms.rewards("mdur", by="sex").shape
 (32, 12)
 """
@@ -23,7 +23,7 @@ from tidydtms._panel.spells import from_spells
 from tidydtms._sample.replicates import replicate_weights
 from tidydtms._tables.imputations import combine_imputations
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Chain",
     "DtmsError",
