@@ -1,6 +1,12 @@
 """The manual as a site: `sphinx-build docs build/site`."""
 
+import pandas as pd
+
 import tidydtms
+
+# Under the name that users know, or autodoc would show only an alias of a private class.
+accessor = pd.DataFrame.dtms
+accessor.__module__, accessor.__name__, accessor.__qualname__ = "pandas", "dtms", "DataFrame.dtms"
 
 project, release = "tidydtms", tidydtms.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
