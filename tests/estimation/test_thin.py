@@ -1,6 +1,7 @@
 """Flexible models on thin panels, and `penalty`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 from scipy.special import log_softmax
@@ -198,3 +199,17 @@ def test_bad_penalties_and_failures_are_named(df, monkeypatch):
     monkeypatch.setattr("tidydtms._models.solver._ITERATIONS", 3)
     with pytest.raises(tidydtms.DtmsError, match="moving in '.*' for transitions to '.*penalty=1"):
         df.dtms.fit()
+
+
+def test_a_cell_without_events_has_a_wide_error_under_the_penalty():
+    """For a saturated model, the sandwich of independent transitions is the inverse information."""
+    counts = pd.DataFrame(
+        {"rare": [0, 0, 1], "destination": ["a", "dead", "a"], "n": [1442, 68, 82]}
+    )
+    counts = counts.assign(age=0, origin="a")
+    options = {"counts": "n", "step": 1, "penalty": 1}
+    sandwich, information = (
+        counts.dtms.fit("rare", cov=cov, **options).odds_ratios() for cov in ("cluster", "model")
+    )
+    np.testing.assert_allclose(sandwich["std_error"], information["std_error"], rtol=1e-3)
+    assert sandwich["conf_high"][0] > 1

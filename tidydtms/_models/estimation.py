@@ -68,8 +68,10 @@ def fit_logit(
 
     loglik, meat = found.loglik, np.zeros_like(found.bread)
     if penalty:
-        prior = problem.objective(terms[1:])(found.theta, True)
-        loglik, meat = loglik - prior.loglik, prior.information * problem.unit**2
+        loglik -= problem.objective(terms[1:])(found.theta, False).loglik
+        squares = both.map(itemgetter(1)).collect(Prior.squared_scores, problem.logits(found.theta))
+        project = problem.parametrisation.project
+        meat = project(project(np.sum(squares, axis=0)).T) * problem.unit
     bread = found.bread / problem.unit
     fit = LogitFit(
         design,

@@ -15,7 +15,7 @@ before the fit, and the prior is concave, for bridged pairs too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,11 +40,24 @@ class Prior:
     weight: Array
     linear: Array
     """[whitened coefficient]"""
+    shares: Array
+    """[origin, destination]: how each row's weight is split."""
 
     def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
         loglik, gradient, information = self.rows.evaluate(logits, self.weight, with_information)
         linear = float(self.linear @ logits.coefficients[1:].ravel())
         return LikelihoodValue(loglik + linear, gradient + self.linear, information)
+
+    def squared_scores(self, logits: Logits) -> Array:
+        """Their share of the sandwich. In a cell without events they are all of it: the data's own scores
+        are then nearly 0, as is the prior's information."""
+        square = np.zeros((len(self.linear),) * 2)
+        for part in blocks(len(self.rows), 1 << 14):
+            rows = self.rows.take(part)
+            for destination, share in enumerate(self.shares.T):
+                scores = replace(rows, destination=np.full(len(rows), destination)).scores(logits)
+                square += scores.T @ (scores * (self.weight[part] * share[rows.origin])[:, None])
+        return square
 
 
 class _Rows(NamedTuple):
@@ -77,7 +90,7 @@ class _Rows(NamedTuple):
         counts = counts.sum(axis=0) * shares.T[:, self.rows.origin]
         chosen = self.rows.destination == np.arange(len(counts))[:, None]
         surplus = counts - chosen * counts.sum(axis=0)
-        return Prior(self.rows, counts.sum(axis=0), (surplus[1:] @ z.T).ravel())
+        return Prior(self.rows, counts.sum(axis=0), (surplus[1:] @ z.T).ravel(), shares)
 
 
 def _rows(likelihood: CellLikelihood, crossed: bool) -> _Rows:
