@@ -28,6 +28,7 @@ def test_odds_ratios_are_separate_fits_for_each_origin(df, origin):
     limits = np.exp(peer.conf_int()[:, 1:].reshape(-1, 2))
     np.testing.assert_allclose(table[["conf_low", "conf_high"]], limits, rtol=1e-6)
     np.testing.assert_allclose(table["p_value"], peer.pvalues[1:].T.ravel(), rtol=1e-3)
+    assert table[1:2].dtms.wald()["p_value"][0] == pytest.approx(peer.pvalues[2, 0], rel=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"step": 0.5, "gaps": "bridge", "deaths": "wave"}])
@@ -56,6 +57,20 @@ def test_impossible_moves_have_no_rows_and_infinite_ratios_no_number(df):
         table = moves.dtms.fit("age + spared").odds_ratios()
     assert table.query("origin == 'severe' and destination == 'none'").empty
     assert table["estimate"].isna().equals(table.eval("term == 'spared' and destination == 'dead'"))
+
+
+def test_an_infinite_term_or_a_threshold_does_not_pass_for_no_effect(df):
+    df["spared"] = ~df["id"].isin(df.loc[df["state"] == "dead", "id"]) & (df["id"] % 2 == 0)
+    with pytest.warns(tidydtms.DtmsWarning, match="'spared' has an infinite coefficient"):
+        assert df.dtms.fit("age + spared").anova()["p_value"].isna().tolist() == [
+            False,
+            False,
+            True,
+        ]
+    model = df.dtms.fit("I(age >= 90)")
+    with pytest.warns(tidydtms.DtmsWarning, match="threshold"):
+        assert model.odds_ratios()["estimate"].isna().all()
+    assert pick(model.odds_ratios(at={"age": 89}), origin="none", destination="dead") > 2
 
 
 def test_anova_is_a_wald_test_of_each_term(df):

@@ -44,7 +44,8 @@ def odds_ratios(fit: Fit, at: Any, level: float) -> pd.DataFrame:
                 shifts.append(matrix @ uncertainty.values[rows] * (1 if known else np.nan))
     if not parts:
         raise DtmsError(
-            "The formula has no covariate that could change a move. Add one, such as `age`."
+            "There is no odds ratio to give: the formula has no covariate, and age at most as "
+            "categories. Use probabilities()."
         )
     labels = stack_rows(parts)
     order = np.lexsort(
@@ -125,11 +126,14 @@ def _log_odds_ratios(
         sides = [{**held, contrast.term: value} for value in (contrast.top, contrast.bottom)]
         top, bottom = (_design_at(logit.design, side) for side in sides)
         covered = parametrisation.covers(top - bottom)[0]
+        flat = np.array_equal(
+            top, bottom
+        )  # as beside a threshold, where 1 would pass for no effect
         for origin, allowed in enumerate(logit.allowed):
             moves = np.flatnonzero(allowed & allowed[origin] & (np.arange(len(allowed)) != origin))
             if len(moves):
                 matrix = log_odds(logit, (top - bottom)[0, origin], moves, origin)
-                matrix[infinite(fit, logit, matrix) | ~covered[origin]] = np.nan
+                matrix[infinite(fit, logit, matrix) | ~covered[origin] | flat] = np.nan
                 same = axis("origin", [states.living[origin]]) | axis("term", [contrast.term])
                 destinations = axis("destination", [states.labels[move] for move in moves])
                 yield cross(same | axis("contrast", [contrast.label]), destinations), matrix, sides
@@ -148,6 +152,7 @@ def _warn_of_unknown(labels: Rows, unknown: Array) -> None:
         )
         named = listing(dict.fromkeys(f"{term} on {a} -> {b}" for term, a, b in rows), 3)
         warn(
-            f"The odds ratio of {named} is NaN: the data does not determine it, or puts it at 0 or "
-            "infinity. Fit with penalty=1, or merge levels."
+            f"The odds ratio of {named} is NaN. The data does not determine it, or puts it at 0 or infinity: "
+            "fit with penalty=1, or merge levels. Or its term has a threshold that one more does not "
+            "cross: set `at` just below that."
         )

@@ -41,6 +41,8 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
             "they cannot be tested. Drop them with dropna(subset='std_error')."
         )
     varying, off = errors > 0, result.estimates - target
+    logs = result.schema.on_log_scale(result.support) & (target > 0)
+    off[logs] = result.estimates[logs] * np.log(result.estimates[logs] / target[logs])
     if not varying.any():
         raise DtmsError(
             "Every row is fixed by definition, with no error, so there is nothing to test."

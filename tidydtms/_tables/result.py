@@ -55,6 +55,10 @@ class Schema:
         taken = {*self.keys, *STATISTICS, *TESTS, *ages, *[DF] * self.imputed}
         return {n: free_name(n, [*taken, *self.by]) if n in taken else n for n in self.by}
 
+    def on_log_scale(self, support: Array) -> Array:
+        """[row]: whether it is tested as a log. The error of log x is that of x, over x."""
+        return np.asarray((support["kind"] == RATIO) & (self.kind == "odds_ratios"))
+
     @property
     def null(self) -> float | None:
         """The value that means no difference."""
@@ -151,12 +155,11 @@ def make_table(
     estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0
     error, df = uncertainty.errors(), row_df(by_imputation, uncertainty)
     logit = chance & (schema.kind in _ON_THE_LOGIT_SCALE)
-    logs = (support["kind"] == RATIO) & (schema.kind == "odds_ratios")
+    logs = schema.on_log_scale(support)
     low, high = limits(estimate, uncertainty, support, df, schema.level, logit | logs)
     columns = {key: labels[key] for key in schema.keys}
     columns |= dict(zip(STATISTICS, (estimate, error, low, high), strict=True))
     if schema.null is not None:
-        # The error of log x is that of x over x.
         off = np.where(logs, scipy.special.xlogy(estimate, estimate), estimate - schema.null)
         statistic = off / np.where(error > 0, error, np.nan)
         columns |= {"statistic": statistic} if schema.contrasts else {}
