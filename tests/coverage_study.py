@@ -222,8 +222,13 @@ def population_study(panels, progress=range):
     return true.assign(coverage=np.mean(covered, axis=0))
 
 
+def with_rare_moves(rng):
+    df = tidydtms.datasets.cognition(n=1500, rng=rng)
+    return df.assign(coin=df["id"] % 2)
+
+
 def check_study(panels, progress=range):
-    """How often `anova` and `markov_test` reject a true null, in five designs."""
+    """How often `anova` and `markov_test` reject a true null, in six designs."""
     replicates = tidydtms.replicate_weights("rep*", kind="fay", rho=0.3)
     designs = {
         "3,000 people": (lambda rng: panel(3000, 0, rng), {}),
@@ -238,13 +243,15 @@ def check_study(panels, progress=range):
         ),
         "bridged": (every_other_year, {"step": 1, "gaps": "bridge", "deaths": "exact"}),
     }
+    designs["three living states"] = (with_rare_moves, {})
     rates = {}
     for name, (sample, options) in designs.items():
         found = []
         for seed in progress(panels):
             df = sample(np.random.default_rng(seed + 1))
-            terms = df.dtms.fit("origin * coin + age + sex", **options).anova().set_index("term")
-            markov = df.dtms.markov_test("age + sex", **options).set_index("origin")
+            true = "age + I(age**2) + sex * educ + drinks" if "educ" in df else "age + sex"
+            terms = df.dtms.fit(f"origin * coin + {true}", **options).anova().set_index("term")
+            markov = df.dtms.markov_test(true, **options).set_index("origin")
             found.append(pd.concat([terms.loc[["coin", "origin:coin"]], markov])["p_value"])
         p_values = pd.DataFrame(found)
         rates[name] = (p_values < 0.05).sum() / p_values.count()

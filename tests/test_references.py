@@ -61,13 +61,16 @@ def test_work_against_r_dtms(work, shared):
     agree(pd.concat(tables), shared("reference/work_r_dtms.csv"), 1e-6)
 
 
-def test_mvad(shared):
+def mvad(shared):
     wide = shared("data/mvad.csv")
     months = {name: age for age, name in enumerate(wide.columns[14:])}
-    df = wide.rename(columns=months).melt(
+    return wide.rename(columns=months).melt(
         ["id", "weight", "male"], list(months.values()), "age", "state"
     )
-    model = df.dtms.fit("age + male", weights="weight")
+
+
+def test_mvad(shared):
+    model = mvad(shared).dtms.fit("age + male", weights="weight")
     agree(
         model.rewards(["lexp", "epis", "mdur"], by="male"),
         shared("reference/mvad_rewards.csv"),
@@ -217,3 +220,8 @@ def test_decomposition_against_demodecomp(shared, omit):
     band = cells["age"].map(lambda age: f"{age}-{age + 1}").where(of_moves, "all")
     expected = cells.groupby(["outcome_state", component, band])["horiuchi_20"].sum()
     np.testing.assert_allclose(found[expected.index], expected, rtol=0, atol=1e-5)
+
+
+def test_the_memory_in_mvad_is_found(shared):
+    table = mvad(shared).dtms.markov_test("origin * age", absorbing=[])
+    assert pick(table, "p_value", origin="joblessness") < 0.05

@@ -157,8 +157,8 @@ class Accessor(Fitting, Analyses):
         """Whether the previous observed state adds to a model: a Wald test for each `origin`, and in total.
 
         It takes the arguments of `fit`, uses the transitions that have an observation before them, and
-        leaves the frame's own fit alone. Histories with under 30 transitions join the commonest one, and
-        moves of which under 5 are expected are not tested; an origin with nothing to test has NaN.
+        leaves the frame's own fit alone. Rare histories are pooled, and so are rare moves; an origin with
+        nothing to test has NaN.
 
         Examples
         --------

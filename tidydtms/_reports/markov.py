@@ -2,17 +2,22 @@
 
 For each origin, each earlier state but the commonest gets an indicator, which acts while the subject is
 in that origin. Whether gaps are bridged or not, a Markov chain gives all of them the coefficient 0.
+
+Wald tests fail on few events, so rare histories are pooled, and so are rare moves. What is rare is judged
+by the moves that a Markov chain would expect, and not by those that happened.
 """
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from tidydtms._core.arrays import Array
+from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get, to_numbers
 from tidydtms._core.errors import DtmsError, DtmsWarning, listing, warn
@@ -23,17 +28,19 @@ from tidydtms._fit.fit import Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._fit.route import Route
 from tidydtms._formula.formula import Scope
+from tidydtms._models.logit import LogitFit
 from tidydtms._models.protocols import parameter_rows
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
 from tidydtms._reports.effects import infinite, log_odds, logit_fits
 from tidydtms._tables.joint import wald_if_possible
-from tidydtms._tables.result import Schema, make_table, resolve
-from tidydtms._tables.rubin import Estimates
+from tidydtms._tables.result import Result, Schema
 from tidydtms._tables.support import support
 
-_FEWEST, _FEWEST_EXPECTED = 30, 5
-"""Transitions that an indicator needs, and moves that it must expect for a destination to be tested."""
+_ALONE, _FEWEST = 20, 5
+"""Expected moves that a history needs to stand alone; and that any effect needs to be tested."""
+_Pool = tuple[int, tuple[int, ...]]
+"""An origin, and the earlier states that share an indicator."""
 
 
 def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.DataFrame:
@@ -45,22 +52,20 @@ def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.Da
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DtmsWarning)  # the fit will give them
         history, counts, states = _histories(frame, plan)
-    living, least = len(states.living), counts.sum(axis=-1).min(axis=0)
-    tested = (least >= _FEWEST) & (least.argmax(axis=1)[:, None] != np.arange(living))
-    if not tested.any():
+    living = len(states.living)
+    pools = _pools(counts)
+    if not pools:
         raise DtmsError(
-            f"markov_test() needs a state that is left or kept at least {_FEWEST} times after each of two "
-            "earlier states, and so subjects with three observations. There is none: merge states or groups."
+            "markov_test() needs subjects with three observations, and enough moves after each of two "
+            "earlier states. There are too few: merge states or groups."
         )
     name = free_name("previous_state", column_names(frame))
     origins = {f"{name}_of_{origin}": label for origin, label in enumerate(states.living)}
-    terms = {
-        (
-            origin,
-            before,
-        ): f"I(({name} == {origin * living + before}) * (origin == {name}_of_{origin}))"
-        for origin, before in np.argwhere(tested).tolist()
-    }
+    terms = {}
+    for origin, earlier in pools:
+        codes = [origin * living + before for before in earlier]
+        history[np.isin(history, codes)] = codes[0]
+        terms[origin, earlier] = f"I(({name} == {codes[0]}) * (origin == {name}_of_{origin}))"
     extended = replace(
         options, formula=" + ".join([options.formula, *terms.values()]), earlier=name
     )
@@ -99,49 +104,82 @@ def _histories(frame: pd.DataFrame, plan: FitPlan) -> tuple[Array, Array, States
     return history, counts[used | ~used.any(), ..., :-1], states
 
 
-def _tests(fit: Fit, terms: dict[tuple[int, int], str], counts: Array) -> pd.DataFrame:
-    """Of each indicator's effect on the log odds against the origin's commonest destination."""
-    states, uncertainty = fit.states, fit.errors.uncertainty([])
+def _expected(counts: Array) -> Array:
+    """[origin, state before, destination], without memory, in the group that has the fewest."""
     flows = counts.sum(axis=2, keepdims=True)
-    expected = (
-        counts.sum(axis=-1, keepdims=True) * flows / flows.sum(axis=-1, keepdims=True).clip(1)
-    ).min(axis=0)
+    shares = flows / flows.sum(axis=-1, keepdims=True).clip(1)
+    return np.asarray((counts.sum(axis=-1, keepdims=True) * shares).min(axis=0))
+
+
+def _pools(counts: Array) -> list[_Pool]:
+    pools: list[_Pool] = []
+    for origin, expected in enumerate(_expected(counts)):
+        moves = expected.sum(axis=1) - expected.max(axis=1)  # all but to the commonest destination
+        others = [before for before in np.flatnonzero(moves).tolist() if before != moves.argmax()]
+        rare = tuple(before for before in others if moves[before] < _ALONE)
+        pools += [(origin, (before,)) for before in others if before not in rare]
+        pools += [(origin, rare)] * bool(moves[list(rare)].sum() >= _FEWEST)
+    return pools
+
+
+def _effects(logit: LogitFit, term: str, expected: Array) -> tuple[list[Array], Array, Array]:
+    """A term's effects on the log odds of moves against the commonest destination.
+
+    They are the destinations of each, its estimate, and its gradient in the parameters. For rare moves
+    together, it is the log of the mean of their odds ratios, weighted by their `expected` numbers.
+    """
+    names = ["".join(name.split()) for name in logit.design.names]
+    change = np.eye(len(names))[names.index("".join(term.split()))]
+    usual = int(expected.argmax())
+    moves = np.setdiff1d(np.flatnonzero(expected), [usual])
+    rare = moves[expected[moves] < _FEWEST]
+    tested = [np.array([move]) for move in np.setdiff1d(moves, rare)]
+    tested += [rare] * bool(expected[rare].sum() >= _FEWEST)
+    estimates, gradients = np.empty(len(tested)), np.empty((len(tested), len(logit.theta)))
+    for number, some in enumerate(tested):
+        matrix = log_odds(logit, change, some, usual)
+        weighted = np.log(normalise(expected[some])) + matrix @ logit.theta
+        estimates[number] = scipy.special.logsumexp(weighted)
+        gradients[number] = scipy.special.softmax(weighted) @ matrix
+    return tested, estimates, gradients
+
+
+def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
+    states, uncertainty, expected = fit.states, fit.errors.uncertainty([]), _expected(counts)
     fits, origins, estimates, shifts, extreme = logit_fits(fit, "markov_test()"), [], [], [], []
     for logit, rows in zip(fits, parameter_rows(fits), strict=True):
-        columns = {"".join(name.split()): i for i, name in enumerate(logit.design.names)}
-        for (origin, before), term in terms.items():
-            frequent = expected[origin, before] * logit.allowed[origin]
-            usual = int(frequent.argmax())
-            moves = np.setdiff1d(np.flatnonzero(frequent >= _FEWEST_EXPECTED), [usual])
-            change = np.eye(len(columns))[columns["".join(term.split())]]
-            matrix = log_odds(logit, change, moves, usual)
-            separated = infinite(fit, logit, matrix)
+        for (origin, earlier), term in terms.items():
+            numbers = expected[origin, list(earlier)].sum(axis=0) * logit.allowed[origin]
+            tested, effects, gradients = _effects(logit, term, numbers)
+            finite = ~infinite(fit, logit, gradients)
+            after = " or ".join(states.living[before] for before in earlier)
             extreme += [
-                f"{states.move_text(origin, move)} after {states.living[before]}"
-                for move in moves[separated]
+                f"{states.move_text(origin, some[0])} after {after}"
+                for some in itertools.compress(tested, ~finite)
             ]
-            origins += [origin] * int((~separated).sum())
-            estimates.append(matrix[~separated] @ logit.theta)
-            shifts.append(matrix[~separated] @ uncertainty.values[rows])
+            origins += [origin] * int(finite.sum())
+            estimates.append(effects[finite])
+            shifts.append(gradients[finite] @ uncertainty.values[rows])
     if extreme:
         warn(
             f"{listing(extreme)} never or always happens, unlike after other states. That speaks against "
-            "the Markov assumption, but has no finite estimate and is left out of the test. Pass penalty=1."
+            "the Markov assumption, but has no finite estimate and is left out of the test."
         )
-    found = Estimates(np.concatenate(estimates), uncertainty.with_values(np.vstack(shifts)))
-    if not origins:
-        raise DtmsError(
-            "Moves are too rare for markov_test() to have anything to test. Merge states."
+    histories = np.count_nonzero(counts.sum(axis=(0, 3)), axis=1)
+    untested = [s for i, s in enumerate(states.living) if histories[i] > 1 and i not in origins]
+    if untested:
+        warn(
+            f"Moves from {listing(untested)} are too few to test, so the total says nothing of them. "
+            "Merge states, or use a longer `step`."
         )
-    labels = {"number": np.arange(len(origins))}
-    result = resolve(
-        make_table(labels, [found], Schema("markov", ("number",)), support(len(origins)))
-    )
-    chosen = {label: np.equal(origins, i) for i, label in enumerate(states.living)}
-    chosen[TOTAL] = np.ones(len(origins), dtype=bool)
+    tests = {label: np.equal(origins, i) for i, label in enumerate(states.living)}
+    tests[TOTAL] = np.ones(len(origins), dtype=bool)
+    frame = pd.DataFrame({"estimate": np.concatenate(estimates)})
+    errors = uncertainty.with_values(np.vstack(shifts))
+    result = Result(frame, errors, Schema("markov", ()), np.arange(len(frame)), support(len(frame)))
     return pd.DataFrame(
         [
             {"origin": label, **wald_if_possible(result.take(np.flatnonzero(rows)))}
-            for label, rows in chosen.items()
+            for label, rows in tests.items()
         ]
     )
