@@ -3,6 +3,7 @@
 It shares no code and no idea with the package's recursions.
 """
 
+import functools
 import itertools
 from collections import defaultdict
 from typing import NamedTuple
@@ -39,14 +40,21 @@ def chain(close="exit", **options):
 
 
 def fraction(timing, origin, destination, age):
-    if isinstance(timing, pd.DataFrame):
-        listed = {tuple(row[:3]): row[3] for row in timing.to_numpy()}
+    if isinstance(timing, tuple):
+        listed = {row[:3]: row[3] for row in timing}
         return listed.get((origin, destination, age), 0.5)
     return {"mid": 0.5, "start": 0, "end": 1}.get(timing, timing)
 
 
 def lives(state, age=EDGES[0], timing="mid", close="exit"):
     """Each life from that state and age, as (probability, moves)."""
+    if isinstance(timing, pd.DataFrame):
+        timing = tuple(map(tuple, timing.to_numpy()))  # hashable, so that lives are listed once
+    return _listed(state, age, timing, close)
+
+
+@functools.cache
+def _listed(state, age, timing, close):
     if state not in LIVING or age == EDGES[-1]:
         return [(1.0, [])]
     interval = EDGES.index(age)
@@ -59,7 +67,7 @@ def lives(state, age=EDGES[0], timing="mid", close="exit"):
         move = Move(state, following, age, at, end)
         if chance:
             found += [
-                (chance * p, [move, *rest]) for p, rest in lives(following, end, timing, close)
+                (chance * p, [move, *rest]) for p, rest in _listed(following, end, timing, close)
             ]
     return found
 
