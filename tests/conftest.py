@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 import tidydtms
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers inherit this. With BLAS threads of their own they contend, and take twice as long.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,
