@@ -15,7 +15,14 @@ from tidydtms._api.chain import Chain, from_life_table, from_probabilities, from
 from tidydtms._api.concat import concat
 from tidydtms._api.files import load, save
 from tidydtms._api.model import Model
-from tidydtms._core.errors import DtmsError, DtmsWarning
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    DtmsWarning,
+    FitWarning,
+    GridWarning,
+    InferenceWarning,
+)
 from tidydtms._files.read_panel import read_panel
 from tidydtms._files.wide import from_wide
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
@@ -26,8 +33,12 @@ from tidydtms._tables.imputations import combine_imputations
 __version__ = "0.2.0"
 __all__ = [
     "Chain",
+    "DataWarning",
     "DtmsError",
     "DtmsWarning",
+    "FitWarning",
+    "GridWarning",
+    "InferenceWarning",
     "Model",
     "combine_imputations",
     "concat",

@@ -15,7 +15,7 @@ from tidydtms._api.fitting import Fitting, callers_value, read_options
 from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
-from tidydtms._core.errors import DtmsError, needs_extra, warn
+from tidydtms._core.errors import DtmsError, FitWarning, needs_extra, warn
 from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions
 from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions, check_options, looks_like_panel
@@ -187,8 +187,9 @@ class Accessor(Fitting, Analyses):
         if model is None:
             model = self.fit()
             warn(
+                FitWarning,
                 f"This frame had no fit, so the default was fitted: {DEFAULT_FORMULA!r}, with no "
-                "covariates. Call df.dtms.fit() to choose the model."
+                "covariates. Call df.dtms.fit() to choose the model.",
             )
         return model._chain(profile)
 

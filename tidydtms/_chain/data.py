@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array, normalise, ratio, softmax
-from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    FitWarning,
+    GridWarning,
+    check_choice,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.uncertainty import Block
 
@@ -142,11 +151,12 @@ class ChainData:
         if left.max() > MOST_SURVIVORS:
             among = f" of those alive at {age_text(self.edges[start])}" if start else ""
             warn(
+                GridWarning,
                 f"{left.max():.0%}{among} {'in' if start else 'of'} group "
                 f"{self.groups[int(left.argmax())].label!r} would still be alive at "
                 f"{age_text(self.edges[-1])}, but the last interval closes the chain and makes them "
                 "die. Raise `exit_age`, or pass close='stop' to count only up to that age, or "
-                "close='open'."
+                "close='open'.",
             )
 
     def undetermined_text(self, group: Group) -> str:
@@ -162,10 +172,11 @@ class ChainData:
 
     def warn_of_undetermined(self, groups: Sequence[Group]) -> None:
         warn(
+            FitWarning,
             f"Some results of group {listing(group.label for group in groups)} cannot be estimated, and "
             f"are NaN. They hang on {self.undetermined_text(groups[0])}, which the data does not "
             "determine. Use `by`, `at` and `base_age` to keep to what occurs, or fit a formula without "
-            "that interaction."
+            "that interaction.",
         )
 
     def warn_of_indirect_moves(self) -> None:
@@ -174,28 +185,31 @@ class ChainData:
             return
         if any(group.last_length is not None for group in self.groups):
             warn(
+                DataWarning,
                 "In a life table with prevalence, moves between living states only keep up the prevalence, "
-                "and are no onset or recovery. Rely on totals alone, or fit a panel."
+                "and are no onset or recovery. Rely on totals alone, or fit a panel.",
             )
         staying = np.array(
             [np.einsum("aii->ai", g.probabilities[..., : len(g.initial)]) for g in self.groups]
         )
         if self.from_rates and np.median(staying, axis=1).min() < 0.95:
             warn(
+                GridWarning,
                 "A probability from rates includes the paths through other states within an interval, so "
                 "part of one move's effect is put down to another. Give from_rates() a shorter `step`, or "
-                "change the rates themselves."
+                "change the rates themselves.",
             )
 
     def warn_of_grid(self, names: Sequence[str]) -> None:
         """`names` are outcomes that count moves between living states."""
         if self.step_inferred and names:
             warn(
+                GridWarning,
                 f"{listing(names)}: moves are counted on the grid, and its step of "
                 f"{self.edges[1] - self.edges[0]:g} was inferred from uneven gaps. Episodes that are "
                 "shorter go uncounted, so episodes and risks come out too low, and durations too "
                 "long. Fit with a `step` well below the length of an episode, or with this one to "
-                "confirm."
+                "confirm.",
             )
 
 
@@ -226,7 +240,7 @@ def read_initial(initial: Any, states: States) -> Array:
             f"with sum {shares.sum():g}."
         )
     if abs(shares.sum() - 1) > SUM_NOISE:
-        warn(f"The `initial` shares sum to {shares.sum():g}, and were rescaled to 1.")
+        warn(DataWarning, f"The `initial` shares sum to {shares.sum():g}, and were rescaled to 1.")
     return normalise(shares)
 
 

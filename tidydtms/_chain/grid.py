@@ -10,7 +10,7 @@ import numpy as np
 from tidydtms._chain.data import MOST_SURVIVORS, ChainData, read_close, read_initial
 from tidydtms._core.ages import NOISE, TOLERANCE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_limit, finite_number, warn
+from tidydtms._core.errors import DtmsError, GridWarning, check_limit, finite_number, warn
 from tidydtms._core.labels import age_text, as_list, range_text
 from tidydtms._fit.fit import Fit
 
@@ -57,8 +57,9 @@ class Grid:
         low, high = self.initial_ages
         if self._inherits_window and high is not None and not low <= self.edges[0] < high:
             warn(
+                GridWarning,
                 f"`base_age` is {age_text(self.edges[0])}, but the initial shares are those at ages "
-                f"{range_text(low, high)}, the fit's `initial_ages`. Pass `initial_ages` here too."
+                f"{range_text(low, high)}, the fit's `initial_ages`. Pass `initial_ages` here too.",
             )
 
     def warn_of_extrapolation(self, fit: Fit, chain: ChainData, observed: Array) -> None:
@@ -81,9 +82,10 @@ class Grid:
             else:
                 return
         warn(
+            GridWarning,
             f"The grid {range_text(first, last)} reaches well beyond the observed ages{whose}, "
             f"{range_text(round(seen[0], 2), round(seen[1], 2))}, so results rest on "
-            "extrapolation. Check `base_age` and `exit_age`, and look at probabilities()."
+            "extrapolation. Check `base_age` and `exit_age`, and look at probabilities().",
         )
 
 

@@ -13,7 +13,7 @@ from tidydtms._chain.data import Group, Variation
 from tidydtms._chain.grid import Grid
 from tidydtms._chain.profiles import Profiles
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, listing, warn
 from tidydtms._core.labels import age_text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
@@ -52,8 +52,9 @@ def select_starts(
             thin.append(label)
     if thin:
         warn(
+            FitWarning,
             f"The {what} of group {listing(thin)} rest on fewer than {ENOUGH} transitions. Widen "
-            f"`initial_ages`{'' if any(more) else ', or fix the shares with `initial`'}."
+            f"`initial_ages`{'' if any(more) else ', or fix the shares with `initial`'}.",
         )
     return selections
 

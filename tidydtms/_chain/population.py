@@ -15,7 +15,7 @@ from tidydtms._chain.profiles import Profiles
 from tidydtms._core.arrays import Array, Matrix
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import complete_numbers, find, get, look_for
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
 from tidydtms._fit.fit import Fit
 
 _PLENTY = 1000
@@ -109,8 +109,9 @@ def _read_weights(fit: Fit, frame: pd.DataFrame) -> Array:
         fitted = fit.options.weights
         if fitted is not None and look_for(frame, fitted) is not None:
             warn(
+                DataWarning,
                 f"{_FRAME} has the fit's weights, {fitted!r}, but its rows count alike. Rename that "
-                "column to 'weight' to use it, or drop it."
+                "column to 'weight' to use it, or drop it.",
             )
         return np.ones(len(frame))
     weight = complete_numbers(frame, name, _FRAME)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_limit, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, check_limit, listing, warn
 from tidydtms._core.labels import as_list, fold, group_text, position
 from tidydtms._fit.fit import Fit
 from tidydtms._sample.changes import changes, follows_states
@@ -139,18 +139,21 @@ def _warn_of_frozen(held: list[Covariate]) -> None:
     others = [c.name for c in changing if c.name not in of_states]
     if of_age:
         warn(
+            DataWarning,
             f"{listing(of_age)} is a function of age in the data, but is held at one value at every "
-            f"age. Write it in the formula in terms of `age`, or pass at={{{of_age[0]!r}: function}}."
+            f"age. Write it in the formula in terms of `age`, or pass at={{{of_age[0]!r}: function}}.",
         )
     if of_states:
         warn(
+            DataWarning,
             f"{listing(of_states)} follows the history of states, as time in state does, but is frozen "
             "for life here, so these results can be far off. Make it part of the state, as in 'newly "
-            "ill' and 'ill', or leave it out of the formula."
+            "ill' and 'ill', or leave it out of the formula.",
         )
     if others:
         warn(
+            DataWarning,
             f"{listing(others)} changes within subjects, but is frozen for life here, so these results "
             "describe people whose value never changes. Leave it out of the formula, make it part of "
-            f"the state, or give its course with at={{{others[0]!r}: function of age}}."
+            f"the state, or give its course with at={{{others[0]!r}: function of age}}.",
         )

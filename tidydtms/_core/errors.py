@@ -34,7 +34,42 @@ class DtmsError(ValueError):
 
 
 class DtmsWarning(UserWarning):
-    """The category of every warning that tidydtms gives."""
+    """The base class of every warning that tidydtms gives.
+
+    Each warning has one of four subclasses, so that one kind can be accepted and the rest heard.
+
+    Examples
+    --------
+    >>> import warnings, tidydtms
+    >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit()
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", tidydtms.GridWarning)
+    ...     life = model.rewards(exit_age=130)
+    """
+
+    __module__ = "tidydtms"
+
+
+class DataWarning(DtmsWarning):
+    """A warning about how the input was read: what was inferred, merged or left out."""
+
+    __module__ = "tidydtms"
+
+
+class FitWarning(DtmsWarning):
+    """A warning about what the data cannot determine, such as a coefficient under separation."""
+
+    __module__ = "tidydtms"
+
+
+class GridWarning(DtmsWarning):
+    """A warning about the grid of ages: the base age, the step, the closing or extrapolation."""
+
+    __module__ = "tidydtms"
+
+
+class InferenceWarning(DtmsWarning):
+    """A warning about standard errors, intervals or tests."""
 
     __module__ = "tidydtms"
 
@@ -55,9 +90,9 @@ def caller() -> tuple[FrameType | None, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
-    """Give a `DtmsWarning` that points at the user's own line."""
-    warnings.warn(message, DtmsWarning, stacklevel=caller()[1])
+def warn(category: type[DtmsWarning], message: str) -> None:
+    """Give a warning that points at the user's own line of code."""
+    warnings.warn(message, category, stacklevel=caller()[1])
 
 
 def listing(values: Iterable[object], most: int = 5) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tidydtms._core.errors import listing, unknown, warn
+from tidydtms._core.errors import DataWarning, listing, unknown, warn
 
 TOTAL = "total"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
@@ -89,8 +89,9 @@ def merge_spellings(counts: Mapping[Any, float], column: object) -> dict[str, An
     ]
     if merged:
         warn(
+            DataWarning,
             f"Labels in column {column!r} differ only in case or spaces, and were merged: "
-            f"{'; '.join(merged[:5])}. Rename them if they mean different things."
+            f"{'; '.join(merged[:5])}. Rename them if they mean different things.",
         )
     return {folded: values[0] for folded, values in spellings.items()}
 

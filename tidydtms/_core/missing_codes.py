@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import listing, warn
+from tidydtms._core.errors import DataWarning, listing, warn
 from tidydtms._core.labels import as_list, fold, is_number, text
 
 _CODE = re.compile(r"-[1-9]|-1\d|-?(9+[5-9]|9{2,}\.9+|7{2,}|8{2,})")
@@ -84,7 +84,8 @@ def warn_of_codes(column: Hashable, values: Sequence[Any] | Array) -> None:
     found = [*words, *(int(c) if c.is_integer() else c for c in outlying_codes(np.unique(numbers)))]
     if found:
         warn(
+            DataWarning,
             f"Column {column!r} holds {listing(found)}, which may mean missing but is taken at face "
             f"value. Pass missing={{{column!r}: {found!r}}}, or missing={{{column!r}: []}} if it is real. "
-            "A state that means alive, but not known how, belongs in `unknown`."
+            "A state that means alive, but not known how, belongs in `unknown`.",
         )

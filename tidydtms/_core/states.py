@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from tidydtms._core.errors import DtmsError, check_limit, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, check_limit, listing, warn
 from tidydtms._core.labels import TOTAL, States, as_list, fold, position
 
 _DEATH_WORDS = frozenset({"dead", "death", "died", "deceased"})
@@ -30,16 +30,18 @@ def find_absorbing(labels: Sequence[str], left: Collection[str], absorbing: Any)
     doubtful = [s for s in found if _DEATH_WORDS.isdisjoint(re.split(r"[\W_]+", s.casefold()))]
     if doubtful and len(found) < len(labels):
         warn(
+            DataWarning,
             f"Nobody leaves {listing(doubtful)}, so it is taken as absorbing: time there does not "
             f"count as life. Short follow-up looks the same. Pass absorbing={found!r} to confirm, "
             "or name the right states in `absorbing` ([] for none)."
             + " A label for lost to follow-up belongs in `missing` or, if those people are known to be "
-            "alive, in `unknown`." * any(_LOST.search(label) for label in doubtful)
+            "alive, in `unknown`." * any(_LOST.search(label) for label in doubtful),
         )
     if not found:
         warn(
+            DataWarning,
             "No absorbing state was found, so nobody dies and counting stops at `exit_age`. "
-            "Pass absorbing=[] to confirm, or name the states in `absorbing`."
+            "Pass absorbing=[] to confirm, or name the states in `absorbing`.",
         )
     return found
 

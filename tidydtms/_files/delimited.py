@@ -12,7 +12,7 @@ from typing import IO
 
 import pandas as pd
 
-from tidydtms._core.errors import DtmsError, needs_extra, warn
+from tidydtms._core.errors import DataWarning, DtmsError, needs_extra, warn
 from tidydtms._files.parsing import HEAD, clean, find_header
 from tidydtms._files.selection import Selection
 
@@ -75,8 +75,9 @@ def _decode_code_page(data: bytes, name: str) -> str:
         ) from error
     example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
     warn(
+        DataWarning,
         f"{name} is not UTF-8, and was read as {codec}, which gives {example and example[0]!r}. "
-        f"Pass encoding={codec!r} to confirm, or the right code page."
+        f"Pass encoding={codec!r} to confirm, or the right code page.",
     )
     return text
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
 from tidydtms._core.labels import text
 
 HEAD = 300
@@ -121,8 +121,9 @@ class _Column:
             self.values = [None if v in words else v for v in self.values]
         elif 0 < len(words) <= 3 and len(present) > 20:
             warn(
+                DataWarning,
                 f"Column {self.name!r} holds numbers but also {listing(words)}, so it was read as "
-                "text. Correct those cells, or set them to missing."
+                "text. Correct those cells, or set them to missing.",
             )
 
     @property
@@ -199,7 +200,10 @@ def _without_notes(columns: list[tuple[Array, Array]], rows: Array, name: str) -
     for last in (False, True):
         while len(rows) > 1 and is_note(row := rows[-last], last):
             cells = listing(cell for cell in cells_of(row) if cell is not None)
-            warn(f"The row {cells} in {name} was left out as a note. If it is data, correct it.")
+            warn(
+                DataWarning,
+                f"The row {cells} in {name} was left out as a note. If it is data, correct it.",
+            )
             rows = rows[:-1] if last else rows[1:]
     return rows
 
@@ -265,7 +269,8 @@ def _values(
     fractions = [n for n in numbers if isinstance(n, float) and not n.is_integer()]
     if len(set(fractions)) < len(fractions):
         warn(
+            DataWarning,
             f"Column {column.name!r} of {name} writes one number in two ways, as in 1.1 and 1.10, and was "
-            "read as numbers. If those are different people, put 'id' at the end of its name."
+            "read as numbers. If those are different people, put 'id' at the end of its name.",
         )
     return numbers

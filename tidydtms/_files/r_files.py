@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import needs_extra, warn
+from tidydtms._core.errors import DataWarning, needs_extra, warn
 
 
 class _Labelled(NamedTuple):
@@ -100,6 +100,9 @@ def read_frames(file: Path, encoding: str | None) -> dict[str, RFrame]:
     expected = ("Missing constructor", "Unknown file type", "Wrong extension")
     for message in dict.fromkeys(str(one.message) for one in caught):
         if not message.startswith(expected):
-            warn(f"While reading {file.name}: {message} Check its texts, or pass `encoding`.")
+            warn(
+                DataWarning,
+                f"While reading {file.name}: {message} Check its texts, or pass `encoding`.",
+            )
     objects = content if isinstance(content, dict) else {file.stem: content}
     return {str(name): value for name, value in objects.items() if isinstance(value, RFrame)}

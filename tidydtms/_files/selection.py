@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from tidydtms._core.errors import unknown, warn
+from tidydtms._core.errors import DataWarning, unknown, warn
 from tidydtms._core.labels import as_list, fold, text
 from tidydtms._core.missing_codes import note_labelled_codes
 
@@ -63,8 +63,9 @@ class Selection:
             if labelled:
                 shown = ", ".join(f"{text(code)} = {labels[code]!r}" for code in labelled[:5])
                 warn(
+                    DataWarning,
                     f"Only some values of {where} have labels ({shown}), so it keeps its codes. Name "
-                    "those that mean missing in `missing` when you fit."
+                    "those that mean missing in `missing` when you fit.",
                 )
             return codes
         if len(present) > 20 and all(
@@ -75,8 +76,9 @@ class Selection:
         shared = [code for code in present if uses[fold(labels[code])] > 1]
         if shared:
             warn(
+                DataWarning,
                 f"Several codes of {where} have the label {labels[shared[0]]!r}. Each such label is "
-                "followed by its code, so that they stay distinct. Merge them if they are one."
+                "followed by its code, so that they stay distinct. Merge them if they are one.",
             )
         names = {code: labels[code] for code in present}
         names |= {code: f"{labels[code]} ({text(code)})" for code in shared}

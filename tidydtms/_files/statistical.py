@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import DtmsError, needs_extra, warn
+from tidydtms._core.errors import DataWarning, DtmsError, needs_extra, warn
 from tidydtms._files.selection import Selection
 from tidydtms._files.streams import watched
 
@@ -92,6 +92,7 @@ def _warn_of_code_page(frame: pd.DataFrame, name: str) -> None:
     example = next((v for v in texts if isinstance(v, str) and not v.isascii()), None)
     if example is not None:
         warn(
+            DataWarning,
             f"{name} does not say what its code page is, and one of its texts was read as {example!r}. "
-            "Pass encoding='cp1252' to confirm a Western one, or the right code page."
+            "Pass encoding='cp1252' to confirm a Western one, or the right code page.",
         )

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from tidydtms._chain.data import ChainData
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, warn
 from tidydtms._core.labels import free_name, text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._files.saved_blocks import as_lists, pack_blocks, unpack_blocks
@@ -95,7 +95,10 @@ def _storable(frame: pd.DataFrame) -> pd.DataFrame:
             with pq.ParquetWriter(pa.MockOutputStream(), part.schema) as trial:
                 trial.write(part)
         except (pa.ArrowException, TypeError, OverflowError):
-            warn(f"Parquet cannot hold column {name!r} as it is, so it was saved as text.")
+            warn(
+                DataWarning,
+                f"Parquet cannot hold column {name!r} as it is, so it was saved as text.",
+            )
             frame[name] = frame[name].astype(object).map(text, na_action="ignore")
     return frame
 

@@ -8,7 +8,14 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, Seed, indicator, read_rng
-from tidydtms._core.errors import DtmsError, check_choice, check_limit, warn, whole_number
+from tidydtms._core.errors import (
+    DtmsError,
+    InferenceWarning,
+    check_choice,
+    check_limit,
+    warn,
+    whole_number,
+)
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.bootstrap import ReplicateErrors, ResampledErrors, make_resampler, refit
@@ -34,8 +41,9 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     if method == "normal":
         if any(group_fit.unidentified.size for group_fit in fit.group_fits):
             warn(
+                InferenceWarning,
                 "Separation left some coefficients without a finite estimate. They have no normal "
-                "distribution, and are held fixed in the draws. Fit with penalty=1 to draw them too."
+                "distribution, and are held fixed in the draws. Fit with penalty=1 to draw them too.",
             )
         block = Block(new_source(), method, replicates, df=fit.delta.parameters.df)
         return replace(
@@ -55,7 +63,10 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     if succeeded.sum() < 2:
         raise DtmsError(f"{failed:,} of {replicates:,} bootstrap refits failed. {_THIN}")
     if failed:
-        warn(f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {_THIN}")
+        warn(
+            InferenceWarning,
+            f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {_THIN}",
+        )
     _warn_of_separation(separations, replicates, "bootstrap")
     sizes = fit.cluster_scores.sizes
     df = design_df(sizes.sum() - len(sizes)) if method == "block" else np.inf
@@ -80,8 +91,9 @@ def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array | float:
 def _warn_of_separation(count: int, replicates: int, kind: str) -> None:
     if count:
         warn(
+            InferenceWarning,
             f"{count:,} of {replicates:,} {kind} refits show separation. They are kept, with some "
-            f"probabilities at 0, but make errors of coefficients meaningless. {_THIN}"
+            f"probabilities at 0, but make errors of coefficients meaningless. {_THIN}",
         )
 
 
@@ -93,13 +105,17 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
     block = described.block(count, sample.replicate_rank)
     if fit.options.penalty:
         warn(
+            InferenceWarning,
             "Replicate weights hold the pseudo-counts of `penalty` fixed, so errors are too small for "
-            "results with little data. Compare them with those of a fit without `replicates`."
+            "results with little data. Compare them with those of a fit without `replicates`.",
         )
     shifts, separated = refit(scores, [weights], count, "replicates")
     failed = np.isnan(shifts).any(axis=0)
     if failed.any():
-        warn(f"{failed.sum():,} of {count:,} refits with replicate weights failed. {_THIN}")
+        warn(
+            InferenceWarning,
+            f"{failed.sum():,} of {count:,} refits with replicate weights failed. {_THIN}",
+        )
     _warn_of_separation(int((separated & ~failed).sum()), count, "replicate")
     by_start = indicator(scores.start, scores.start_count).T @ weights
     by_person = by_start if fit.people is None or fit.people.start is None else weights

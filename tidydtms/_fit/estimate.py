@@ -14,7 +14,14 @@ import pandas as pd
 from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import get
-from tidydtms._core.errors import check_limit, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    InferenceWarning,
+    check_limit,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import as_list, group_text
 from tidydtms._core.missing_codes import is_confirmed, warn_of_codes
 from tidydtms._core.shards import Shards, only
@@ -110,9 +117,10 @@ def _in_one_cluster(
     if found:
         labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
         warn(
+            InferenceWarning,
             f"All transitions with {listing(labels)} lie in one cluster, so their sampling error cannot "
             "be estimated. Results for them have NaN errors, and those of their terms are too small. "
-            "Merge them with another level."
+            "Merge them with another level.",
         )
     return found
 
@@ -142,16 +150,18 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
     if count:
         missing: Counter[Hashable] = sum((by_column for _, by_column in ledgers), Counter())
         warn(
+            DataWarning,
             f"{count:,} of {audit.ledger['pairs']:,} transitions were dropped for a missing value at "
             f"their start, in {', '.join(f'{name!r} ({n:,})' for name, n in missing.items())}. "
-            f"{audit.uneven_loss('incomplete')}Fill these in to keep them."
+            f"{audit.uneven_loss('incomplete')}Fill these in to keep them.",
         )
     uneven = audit.uneven_loss("weightless")
     if uneven:
         warn(
+            DataWarning,
             f"{audit.ledger['pairs weightless']:,} transitions have a weight of 0 at their start. "
             f"{uneven}Unless they are outside the population, use `weights` that do not depend on "
-            "what happens later, such as those at entry."
+            "what happens later, such as those at entry.",
         )
     return samples, audit
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.columns import column_names, get, look_for
-from tidydtms._core.errors import DtmsError, unknown, warn
+from tidydtms._core.errors import DataWarning, DtmsError, unknown, warn
 from tidydtms._panel.options import Columns
 
 Scope = Callable[[str], Any]
@@ -96,8 +96,9 @@ def read_formula(text: object, frame: pd.DataFrame, columns: Columns, scope: Sco
         if word in used and word in column_names(frame) and word not in role:
             meaning = f"the start age, from {columns.age!r}" if word == "age" else "the state left"
             warn(
+                DataWarning,
                 f"Column {word!r} is hidden: in a formula `{word}` means {meaning}. Rename the "
-                f"column to use it as a covariate, or pass {word}={word!r} if that is its role."
+                f"column to use it as a covariate, or pass {word}={word!r} if that is its role.",
             )
     return formula
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design, Term
@@ -85,7 +85,8 @@ def check_collinearity(
         if penalised and "origin" in levels:
             effect = "results that need it rest on the penalty alone, or are NaN"
         warn(
-            f"{cause}. So {names} cannot be estimated, and {effect}. Merge levels, or drop the interaction."
+            FitWarning,
+            f"{cause}. So {names} cannot be estimated, and {effect}. Merge levels, or drop the interaction.",
         )
 
 
@@ -133,13 +134,14 @@ def warn_of_separation(
 ) -> None:
     causes = list(itertools.islice(_missing_moves(design, parametrisation.allowed, cells), 3))
     warn(
+        FitWarning,
         f"Separation{where}: the data is too thin for a finite estimate of "
         f"{_coefficients_along(design, parametrisation, unidentified)}. "
         + (f"In the data, {'; '.join(causes)}. " if causes else "")
         + "Some probabilities are estimated as 0 or 1, without error, and other errors are rough. "
         "Pass penalty=1 to keep all "
         "estimates finite; or merge levels or states, drop the term, or declare a move that cannot "
-        "happen in one step in `forbid`."
+        "happen in one step in `forbid`.",
     )
 
 

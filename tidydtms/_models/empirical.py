@@ -21,7 +21,7 @@ import scipy
 
 from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array, Matrix, dense, indicator, ratio
-from tidydtms._core.errors import check_limit, warn
+from tidydtms._core.errors import FitWarning, check_limit, warn
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.shards import Shards
 from tidydtms._models.protocols import Prediction, Refits, Request
@@ -207,9 +207,10 @@ class EmpiricalFit:
             shown = ", ".join(map(age_text, ages[:4])) + (", ..." if len(ages) > 4 else "")
             places.append(f"{self.states.living[origin]!r} at age {shown}")
         warn(
+            FitWarning,
             f"Empty cells in group {request.labels[0]!r} borrow the shares of the nearest age: no "
             f"transition starts in {'; '.join(places)}. Narrow `base_age` and `exit_age`, or "
-            "fit a formula."
+            "fit a formula.",
         )
 
 

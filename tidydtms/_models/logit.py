@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import listing, warn
+from tidydtms._core.errors import FitWarning, listing, warn
 from tidydtms._formula.design import Design
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import Logits
@@ -95,9 +95,10 @@ class LogitFit:
 def warn_of_arbitrary(labels: list[str]) -> None:
     if labels:
         warn(
+            FitWarning,
             f"Results for group {listing(labels)} are arbitrary: they hang on a coefficient "
             "that separation left without a finite estimate. Fit with penalty=1; or set the "
-            "separated covariate with `by` or `at`, or refit without it."
+            "separated covariate with `by` or `at`, or refit without it.",
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers
-from tidydtms._core.errors import DtmsError, check_choice, finite_number, warn
+from tidydtms._core.errors import DataWarning, DtmsError, check_choice, finite_number, warn
 from tidydtms._outcomes.lookup import find_rows
 from tidydtms._outcomes.pooling import Pools, read_pools
 from tidydtms._outcomes.span import Span, read_span
@@ -56,8 +56,9 @@ class OutcomeContext:
         """Once for a call, whereas a context may be read for each group."""
         if options.discount >= 1:
             warn(
+                DataWarning,
                 f"`discount` is {options.discount:g}, which is {options.discount:.0%} for each unit of "
-                "age. For 3%, pass a rate such as 0.03."
+                "age. For 3%, pass a rate such as 0.03.",
             )
         closing = [w.start for w in self.span.windows if w.high >= len(self.chain.edges) - 1]
         if closing and max(closing) > 0 and self.chain.close == "exit":

@@ -11,7 +11,7 @@ from tidydtms._chain.data import ChainData
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, get, look_for
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, listing, warn
 from tidydtms._core.labels import age_text
 from tidydtms._outcomes.pooling import Pools
 
@@ -55,7 +55,8 @@ def _intervals(table: pd.DataFrame, chain: ChainData, option: str) -> list[Array
         )
     if chain.close == "open" and ((ages > edges[-1]) | (place == len(edges) - 1)).any():
         warn(
+            GridWarning,
             f"`{option}` has rows from age {age_text(edges[-1])} on, but an open chain repeats its "
-            "last interval there, values included. Raise `exit_age` to use them."
+            "last interval there, values included. Raise `exit_age` to use them.",
         )
     return [np.array([i][: int(used)], dtype=int) for i, used in zip(place, inside, strict=True)]

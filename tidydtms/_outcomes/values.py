@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, look_for
-from tidydtms._core.errors import DtmsError, check_choice, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, check_choice, listing, warn
 from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.credits import (
@@ -61,8 +61,9 @@ class _Valued(Reward):
                 states = listing(chain.states.labels[i] for i in gaps[0, 1:])
                 where = f"{states} at age {age_text(chain.edges[gaps[0, 0]])}"
             warn(
+                DataWarning,
                 f"`{self.name}` has no row for {where}, and every age without a row counts as 0. "
-                "Give a row for each age of the grid; a value does not carry over to later ages."
+                "Give a row for each age of the grid; a value does not carry over to later ages.",
             )
         return np.asarray(values[:, None, context.span.source, :living])
 
@@ -216,7 +217,8 @@ def time_value(values: Any, *, name: str = "time_value", partial: str = "fractio
         )
     if partial == "poisson" and not np.allclose(cumulants[:2], cumulants[0]):
         warn(
-            f"With partial='poisson' the mean of `{name}` fixes its variance, so 'm2' and 'm3' are not used."
+            DataWarning,
+            f"With partial='poisson' the mean of `{name}` fixes its variance, so 'm2' and 'm3' are not used.",
         )
     return _TimeValue(name, table, cumulants, partial)
 

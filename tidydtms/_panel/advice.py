@@ -8,7 +8,7 @@ import numpy as np
 
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import warn
+from tidydtms._core.errors import DataWarning, GridWarning, warn
 from tidydtms._core.shards import Shards
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.gaps import MISSTATEMENT, Gaps
@@ -35,10 +35,11 @@ def looks_like_changes(pairs: Shards[Pairs], step: float) -> bool:
 
 def warn_of_changes(columns: Columns) -> None:
     warn(
+        DataWarning,
         "Hardly any row repeats the state before it, so the rows look like the moments of change. "
         "A panel's rows are visits, and a move is spread over the time since the last one, which "
         "dates it too early. Give each survivor a last row at the end of observation, if they lack "
-        f"one; then fit from_spells(end=None) with start={columns.age!r} and a short `step`."
+        f"one; then fit from_spells(end=None) with start={columns.age!r} and a short `step`.",
     )
 
 
@@ -66,9 +67,10 @@ class Advice:
         chosen = spacing.gaps == "bridge" and "gaps" not in self.audit.given
         if chosen and max(pairs, deaths) > MOST_LOST + NOISE:
             warn(
+                DataWarning,
                 f"Keeping only pairs one step of {spacing.step:g} apart would lose {pairs:.0%} of "
                 f"pairs and {deaths:.0%} of deaths, so the gaps are bridged, with "
-                f"deaths={spacing.deaths.name!r}. Pass gaps='bridge' to confirm, or gaps='drop'."
+                f"deaths={spacing.deaths.name!r}. Pass gaps='bridge' to confirm, or gaps='drop'.",
             )
 
     def _of_step(self) -> None:
@@ -76,8 +78,9 @@ class Advice:
         off = self.used.only(LIVING).misstatement(step)
         if abs(off) > MISSTATEMENT + NOISE:
             warn(
+                GridWarning,
                 f"A step of {step:g} misstates elapsed time by {off:+.1%}, and expectancies with it. "
-                "Pass a `step` that divides the gaps between observations, with gaps='bridge'."
+                "Pass a `step` that divides the gaps between observations, with gaps='bridge'.",
             )
 
     def _of_death_rule(self) -> None:
@@ -85,9 +88,10 @@ class Advice:
         matters = deaths.share(deaths.length > spacing.step + spacing.late) > 0.02
         if spacing.gaps == "bridge" and matters and not spacing.deaths.clear:
             warn(
+                DataWarning,
                 "The gaps do not make clear whether a death row has the age at death or the age at "
                 f"a later wave, so deaths={spacing.deaths.name!r} was assumed. The wrong rule can "
-                "move life expectancy by years. Pass deaths='exact' or deaths='wave'."
+                "move life expectancy by years. Pass deaths='exact' or deaths='wave'.",
             )
 
     def _of_follow_up(self) -> None:
@@ -99,9 +103,10 @@ class Advice:
             return
         if closing.total and not spacing.closing and closing.time > 0.01 * self.used.time:
             warn(
+                DataWarning,
                 "gaps='drop' leaves out the survivors' closing pairs, "
                 f"{closing.time / self.supplied.time:.0%} of all follow-up, but keeps deaths in that "
-                "time, so mortality is overstated. Leave `gaps` out, or pass gaps='bridge'."
+                "time, so mortality is overstated. Leave `gaps` out, or pass gaps='bridge'.",
             )
         if closing.total or self.columns.alive_until is not None or ledger["survivors"] <= 0:
             return
@@ -114,19 +119,21 @@ class Advice:
         if spacing.deaths.name == "exact":
             fall = 1 - self.used.time / (self.used.time + usual * ledger["survivors"])
             warn(
+                DataWarning,
                 "Deaths have exact ages, but survivors have no closing rows. If deaths are recorded "
                 "after the last wave or after dropping out, mortality is overstated: with "
                 f"{usual:.3g} more of follow-up, one median gap, the death rate would fall by "
-                f"{fall:.0%}. {way_out}"
+                f"{fall:.0%}. {way_out}",
             )
         elif spacing.gaps == "bridge" and living.total:
             longest = living.quantile(0.95)
             late = deaths.share(deaths.length > longest + spacing.step / 2)
             if late > 0.1:
                 warn(
+                    DataWarning,
                     f"{late:.0%} of deaths come long after the last visit (the living are seen again "
                     f"within {longest:.3g}), and survivors have no closing rows. If deaths come from "
-                    f"a register while the living drop out, mortality is overstated. {way_out}"
+                    f"a register while the living drop out, mortality is overstated. {way_out}",
                 )
 
     def _of_follow_up_column(self) -> None:
@@ -134,16 +141,18 @@ class Advice:
         unusable, unmatched = ledger["follow-up unusable"], ledger["deaths after follow-up"]
         if self.used.only(DEATH).total and unusable > 0.02 * ledger["survivors"]:
             warn(
+                DataWarning,
                 f"For {unusable:,} of {ledger['survivors']:,} survivors, column {name!r} is missing or "
                 "below their last age, so their follow-up ends at their last row. If their deaths "
                 "would have been recorded after that, mortality is overstated. Give `alive_until` as "
-                "an age, for every survivor."
+                "an age, for every survivor.",
             )
         if unmatched > 0.02 * ledger["deaths"]:
             warn(
+                DataWarning,
                 f"{unmatched:,} of {ledger['deaths']:,} deaths come after the subject's {name!r}. The "
                 "survivors' time then does not count, so mortality is overstated. Raise `alive_until` "
-                "to the end of the register, or leave out those deaths."
+                "to the end of the register, or leave out those deaths.",
             )
 
     def _of_whole_years(self) -> None:
@@ -156,8 +165,9 @@ class Advice:
         whole = not self.fractional[LIVING] and (late or not self.fractional.any())
         if whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
             warn(
+                DataWarning,
                 "Visits are at whole ages, and deaths are dated. If these are years at the last "
                 "birthday, everyone is half a year older than stated and deaths are misplaced, "
                 "which moves life expectancy by up to a year. Pass ages='completed' if so, or "
-                "ages='exact' to confirm."
+                "ages='exact' to confirm.",
             )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, warn
 from tidydtms._core.labels import States, fold
 from tidydtms._panel.spacing import MOST_LOST, Spacing
 
@@ -123,14 +123,16 @@ class Audit:
             share = deaths / max(deaths + ledger["deaths"], 1)
             mostly_deaths = share > 0.02 + count / ledger["rows"]
             warn(
+                DataWarning,
                 f"{count:,} rows have a state but a missing id or age, and were dropped."
-                + f" They hold {share:.1%} of deaths, so mortality is understated." * mostly_deaths
+                + f" They hold {share:.1%} of deaths, so mortality is understated." * mostly_deaths,
             )
         count = ledger["rows duplicate"]
         if count:
             warn(
+                DataWarning,
                 f"{count:,} rows are exact duplicates of another row of their subject, and were "
-                "dropped. Remove them with drop_duplicates() to confirm."
+                "dropped. Remove them with drop_duplicates() to confirm.",
             )
         lost = {
             what: ledger[f"{what} skipped"] + ledger[f"{what} off step"]
@@ -140,10 +142,11 @@ class Audit:
         if uneven or any(lost[what] > MOST_LOST * ledger[what] for what in lost):
             way_out = "gaps='bridge'" if self.spacing.gaps == "drop" else "a shorter `step`"
             warn(
+                DataWarning,
                 f"{lost['pairs']:,} of {ledger['pairs']:,} pairs and {lost['deaths']:,} of "
                 f"{ledger['deaths']:,} deaths are left out, as they do not fit a step of "
                 f"{self.spacing.step:g}. {uneven}This can bias every result. See audit(); "
-                f"{way_out} uses them."
+                f"{way_out} uses them.",
             )
 
     def check_not_empty(self) -> None:

@@ -12,7 +12,7 @@ from tidydtms._core.ages import as_written, is_later
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import recode, tally
 from tidydtms._core.columns import get, to_numbers
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
 from tidydtms._core.shards import Shards
 from tidydtms._panel.gaps import Gaps
 from tidydtms._panel.options import Columns
@@ -76,11 +76,12 @@ def without_unmatched_follow_up(
     if expected < (3 if cut else max(10, 0.02 * deaths.total)):
         return None
     warn(
+        DataWarning,
         f"Follow-up runs up to {closing.length.max():.3g} beyond the last visit, but no death is "
         f"recorded over {longest:.3g} after one, where {expected:,.0f} would be expected. "
         + ("Those closing pairs are left out. " if cut else "So mortality is understated. ")
         + "If later rows were removed, cut `alive_until` or the closing rows at the same age. If the "
-        "last state is known to last until then, add a row there."
+        "last state is known to last until then, add a row there.",
     )
 
     def leave_out(piece: Pairs) -> Pairs:

@@ -9,7 +9,14 @@ from typing import Any, Literal, TypedDict
 import pandas as pd
 
 from tidydtms._core.columns import column_names, find, get, look_for, to_numbers
-from tidydtms._core.errors import DtmsError, check_choice, check_keywords, finite_number, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    check_choice,
+    check_keywords,
+    finite_number,
+    warn,
+)
 from tidydtms._core.labels import free_name
 
 
@@ -91,7 +98,8 @@ def _default_follow_up(frame: pd.DataFrame, dated: bool) -> Hashable:
         to_numbers(get(frame, name), name)
     except DtmsError:
         warn(
-            f"Column {name!r} holds no ages, so it does not close follow-up. Convert or rename it."
+            DataWarning,
+            f"Column {name!r} holds no ages, so it does not close follow-up. Convert or rename it.",
         )
         return None
     return name

@@ -14,7 +14,7 @@ import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, commonest_step
 from tidydtms._core.columns import carry_over, column_names, get, get_rows
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, listing, warn
 from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
 from tidydtms._core.missing_codes import is_confirmed, outermost, warn_of_codes
 from tidydtms._core.shards import Local, Shards, only
@@ -155,8 +155,9 @@ def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> floa
             "The length of the transitions is not known. Give `step`, or a column 'age_end'."
         )
     warn(
+        GridWarning,
         f"With no column 'age_end', each transition is taken to last {step:g}, the spacing of the "
-        f"start ages. Pass step={step:g} to confirm, or the right length."
+        f"start ages. Pass step={step:g} to confirm, or the right length.",
     )
     return step
 
@@ -176,7 +177,8 @@ def _settle_states(
     absent = [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]
     if absent:
         warn(
-            f"No row has the `unknown` label {listing(absent)}. The labels are {listing(labels, 50)}."
+            DataWarning,
+            f"No row has the `unknown` label {listing(absent)}. The labels are {listing(labels, 50)}.",
         )
     rankings = [piece.ranking for piece in pieces if piece.counts]
     if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):

@@ -19,7 +19,15 @@ from tidydtms._core.columns import (
     look_for,
     to_numbers,
 )
-from tidydtms._core.errors import LIMITS, DtmsError, check_limit, listing, warn
+from tidydtms._core.errors import (
+    LIMITS,
+    DataWarning,
+    DtmsError,
+    GridWarning,
+    check_limit,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import fold, text
 from tidydtms._core.states import check_state_count, find_absorbing, is_death
 from tidydtms._panel.options import check_step
@@ -240,10 +248,11 @@ def _warn_of_open_ends(spells: pd.DataFrame, observed: pd.Series[Any], final: se
     )
     if len(survivors) >= 10 and cut_short.mean() > 0.5:
         warn(
+            DataWarning,
             f"For {cut_short.mean():.0%} of survivors the last row is their entry or a change of state, "
             "and with end=None that ends their observation. The time after it is lost, which "
             "overstates every rate. Add a last row for each survivor at the end of observation, in "
-            "the state that they were in."
+            "the state that they were in.",
         )
 
 
@@ -282,6 +291,7 @@ def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> Non
     if (lengths == 0).mean() > _MOST_LOST:
         way_out = "No `step` finds spells of no length: give them one, by starting them earlier."
     warn(
+        GridWarning,
         f"{lost.max():.0%} of the spells in {text(worst['state'].iloc[0])!r} fall between two readings "
-        f"and are lost, so risks and episodes come out too low. {way_out}"
+        f"and are lost, so risks and episodes come out too low. {way_out}",
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import listing, warn
+from tidydtms._core.errors import InferenceWarning, listing, warn
 from tidydtms._core.labels import group_text
 from tidydtms._fit.fit import Fit
 from tidydtms._reports.coefficients import coefficients
@@ -30,8 +30,9 @@ def anova(fit: Fit) -> pd.DataFrame:
         first += len(shown)
     if separated:
         warn(
+            InferenceWarning,
             f"{listing(dict.fromkeys(separated))} has an infinite coefficient, as some people never make "
             "some move, so its Wald test is NaN. That may be strong evidence or none: compare `aic` with "
-            "and without the term, or merge levels."
+            "and without the term, or merge levels.",
         )
     return pd.DataFrame(tests)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, warn
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitLikelihood
 from tidydtms._panel.spacing import MOST_LOST
@@ -57,9 +57,10 @@ def to_statsmodels(fit: Fit) -> Any:
     whole = place[cell] >= 0
     if not whole.all():
         warn(
+            DataWarning,
             f"statsmodels' MNLogit has no part-steps, so {np.count_nonzero(~whole):,} closing or "
             "bridged pairs are left out. Its estimates differ from ours, and overstate mortality. "
-            "Use coefficients() and cov_params() for the model itself."
+            "Use coefficients() and cov_params() for the model itself.",
         )
     cell, groups = cell[whole], groups[whole]
     labels = pd.Index(fit.states.labels)

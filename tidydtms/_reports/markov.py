@@ -20,7 +20,14 @@ import scipy
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get, to_numbers
-from tidydtms._core.errors import DtmsError, DtmsWarning, listing, warn
+from tidydtms._core.errors import (
+    DtmsError,
+    DtmsWarning,
+    FitWarning,
+    InferenceWarning,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import TOTAL, States, free_name
 from tidydtms._core.shards import Local, only
 from tidydtms._fit.estimate import estimate
@@ -71,7 +78,7 @@ def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.Da
     )
     frame = frame.assign(**{name: history})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Separation", DtmsWarning)  # told below, where it matters
+        warnings.filterwarnings("ignore", "Separation", FitWarning)  # told below, where it matters
         plan = FitPlan(frame, extended, lambda wanted: origins.get(wanted) or scope(wanted))
         fit = estimate(Local(frame), plan, Route())
     return _tests(fit, terms, counts)
@@ -162,15 +169,17 @@ def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
             shifts.append(gradients[finite] @ uncertainty.values[rows])
     if extreme:
         warn(
+            InferenceWarning,
             f"{listing(extreme)} never or always happens, unlike after other states. That speaks against "
-            "the Markov assumption, but has no finite estimate and is left out of the test."
+            "the Markov assumption, but has no finite estimate and is left out of the test.",
         )
     histories = np.count_nonzero(counts.sum(axis=(0, 3)), axis=1)
     untested = [s for i, s in enumerate(states.living) if histories[i] > 1 and i not in origins]
     if untested:
         warn(
+            InferenceWarning,
             f"Moves from {listing(untested)} are too few to test, so the total says nothing of them. "
-            "Merge states, or use a longer `step`."
+            "Merge states, or use a longer `step`.",
         )
     tests = {label: np.equal(origins, i) for i, label in enumerate(states.living)}
     tests[TOTAL] = np.ones(len(origins), dtype=bool)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, finite_number, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, finite_number, listing, warn
 from tidydtms._core.labels import group_text, position
 from tidydtms._fit.fit import Fit
 from tidydtms._formula.design import Design
@@ -152,7 +152,8 @@ def _warn_of_unknown(labels: Rows, unknown: Array) -> None:
         )
         named = listing(dict.fromkeys(f"{term} on {a} -> {b}" for term, a, b in rows), 3)
         warn(
+            FitWarning,
             f"The odds ratio of {named} is NaN. The data does not determine it, or puts it at 0 or infinity: "
             "fit with penalty=1, or merge levels. Or its term has a threshold that one more does not "
-            "cross: set `at` just below that."
+            "cross: set `at` just below that.",
         )

@@ -14,7 +14,15 @@ import scipy
 from tidydtms._chain.data import plain
 from tidydtms._core.ages import NOISE, Lattice
 from tidydtms._core.arrays import Array, Matrix, dense, indicator, ratio, whole_if_possible
-from tidydtms._core.errors import DtmsError, check_limit, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    InferenceWarning,
+    check_limit,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import States, group_text, range_text
 from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
@@ -96,8 +104,9 @@ def prevalence(
             for g, a in zip(labels["group"][lonely], rows["age_range"][lonely], strict=True)
         )
         warn(
+            InferenceWarning,
             f"All observations in {listing(places)} are of one subject or cluster, so their errors are "
-            "NaN. Use wider `age_ranges`."
+            "NaN. Use wider `age_ranges`.",
         )
     return make_table(labels, [Estimates(shares, errors)], schema, chances(len(shares)))
 
@@ -113,7 +122,8 @@ def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
     if lacking:
         counts = ", ".join(f"{name!r} ({count:,})" for name, count in lacking.items())
         warn(
-            f"Observations were dropped for a missing value in {counts}. Fill these in to keep them."
+            DataWarning,
+            f"Observations were dropped for a missing value in {counts}. Fill these in to keep them.",
         )
     if not len(sample.cells):
         raise DtmsError(

@@ -11,7 +11,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.codes import recode
-from tidydtms._core.errors import LIMITS, DtmsError, finite_number, warn
+from tidydtms._core.errors import LIMITS, DataWarning, DtmsError, finite_number, warn
 from tidydtms._core.labels import fold, in_order, is_number, merge_spellings, position, text
 from tidydtms._core.shards import Shards
 from tidydtms._sample.cells import Cells, merge
@@ -108,8 +108,9 @@ def describe(
         numbers = sum(is_number(text(level)) for level in levels)
         if not (categorical or pieces[0].ranked) and numbers > max(2, 0.8 * len(levels)):
             warn(
+                DataWarning,
                 f"Column {column!r} holds numbers as text, so each of its {len(levels):,} values is a "
-                f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm."
+                f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm.",
             )
         stored: Array = np.arange(len(levels))
         return Covariate(

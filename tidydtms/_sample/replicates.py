@@ -12,7 +12,15 @@ import pandas as pd
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import find, get, to_numbers
-from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, unknown, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    check_choice,
+    finite_number,
+    listing,
+    unknown,
+    warn,
+)
 from tidydtms._core.labels import as_list
 from tidydtms._core.uncertainty import Block, Scaling, design_df, new_source
 from tidydtms._panel.pairs import Pairs
@@ -153,8 +161,9 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
         revived += [name] * bool((column[~used] > 0).any())
     if revived:
         warn(
+            DataWarning,
             f"Rows with a weight of 0 are left out of the replicates too, though {listing(revived, 3)} "
-            "is above 0 there. Set their replicate weights to 0 to confirm."
+            "is above 0 there. Set their replicate weights to 0 to confirm.",
         )
     share = np.median(values.sum(axis=1)) / weight.sum()
     # Over the replicates, full weights average about the main weight, and factors about 1.
@@ -165,8 +174,9 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
     if flat or not 0.5 < share < 2:
         cause = "do not vary with" if 0.5 < share < 2 else f"add up to {share:.3g} times"
         warn(
+            DataWarning,
             f"The replicate weights {cause} the main weight. `replicates` must name "
-            "full weights: if these are factors, multiply them by the weight."
+            "full weights: if these are factors, multiply them by the weight.",
         )
     return values.T
 

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from tidydtms._core.codes import recode, tally
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, InferenceWarning, listing, warn
 from tidydtms._core.labels import in_order, text
 from tidydtms._core.shards import Shards
 from tidydtms._sample.cells import Cells, join
@@ -65,10 +65,11 @@ def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool
     df = sum(sizes.values()) - len(sizes)
     if df < _FEW:
         warn(
+            InferenceWarning,
             f"The standard errors rest on only {sum(sizes.values())} clusters, with {df} degrees of "
             "freedom. Intervals and tests allow for that, but the errors are themselves uncertain, and "
             "joint tests are weak. Check that `cluster` names the units that were sampled, and keep "
-            "them: finer ones would give errors that are too small. Test few things at once."
+            "them: finer ones would give errors that are too small. Test few things at once.",
         )
 
 

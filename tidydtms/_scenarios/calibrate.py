@@ -20,7 +20,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import usable_columns
 from tidydtms._chain.mixture import initial_versions, member_versions
 from tidydtms._core.arrays import Array, blocks, ratio
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, listing, warn
 from tidydtms._core.labels import age_text
 from tidydtms._scenarios.targets import Target, read_targets
 from tidydtms._scenarios.tilting import absorbing, tilted
@@ -55,10 +55,11 @@ def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
     left = calibrated.survival()[:, -1].max()
     if chain.close == "open" and left > 0.005:
         warn(
+            GridWarning,
             f"{left:.1%} are alive at {age_text(chain.edges[-1])}. Beyond that an open chain "
             "repeats its last "
             "interval and does not follow the life table, so total life is not the table's. Use a table "
-            "and an `exit_age` that reach the end of life, or close='stop'."
+            "and an `exit_age` that reach the end of life, or close='stop'.",
         )
     return calibrated
 

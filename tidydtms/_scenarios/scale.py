@@ -11,7 +11,7 @@ import numpy as np
 from tidydtms._chain.data import ChainData
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, finite_number, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, finite_number, listing, warn
 from tidydtms._core.labels import age_text, as_list, range_text
 from tidydtms._scenarios.tilting import tilted
 
@@ -27,7 +27,10 @@ def scale(chain: ChainData, moves: Any, ages: Any) -> ChainData:
     possible = np.any([group.probabilities[chosen].any(axis=0) for group in chain.groups], axis=0)
     idle = [chain.states.move_text(*move) for move in np.argwhere((by_move != 1) & ~possible)]
     if idle:
-        warn(f"{listing(idle)} has probability 0 at these ages, so scaling it changes nothing.")
+        warn(
+            DataWarning,
+            f"{listing(idle)} has probability 0 at these ages, so scaling it changes nothing.",
+        )
     certain = np.any(
         [(g.probabilities == 1) & (factors != 1) for g in chain.groups if g.supplied is None],
         axis=0,
@@ -35,9 +38,10 @@ def scale(chain: ChainData, moves: Any, ages: Any) -> ChainData:
     if certain.any():
         interval, *move = np.argwhere(certain)[0]
         warn(
+            GridWarning,
             f"{chain.states.move_text(*move)} is certain at age {age_text(chain.edges[interval])}, as in a "
             "life table's open interval, so it has no odds and scaling changes nothing there. End `ages` "
-            "before it, or change the table itself."
+            "before it, or change the table itself.",
         )
     chain.warn_of_indirect_moves()
     scaled = replace(chain, groups=tuple(tilted(chain, group, factors) for group in chain.groups))
@@ -82,8 +86,9 @@ def _read_ages(chain: ChainData, ages: Any) -> Array:
         )
     if chain.close == "open" and last == len(edges) - 1 and np.isfinite(high):
         warn(
+            GridWarning,
             f"An open chain repeats its last interval, so the factors hold beyond {age_text(high)} too. "
-            "Raise `exit_age`, or end `ages` with inf to confirm."
+            "Raise `exit_age`, or end `ages` with inf to confirm.",
         )
     intervals = np.arange(len(edges) - 1)
     return np.asarray((intervals >= first) & (intervals < last))

@@ -12,7 +12,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, get, look_for
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
 from tidydtms._supplied.published import Published, read_age_labels
 from tidydtms._supplied.tabular import read_index
@@ -51,9 +51,10 @@ def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
     alike = max(users.values(), key=len)
     if len(alike) > 1:
         warn(
+            DataWarning,
             f"Groups {listing(alike)} are each matched to the same rows of the life table, which erases "
             "their difference in survival. To match them together and keep it, pass `shares` "
-            f"with the columns {listing(name for name in _keys(chain.groups[0]) if name not in picking)}."
+            f"with the columns {listing(name for name in _keys(chain.groups[0]) if name not in picking)}.",
         )
     return targets
 

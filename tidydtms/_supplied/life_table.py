@@ -11,7 +11,7 @@ from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_cl
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.columns import find, get, look_for
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, warn
 from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._core.states import check_state_count, settle_states
 from tidydtms._supplied.moves_table import ChainOptions
@@ -38,7 +38,8 @@ def _prevalence(table: Published, prevalence: Any) -> tuple[list[str], Array]:
     table.refuse(abs(sums - 1) > SUM_SLACK, "Prevalences sum to {}", way_out, sums)
     if np.abs(sums - 1).max() > SUM_NOISE:
         warn(
-            f"Prevalences are up to {np.abs(sums - 1).max():.2g} from a sum of 1, and were rescaled."
+            DataWarning,
+            f"Prevalences are up to {np.abs(sums - 1).max():.2g} from a sum of 1, and were rescaled.",
         )
     return labels, normalise(shares)
 
@@ -80,8 +81,9 @@ def _intervals(
     table.refuse(final & (lived == 0), "'ax' is 0", "Give the remaining life there.")
     if table.find("qx") is None and lived[:, -1].max() > 30:
         warn(
+            GridWarning,
             f"The last row is taken as the open interval, with {lived[:, -1].max():,.0f} more of life "
-            f"from age {age_text(ages[-1])}. If the table is cut short, give its end in `exit_age`."
+            f"from age {age_text(ages[-1])}. If the table is cut short, give its end in `exit_age`.",
         )
     # Each group's open interval is twice its own `ax` long; the grid shows the longest.
     lengths = np.column_stack([np.tile(np.diff(ages), (len(dying), 1)), 2 * lived[:, -1]])

@@ -16,7 +16,7 @@ from tidydtms._chain.data import (
     read_close,
 )
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_limit, warn
+from tidydtms._core.errors import DataWarning, DtmsError, check_limit, warn
 from tidydtms._core.uncertainty import Block, new_source, root
 from tidydtms._supplied.moves_table import ChainOptions, MovesTable
 from tidydtms._supplied.rates import solve_rates, warn_of_double_moves
@@ -124,7 +124,7 @@ def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOption
             _check_rows(table, number, group, source, endless=close == "open")
         groups.append(group)
     for note in notes.values():
-        warn(note)
+        warn(DataWarning, note)
     blocks = () if cov is None else (Block(new_source(), "supplied", loadings.shape[1]),)
     chain = ChainData(states, edges, close, tuple(groups), blocks, from_rates=bool(rates))
     chain.warn_of_survivors()

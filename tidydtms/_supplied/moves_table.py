@@ -11,7 +11,7 @@ import pandas as pd
 from tidydtms._core.ages import NOISE, TOLERANCE, exact
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import find, get, look_for, to_numbers
-from tidydtms._core.errors import DtmsError, check_limit, warn
+from tidydtms._core.errors import DtmsError, GridWarning, check_limit, warn
 from tidydtms._core.labels import States, age_text, fold, merge_spellings, range_text, text
 from tidydtms._core.states import check_state_count, settle_states
 from tidydtms._panel.options import check_step
@@ -118,16 +118,18 @@ def _edges(ages: Array, step: float | None, options: ChainOptions) -> Array:
     if len(ages) == 1 and step is not None and options.exit_age is None:
         if options.close != "open":
             warn(
+                GridWarning,
                 "With a single age and no `exit_age`, counting stops after one step. Pass the horizon "
-                "in `exit_age`, or close='open'."
+                "in `exit_age`, or close='open'.",
             )
         return np.append(ages, exact(ages + step))
     edges = make_edges(ages, options.exit_age)
     if len(ages) == 1 and step is None and edges[1] - edges[0] > 1 + NOISE:
         length = age_text(edges[1] - edges[0])
         warn(
+            GridWarning,
             f"The table has one age, so it is taken as one interval, {length} long. To repeat it "
-            f"until `exit_age`, pass the length of a cycle, such as step=1; or step={length} to confirm."
+            f"until `exit_age`, pass the length of a cycle, such as step=1; or step={length} to confirm.",
         )
     return edges
 

@@ -13,7 +13,7 @@ import scipy
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.columns import column_names, find, get, to_numbers
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
 from tidydtms._core.labels import age_text, text
 from tidydtms._supplied.tabular import TABLE, TableIndex
 
@@ -182,8 +182,9 @@ class Published:
             )
         if assumed:
             warn(
+                DataWarning,
                 f"{TABLE} has no 'ax', so it is assumed that {', and that '.join(assumed)}. Add a "
-                "column 'ax' with the time that those who die live in each interval."
+                "column 'ax' with the time that those who die live in each interval.",
             )
         return lived
 

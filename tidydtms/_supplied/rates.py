@@ -16,7 +16,7 @@ import scipy
 
 from tidydtms._chain.data import SUM_SLACK, ChainData
 from tidydtms._core.arrays import Array, normalise, ratio
-from tidydtms._core.errors import LIMITS, warn
+from tidydtms._core.errors import LIMITS, GridWarning, warn
 from tidydtms._supplied.moves_table import MovesTable
 
 _MOST_MISSED = 0.1
@@ -101,7 +101,8 @@ def warn_of_double_moves(chain: ChainData, rates: list[Array]) -> None:
         enough = [n for n in parts if fastest / n < 0.04][:1] or parts[-1:]
         example = f", such as 1/{enough[0]}" if enough and 1 / enough[0] < lengths.max() else ""
         warn(
+            GridWarning,
             f"At these rates two moves within an interval are likely, and the grid misses {missed:.0%} "
             "of the entries into some state. Total life is exact, but episodes and risks come out "
-            f"too low. Divide the intervals with a short `step`{example}."
+            f"too low. Divide the intervals with a short `step`{example}.",
         )

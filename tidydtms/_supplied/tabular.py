@@ -14,7 +14,7 @@ from tidydtms._core.ages import exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
 from tidydtms._core.columns import complete_numbers, find, get, look_for
-from tidydtms._core.errors import DtmsError, check_limit, finite_number, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, check_limit, finite_number, listing, warn
 from tidydtms._core.labels import States, age_text, as_list, fold, group_text
 
 TABLE = "The table"
@@ -112,8 +112,9 @@ def make_edges(ages: Array, exit_age: Any) -> Array:
     if exit_age is None:
         if len(ages) == 1:
             warn(
+                GridWarning,
                 "With a single age, the interval is taken to be 1 long. "
-                f"Pass exit_age={age_text(ages[0] + 1)} to confirm, or the age at which it ends."
+                f"Pass exit_age={age_text(ages[0] + 1)} to confirm, or the age at which it ends.",
             )
         return np.append(ages, exact(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1)))
     last = finite_number("exit_age", exit_age)

@@ -12,7 +12,14 @@ import pandas as pd
 
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.codes import distinct
-from tidydtms._core.errors import DtmsError, check_choice, check_limit, listing, warn
+from tidydtms._core.errors import (
+    DtmsError,
+    InferenceWarning,
+    check_choice,
+    check_limit,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import TOTAL, group_text, position, text
 from tidydtms._tables.result import NOISE, STATE_KEYS, Result, make_table
 from tidydtms._tables.rubin import Estimates
@@ -101,7 +108,7 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
         problem = f"{len(unmatched):,} rows have no partner in the contrast of {column!r}"
         if not len(a):
             raise DtmsError(f"All {problem}, such as {example}. The other keys must be equal.")
-        warn(f"{problem}, and are left out of it. One is {example}.")
+        warn(InferenceWarning, f"{problem}, and are left out of it. One is {example}.")
     number = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
     order = np.lexsort((number, a))
     return a[order], b[order]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.codes import distinct
-from tidydtms._core.errors import DtmsError, warn
+from tidydtms._core.errors import DtmsError, InferenceWarning, warn
 from tidydtms._core.labels import text
 from tidydtms._tables.result import STATISTICS, TESTS, Result, make_table, resolve
 from tidydtms._tables.rubin import Estimates
@@ -64,8 +64,9 @@ def combine_imputations(
     shown = plain.columns.intersection(["conf_low", "conf_high", "p_value"])
     if not np.allclose(plain[shown], first.frame[shown], rtol=1e-5, equal_nan=True):
         warn(
+            InferenceWarning,
             "Adjusted p-values and the scale of intervals do not carry over to the combined table. "
-            "Combine first, and then use `adjust` or intervals()."
+            "Combine first, and then use `adjust` or intervals().",
         )
     return make_table(columns, estimates, schema, first.support, rank=first.rank)
 

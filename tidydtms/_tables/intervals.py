@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, ratio
-from tidydtms._core.errors import unknown, warn
+from tidydtms._core.errors import InferenceWarning, unknown, warn
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._tables.support import CHANCE, DIFFERENCE
 
@@ -89,10 +89,11 @@ def warn_of_undefined(uncertainty: Uncertainty) -> None:
         if scaling is not None and not scaling.exchangeable:
             effect = "are NaN, as a jackknife needs every replicate"
         warn(
+            InferenceWarning,
             f"{patchy.sum():,} estimates are undefined in up to {most:,} "
             f"{'bootstrap replicates' if scaling is None else 'replicates'}: a refit failed, nobody is "
             f"in some state, or an open chain never absorbs. Their errors and intervals {effect}. "
-            "Use a simpler model or, for an open chain, a lower `exit_age`."
+            "Use a simpler model or, for an open chain, a lower `exit_age`.",
         )
 
 

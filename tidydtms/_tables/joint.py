@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._core.errors import DtmsError, check_limit, warn
+from tidydtms._core.errors import DtmsError, InferenceWarning, check_limit, warn
 from tidydtms._tables.result import Result
 from tidydtms._tables.rubin import combined_df, within_and_between
 from tidydtms._tables.support import RATIO
@@ -66,13 +66,15 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     hidden = rank == design and rest > 1e-4 * np.linalg.norm(z)
     if rank > design or hidden:
         warn(
+            InferenceWarning,
             f"The design has {design:g} degrees of freedom, too few to test so many things at once, so "
-            "the p-value is NaN. Test fewer rows."
+            "the p-value is NaN. Test fewer rows.",
         )
     elif fixed_off.any() or rest > 0.1 * np.linalg.norm(z) + 1e-6:
         warn(
+            InferenceWarning,
             "Some rows, or sums of rows, are fixed by the model at values other than `null`. The test "
-            "covers only what can vary. Check `null`, or leave out totals and fixed rows."
+            "covers only what can vary. Check `null`, or leave out totals and fixed rows.",
         )
     statistic = float(((along / size[:rank]) ** 2).sum())
     # Estimating the covariance from d degrees of freedom makes W (d - k + 1) / (d k) an F.

@@ -26,7 +26,7 @@ from tidydtms._chain.evaluation import (
 )
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, blocks
-from tidydtms._core.errors import DtmsError, finite_number, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, FitWarning, finite_number, listing, warn
 from tidydtms._core.labels import TOTAL, age_text, as_list, group_text, position, range_text, text
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.slopes import RewardSlopes, against
@@ -105,7 +105,10 @@ def _pairs(
         )
     alone = [side.get(a) or side[b] for side in sides.values() if (a in side) != (b in side)]
     if alone:
-        warn(f"Group {listing(group.label for group in alone)} has no partner, and is left out.")
+        warn(
+            DataWarning,
+            f"Group {listing(group.label for group in alone)} has no partner, and is left out.",
+        )
 
     def joined(x: Any, y: Any) -> Any:
         return x if x == y else f"{operand(x)} - {operand(y)}"
@@ -205,8 +208,9 @@ class _Path:
                 return nodes, found
             found = finer
         warn(
+            FitWarning,
             "Some parts do not add up to their total, as a ratio has almost nobody behind it in one "
-            "group. Decompose its two sums instead, or use `pool` or wider `age_ranges`."
+            "group. Decompose its two sums instead, or use `pool` or wider `age_ranges`.",
         )
         return _NODES[-1], found
 

@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import Calculation, ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_choice, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, as_list, text
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import EPISODES, TIME
@@ -100,8 +100,9 @@ def _warn_of_survivors(chain: ChainData) -> None:
     living = len(chain.states.living)
     if any(chain.closed(group.probabilities)[-1, :, :living].any() for group in chain.groups):
         warn(
+            GridWarning,
             "Some are still alive when counting stops, so this summary describes only those absorbed "
-            "by then. Use close='exit', or a higher `exit_age`, to describe everyone."
+            "by then. Use close='exit', or a higher `exit_age`, to describe everyone.",
         )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import Calculation, ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, ratio
-from tidydtms._core.errors import DtmsError, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, listing, warn
 from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import settle
@@ -68,8 +68,9 @@ def read_request(
         w.low > w.start for w in context.span.windows
     ):
         warn(
+            GridWarning,
             "In an age range that begins after the start, mdur is the time in the range per episode "
-            "begun in it, and not the length of an episode. Use `from_age` for that."
+            "begun in it, and not the length of an episode. Use `from_age` for that.",
         )
     context.check_absorption()
     context.warn_of_options(options)
@@ -97,9 +98,10 @@ def _warn_of_wild_errors(table: pd.DataFrame) -> None:
     if wild.any():
         row = table[wild].iloc[int(error[wild].argmax())]
         warn(
+            FitWarning,
             f"The standard error of lexp in {row['outcome_state']!r} is {row['std_error']:,.3g} in group "
             f"{row['group']!r}, more than its ages, {row['age_range']}, allow. The data is too thin for "
-            "the formula: fit with penalty=1, or with fewer terms."
+            "the formula: fit with penalty=1, or with fewer terms.",
         )
 
 
