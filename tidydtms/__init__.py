@@ -12,8 +12,7 @@ Importing the package registers the `.dtms` accessor on DataFrames.
 from tidydtms import datasets
 from tidydtms._api import accessor as _accessor  # noqa: F401
 from tidydtms._api.chain import Chain, from_life_table, from_probabilities, from_rates
-from tidydtms._api.concat import concat
-from tidydtms._api.files import load, save
+from tidydtms._api.functions import concat, load, save
 from tidydtms._api.model import Model
 from tidydtms._core.errors import (
     DataWarning,
@@ -28,7 +27,7 @@ from tidydtms._files.wide import from_wide
 from tidydtms._outcomes.values import time_value, transition_value, years_lost
 from tidydtms._panel.spells import from_spells
 from tidydtms._sample.replicates import replicate_weights
-from tidydtms._tables.imputations import combine_imputations
+from tidydtms._tables.concat import combine_imputations
 
 __version__ = "0.2.0"
 __all__ = [

@@ -21,8 +21,7 @@ from tidydtms._formula.formula import Scope
 with needs_extra("dask", "tidydtms.dask"):
     import dask.dataframe.extensions as _extensions
 
-    from tidydtms._dask.partitions import partition_by_cluster
-    from tidydtms._dask.route import DaskRoute
+    from tidydtms._dask import DaskRoute, partition_by_cluster
 
 __all__: list[str] = []
 

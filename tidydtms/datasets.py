@@ -8,7 +8,7 @@ import scipy
 
 from tidydtms._core.arrays import Array, Seed, read_rng
 from tidydtms._core.errors import whole_number
-from tidydtms._outcomes.simulation import draw
+from tidydtms._verbs.by_age import draw
 
 __all__ = ["cognition"]
 

@@ -93,13 +93,15 @@ def test_every_name_has_a_docstring():
 
 def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
-        for path in (Path(tidydtms.__file__).parent / layer).glob("*.py"):
+        folder = Path(tidydtms.__file__).parent
+        for path in [*folder.glob(f"{layer}/*.py"), *folder.glob(f"{layer}.py")]:
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("tidydtms"):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], (path, node.module)
 
 
-def test_every_subpackage_has_a_place_in_that_order_and_few_modules():
-    folders = [path.parent for path in Path(tidydtms.__file__).parent.glob("*/__init__.py")]
-    assert sorted(folder.name for folder in folders) == sorted(LAYERS)
+def test_every_layer_has_a_place_in_that_order_and_few_modules():
+    package = Path(tidydtms.__file__).parent
+    folders = [path.parent for path in package.glob("*/__init__.py")]
+    assert sorted(path.stem for path in [*folders, *package.glob("_[!_]*.py")]) == sorted(LAYERS)
     assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 15

@@ -6,7 +6,7 @@ import pytest
 
 import tidydtms
 from tests.helpers import assert_same, on_dask, quiet, silence
-from tidydtms._core.missing_codes import outlying_codes
+from tidydtms._core.columns import outlying_codes
 
 pytestmark = quiet
 BACKENDS = pytest.mark.parametrize("backend", [lambda df: df, on_dask], ids=["pandas", "dask"])

@@ -8,10 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import pandas as pd
 
-from tidydtms._api import memory
 from tidydtms._api.analyses import Analyses
 from tidydtms._api.chain import Chain
-from tidydtms._api.fitting import Fitting, callers_value, read_options
+from tidydtms._api.fitting import (
+    Fitting,
+    callers_value,
+    fit_and_remember,
+    options_of,
+    read_options,
+    recall,
+)
 from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
@@ -24,8 +30,8 @@ from tidydtms._reports.goodness import is_goodness, residuals
 from tidydtms._reports.markov import markov_test
 from tidydtms._reports.prevalence import prevalence
 from tidydtms._sample.replicates import ReplicateWeights
-from tidydtms._tables import contrast, derive, joint, wide
-from tidydtms._tables.result import Result, is_linked, read_level, resolve, with_intervals
+from tidydtms._tables import contrast, joint
+from tidydtms._tables.result import Result, is_linked, read_level, resolve, wide, with_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -169,12 +175,12 @@ class Accessor(Fitting, Analyses):
         return markov_test(self._frame, read_options(formula, fit), callers_value)
 
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
-        return memory.fit_and_remember(self._frame, options, scope)
+        return fit_and_remember(self._frame, options, scope)
 
     @property
     def model(self) -> Model:
         """The model last fitted on this very frame; fitted again if its columns have changed."""
-        model = memory.recall(self._frame)
+        model = recall(self._frame)
         if model is None:
             raise DtmsError(
                 "This frame has no fit. Call df.dtms.fit() first; a copy or a filtered frame does "
@@ -183,7 +189,7 @@ class Accessor(Fitting, Analyses):
         return model
 
     def _chain(self, profile: ProfileOptions) -> ChainData:
-        model = memory.recall(self._frame)
+        model = recall(self._frame)
         if model is None:
             model = self.fit()
             warn(
@@ -255,7 +261,7 @@ class Accessor(Fitting, Analyses):
         >>> years.dtms.derive(lambda s: s / s.sum())["outcome_state"].tolist()
         ['none', 'mild', 'severe']
         """
-        return derive.derive(resolve(self._frame), function)
+        return joint.derive(resolve(self._frame), function)
 
     def wald(self, null: Any = None) -> pd.DataFrame:
         """Test jointly that all estimates equal `null`, a number or one for each row.
@@ -326,7 +332,7 @@ class Accessor(Fitting, Analyses):
         >>> life.dtms.wide("interval", decimals=1)["total"]["total"]
         '29.8 (29.2, 30.3)'
         """
-        return wide.wide(resolve(self._frame), show, decimals)
+        return wide(resolve(self._frame), show, decimals)
 
     def plot(
         self,
@@ -364,7 +370,7 @@ class Accessor(Fitting, Analyses):
         frame = self._frame
         if is_goodness(frame):
             return residuals(frame)
-        options = memory.options_of(frame)
+        options = options_of(frame)
         if options is None and (
             is_linked(frame) or "estimate" in frame or not looks_like_panel(frame)
         ):

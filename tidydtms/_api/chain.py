@@ -16,7 +16,7 @@ from tidydtms._scenarios.calibrate import calibrate
 from tidydtms._scenarios.scale import scale
 from tidydtms._supplied.life_table import chain_from_life_table
 from tidydtms._supplied.matrices import chain_from_table
-from tidydtms._supplied.moves_table import ChainOptions
+from tidydtms._supplied.tabular import ChainOptions
 
 Close = Literal["exit", "stop", "open"]
 

@@ -14,11 +14,9 @@ from tidydtms._chain.from_fit import ProfileOptions, chain_of
 from tidydtms._core.arrays import Seed
 from tidydtms._fit.bootstrap import bootstrap
 from tidydtms._fit.fit import Fit
-from tidydtms._reports.anova import anova
-from tidydtms._reports.coefficients import coefficients
+from tidydtms._reports.coefficients import anova, coefficients, odds_ratios
 from tidydtms._reports.export import to_statsmodels
 from tidydtms._reports.goodness import goodness
-from tidydtms._reports.odds_ratios import odds_ratios
 from tidydtms._reports.summary import summary
 from tidydtms._tables.joint import covariance
 from tidydtms._tables.result import read_level, resolve

@@ -37,7 +37,7 @@ class Variation:
     basis: Array | None
     """[interval, origin, rank]. With it, the local parameters [rank, destination] shift the logits
     by `basis @ local`. Without it, they are added to the probabilities one by one."""
-    shifts: Array
+    local_errors: Array
     """[local parameter, column]; the last rows are for the initial shares."""
     timing: Array | None = None
     """[interval x origin x destination, column], where the timing comes from estimated rates."""
@@ -57,9 +57,9 @@ class Members:
     """[interval, origin, destination]: minus infinity where a move cannot happen."""
     initial: Array
     """[member, living state]: shares of the whole cohort."""
-    coefficient_shifts: Array
+    coefficient_errors: Array
     """[term, destination, column]"""
-    initial_shifts: Array
+    share_errors: Array
     """[member, living state, column]. They need not keep the sum at 1."""
     undetermined: Array | None = None
     """[member, interval, origin]"""

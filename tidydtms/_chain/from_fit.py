@@ -12,8 +12,7 @@ import pandas as pd
 from tidydtms._chain.average import averaged
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.grid import Grid, GridOptions
-from tidydtms._chain.held import one_chain_each, usual_shares
-from tidydtms._chain.profiles import read_profiles
+from tidydtms._chain.profiles import one_chain_each, read_profiles, usual_shares
 from tidydtms._core.errors import check_keywords
 from tidydtms._fit.fit import Fit
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from tidydtms._core.columns import note_labelled_codes
 from tidydtms._core.errors import DataWarning, unknown, warn
 from tidydtms._core.labels import as_list, fold, text
-from tidydtms._core.missing_codes import note_labelled_codes
 
 
 def _matching(patterns: Any, names: Iterable[str], what: str) -> list[str]:

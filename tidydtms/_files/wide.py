@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.columns import carry_over, column_names, find, get
+from tidydtms._core.columns import (
+    carry_over,
+    column_names,
+    find,
+    get,
+    labelled_codes,
+    note_labelled_codes,
+)
 from tidydtms._core.errors import DtmsError, listing
-from tidydtms._core.missing_codes import labelled_codes, note_labelled_codes
 
 
 def from_wide(

@@ -18,8 +18,13 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import ReplicateErrors, ResampledErrors, make_resampler, refit
-from tidydtms._inference.normal import NormalErrors
+from tidydtms._inference.bootstrap import (
+    NormalErrors,
+    ReplicateErrors,
+    ResampledErrors,
+    make_resampler,
+    refit,
+)
 from tidydtms._sample.sample import Sample
 
 _THIN = (

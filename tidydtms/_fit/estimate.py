@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.ages import TOLERANCE
-from tidydtms._core.arrays import Array
-from tidydtms._core.columns import get
+from tidydtms._core.ages import TOLERANCE, Lattice
+from tidydtms._core.arrays import Array, keep_freed_memory
+from tidydtms._core.columns import get, is_confirmed, warn_of_codes
 from tidydtms._core.errors import (
     DataWarning,
     InferenceWarning,
@@ -23,29 +23,94 @@ from tidydtms._core.errors import (
     warn,
 )
 from tidydtms._core.labels import as_list, group_text
-from tidydtms._core.missing_codes import is_confirmed, warn_of_codes
 from tidydtms._core.shards import Shards, only
-from tidydtms._core.threads import keep_freed_memory
 from tidydtms._fit.bootstrap import with_replicate_weights
 from tidydtms._fit.fit import Ages, Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
-from tidydtms._fit.route import Fitted, Retained, Route
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
-from tidydtms._inference.delta import DeltaErrors
+from tidydtms._inference.delta import DeltaErrors, Sandwich
+from tidydtms._inference.scores import ClusterScores
 from tidydtms._models.empirical import Intervals, fit_empirical
-from tidydtms._models.estimation import fit_logit
+from tidydtms._models.logit import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
-from tidydtms._sample.cells import Cells, join
+from tidydtms._sample.cells import Cells, allowed_moves, join, read_forbidden
 from tidydtms._sample.covariates import Covariate, describe, harmonise
-from tidydtms._sample.groups import FitGroups, find_groups
-from tidydtms._sample.moves import allowed_moves, read_forbidden
+from tidydtms._sample.groups import (
+    FitGroups,
+    check_sizes,
+    find_groups,
+    settle_strata,
+    within_one_cluster,
+)
 from tidydtms._sample.sample import Sample, collapse
-from tidydtms._sample.starts import People
-from tidydtms._sample.strata import check_sizes, settle_strata, within_one_cluster
+from tidydtms._sample.starts import People, Starts
+
+# The steps of a fit that depend on where its data lives. `_dask/route.py` has the other route.
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What the errors are computed from, beside the sample."""
+
+    groups: FitGroups
+    fits: Sequence[GroupFit]
+    sizes: Array
+    """[stratum]: the number of clusters."""
+    clustered: bool
+    start_keys: list[str]
+    """The columns that tell start cells apart."""
+    lattice: Lattice
+    """The fit's default grid."""
+    initial_ages: list[float]
+    """Its default window for initial shares, if it has one."""
+
+    @property
+    def living(self) -> int:
+        return len(self.fits[0].allowed)
+
+    def cluster_scores(
+        self, sample: Sample, likelihoods: Sequence[GroupLikelihood], start: Array, starts: Starts
+    ) -> ClusterScores:
+        members = [self.groups.members(sample.cells, group) for group in range(len(self.groups))]
+        width = sum(len(fit.theta) for fit in self.fits)
+        return ClusterScores(
+            sample.clusters, likelihoods, members, start, self.sizes, width, len(starts.cells)
+        )
+
+
+class Retained(NamedTuple):
+    """What a model keeps of its data."""
+
+    starts: Starts
+    sandwich: Sandwich | None
+    likelihoods: Sequence[GroupLikelihood] | None
+    cluster_scores: ClusterScores | None
+    cells: Cells | None = None
+
+
+class Route:
+    """For a pandas frame: there is one piece, and the model keeps its cells and clusters."""
+
+    def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
+        """The cells on which the likelihood is maximised."""
+        return samples.map(attrgetter("cells"))
+
+    def retain(
+        self,
+        samples: Shards[Sample],
+        likelihoods: Sequence[Shards[GroupLikelihood]],
+        fitted: Fitted,
+    ) -> Retained:
+        sample, kept = only(samples), [only(likelihood) for likelihood in likelihoods]
+        cells, start = sample.cells.regroup(fitted.start_keys)
+        starts = Starts(cells, fitted.living, fitted.lattice)
+        scores = fitted.cluster_scores(sample, kept, start, starts)
+        sandwich = Sandwich(scores, scores.score_sums(), fitted.sizes) if fitted.clustered else None
+        return Retained(starts, sandwich, kept, scores, sample.cells)
 
 
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:

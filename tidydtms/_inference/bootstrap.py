@@ -10,9 +10,10 @@ import numpy as np
 from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError, progress
-from tidydtms._core.uncertainty import Uncertainty
-from tidydtms._inference.scores import ClusterScores
-from tidydtms._models.protocols import Refits
+from tidydtms._core.uncertainty import Block, Uncertainty
+from tidydtms._inference.delta import DeltaErrors
+from tidydtms._inference.scores import ClusterScores, people_draws
+from tidydtms._models.protocols import GroupFit, Refits, parameter_rows
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.starts import People, Starts
 
@@ -151,7 +152,51 @@ def refit(cluster_scores: ClusterScores, batches: Iterable[Array], count: int, w
                 refits = [
                     likelihood.refit(weights[members, some]) for likelihood, members in groups
                 ]
-                shifts.append(np.vstack([one.shifts for one in refits]))
+                shifts.append(np.vstack([one.parameter_errors for one in refits]))
                 separated.append(np.any([one.separated for one in refits], axis=0))
                 bar.update(some.stop - some.start)
     return Refits(np.hstack(shifts), np.concatenate(separated))
+
+
+# Replicates drawn from the estimates' asymptotic distribution.
+
+
+@dataclass(frozen=True)
+class NormalErrors:
+    """The draws are kept as a seed, and are the same whichever initial shares are asked for."""
+
+    delta: DeltaErrors
+    fits: Sequence[GroupFit]
+    seed: int
+    block: Block
+
+    def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
+        if not selections:
+            return self._drawn(None, None)
+        starts = self.delta.starts
+        joint = self._drawn(People(starts.cells, None), starts.influence(selections))
+        parameters, errors = np.split(joint.values, [len(self.delta.parameters.values)])
+        errors = errors.reshape(len(selections), starts.living, -1)
+        # On the log scale, shares stay positive.
+        shares = np.array([starts.initial_shares(selection) for selection in selections])[..., None]
+        drawn = shares * np.exp(errors / np.where(shares > 0, shares, 1))
+        shifts = drawn / drawn.sum(axis=1, keepdims=True) - shares
+        return joint.with_values(np.vstack([parameters, *shifts]))
+
+    def totals(self, people: People, values: Matrix) -> Uncertainty:
+        return self._drawn(people, values)
+
+    def _drawn(self, people: People | None, values: Matrix) -> Uncertainty:
+        delta, count = self.delta, self.block.width
+        rng, loadings = np.random.default_rng(self.seed), delta.parameters.values
+        z = rng.standard_normal((loadings.shape[1], count))
+        z[len(z) - 1 - sum(fit.unidentified.shape[1] for fit in self.fits) :] = 0  # held fixed
+        rows = zip(self.fits, parameter_rows(self.fits), strict=True)
+        shifts = [fit.draw(loadings[some] @ z) for fit, some in rows]
+        if people is not None:
+            regression = delta.totals(people, values).values[len(loadings) :, : len(z)]
+            draws = people_draws(delta.variability, people, values, rng, count)
+            totals, scores = np.split(draws, [len(regression)])
+            # The joint draw's residual from the regression on its own scores is independent of `z`.
+            shifts.append(regression @ z + (totals - regression @ delta.standardise @ scores))
+        return Uncertainty(np.vstack(shifts), (self.block,), replicated=True)

@@ -12,8 +12,13 @@ import scipy
 
 from tidydtms._core.arrays import Array, Matrix, dense
 from tidydtms._core.uncertainty import Block, Overlap, Uncertainty, design_df, new_source, root
-from tidydtms._inference.composition import people_sums
-from tidydtms._inference.scores import IndependentTransitions, ScoreSums, Variability, centring
+from tidydtms._inference.scores import (
+    IndependentTransitions,
+    ScoreSums,
+    Variability,
+    centring,
+    people_sums,
+)
 from tidydtms._models.protocols import GroupFit
 from tidydtms._sample.starts import People, Starts
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy
 from tidydtms._core.arrays import Array, Matrix, blocks, dense, indicator
 from tidydtms._models.protocols import GroupLikelihood
 from tidydtms._sample.clusters import Clusters
+from tidydtms._sample.starts import People
 
 _ENTRIES = 1 << 19
 
@@ -214,3 +215,40 @@ def centring(by_stratum: Matrix, sizes: Array) -> Array:
     and the factor G / (G - 1) turns the last term into T T' / (G - 1).
     """
     return np.asarray(dense(by_stratum).T / np.sqrt(sizes - 1))
+
+
+# The sampling error of totals over people, whom more covariates tell apart than the start cells.
+#
+# `values` is [cell of the people, total]: what a unit of weight in each cell adds to each total.
+
+
+def people_sums(
+    variability: Variability, people: People, values: Matrix
+) -> tuple[StartSums, Matrix]:
+    """Their `StartSums`, and `T` [independent unit, total], whose `T' T` is the sum of products."""
+    if isinstance(variability, ClusterScores):
+        return variability.cell_sums(values)
+    assert isinstance(variability, IndependentTransitions) and people.start is not None
+    reach = indicator(people.start, len(variability.count), people.cells.count).T @ values
+    totals = values.shape[1]
+    sums = StartSums(reach, np.zeros((totals, variability.width)), np.empty((0, totals)))
+    return sums, scipy.sparse.diags_array(np.sqrt(people.cells.count)) @ values
+
+
+def people_draws(
+    variability: Variability, people: People, values: Matrix, rng: np.random.Generator, count: int
+) -> Array:
+    """`Variability.normal_draws`, in step with those for the start cells."""
+    if people.start is None:
+        return variability.normal_draws(values, rng, count)
+    if isinstance(variability, ClusterScores):
+        finer = replace(variability, start=np.arange(len(people.start)))
+        return finer.normal_draws(values, rng, count)
+    # Poisson counts: draw each start cell's, and then, independently, how it is divided.
+    assert isinstance(variability, IndependentTransitions)
+    counts = people.cells.count
+    share = counts / variability.count[people.start]
+    means = (indicator(people.start, len(variability.count), share).T @ values).tocsr()
+    draws = variability.normal_draws(means, rng, count)
+    within = values - means[people.start]
+    return np.asarray(draws + replace(variability, count=counts).normal_draws(within, rng, count))

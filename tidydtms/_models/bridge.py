@@ -25,8 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tidydtms._core.arrays import Array
-from tidydtms._core.threads import inner
+from tidydtms._core.arrays import Array, inner
 from tidydtms._formula.steps import Steps
 from tidydtms._models.one_step import Logits, block_diagonal
 from tidydtms._models.solver import LikelihoodValue

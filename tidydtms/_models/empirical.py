@@ -172,7 +172,7 @@ class EmpiricalFit:
         )
 
     def predict(self, request: Request) -> Iterator[Prediction]:
-        values = np.column_stack([self.theta, request.shifts])
+        values = np.column_stack([self.theta, request.parameter_errors])
         values = np.vstack([values, np.zeros(values.shape[1])])  # for moves that were not seen
         mixed = np.zeros((len(request.ages), *self.allowed.shape, values.shape[1]))
         empty = np.ones(mixed.shape[:2], dtype=bool)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tidydtms._core.arrays import Array, blocks
+from tidydtms._core.arrays import Array, blocks, in_threads
 from tidydtms._core.labels import age_text
-from tidydtms._core.threads import in_threads
 from tidydtms._formula.design import Design
 from tidydtms._formula.steps import lay_out_steps
 from tidydtms._models.bridge import Bridge

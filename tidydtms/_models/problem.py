@@ -111,7 +111,10 @@ class Problem:
         So further starts are tried there, until that many `passes` over the data are spent.
         """
         spent: list[None] = []
-        objective, rng = counted(objective, lambda: spent.append(None)), np.random.default_rng(0)
+        objective, rng = (
+            counting_calls(objective, lambda: spent.append(None)),
+            np.random.default_rng(0),
+        )
         found = maximise(objective, theta, self.size)
         for scatter in _SCATTERS * _is_thin(found):
             if len(spent) > passes:
@@ -124,7 +127,7 @@ class Problem:
         return found
 
 
-def counted(objective: Objective, count: Callable[[], object]) -> Objective:
+def counting_calls(objective: Objective, count: Callable[[], object]) -> Objective:
     def counting(theta: Array, with_information: bool) -> LikelihoodValue:
         count()
         return objective(theta, with_information)

@@ -21,7 +21,7 @@ class Request:
     """Covariates as [group or 1, interval or 1]."""
     labels: list[str]
     """[group]"""
-    shifts: Array
+    parameter_errors: Array
     """[parameter, column]: the `Uncertainty` values of the fit's parameters."""
 
 
@@ -30,12 +30,12 @@ class Prediction(NamedTuple):
 
     probabilities: Array
     basis: Array | None
-    shifts: Array
+    local_errors: Array
     undetermined: Array | None = None
 
 
 class Refits(NamedTuple):
-    shifts: Array
+    parameter_errors: Array
     """[parameter, replicate]: each refit less the estimate; NaN where it failed."""
     separated: Array
     """[replicate]: whether it has an infinite coefficient that the estimate does not."""

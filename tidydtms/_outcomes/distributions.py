@@ -13,10 +13,8 @@ from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._core.errors import DtmsError
-from tidydtms._outcomes.context import OutcomeContext
-from tidydtms._outcomes.first_entry import outside_shares
-from tidydtms._outcomes.recursions import forward, with_total
-from tidydtms._outcomes.span import AgeWindow
+from tidydtms._outcomes.context import AgeWindow, OutcomeContext
+from tidydtms._outcomes.recursions import forward, outside_shares, with_total
 
 SUMMARY = ("mean", "sd", "q25", "median", "q75")
 _MOST_VALUES = 50_000

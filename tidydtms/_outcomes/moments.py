@@ -10,9 +10,9 @@ import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio, square_root
+from tidydtms._outcomes.context import Span
 from tidydtms._outcomes.credits import Credit
 from tidydtms._outcomes.recursions import endless_sum, opening
-from tidydtms._outcomes.span import Span
 
 MEASURES = ("mean", "variance", "sd", "cv", "skewness", "variance_within", "variance_between")
 _NOISE = 1e-12

@@ -18,12 +18,10 @@ import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio
-from tidydtms._outcomes.context import OutcomeContext
+from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
 from tidydtms._outcomes.credits import Additive, Credit, LateCredit, settle, to_origin
-from tidydtms._outcomes.first_entry import Targets
 from tidydtms._outcomes.names import Wanted
-from tidydtms._outcomes.recursions import endless_sum
-from tidydtms._outcomes.span import AgeWindow, Span
+from tidydtms._outcomes.recursions import Targets, endless_sum
 from tidydtms._outcomes.values import LifeLost
 
 

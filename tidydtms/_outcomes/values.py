@@ -24,8 +24,8 @@ from tidydtms._outcomes.credits import (
     to_destination,
     to_origin,
 )
-from tidydtms._outcomes.lookup import find_rows
 from tidydtms._outcomes.moments import remaining
+from tidydtms._outcomes.pooling import find_rows
 
 _MOVE = ["origin", "destination"]
 

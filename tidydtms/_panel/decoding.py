@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.codes import distinct
-from tidydtms._core.columns import find, get, is_dates
+from tidydtms._core.columns import find, get, is_dates, labelled_codes
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list, fold
-from tidydtms._core.missing_codes import labelled_codes
 from tidydtms._panel.options import Columns
 
 _YEAR = pd.Timedelta(days=365.25)

@@ -15,8 +15,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, combine, encode, recode, tally
 from tidydtms._core.columns import get, to_numbers
 from tidydtms._core.errors import DtmsError, listing
-from tidydtms._core.labels import States, fold, text
-from tidydtms._core.states import check_state_count
+from tidydtms._core.labels import States, check_state_count, fold, text
 from tidydtms._panel.options import Columns
 
 LIVING, DEATH, UNKNOWN = range(3)

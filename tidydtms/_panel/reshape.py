@@ -13,12 +13,28 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.ages import NOISE, Storage, commonest_step
-from tidydtms._core.columns import carry_over, column_names, get, get_rows
+from tidydtms._core.columns import (
+    carry_over,
+    column_names,
+    get,
+    get_rows,
+    is_confirmed,
+    outermost,
+    warn_of_codes,
+)
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, listing, warn
-from tidydtms._core.labels import States, as_list, fold, in_order, merge_spellings, text
-from tidydtms._core.missing_codes import is_confirmed, outermost, warn_of_codes
+from tidydtms._core.labels import (
+    States,
+    as_list,
+    check_state_count,
+    fold,
+    in_order,
+    is_death,
+    merge_spellings,
+    settle_states,
+    text,
+)
 from tidydtms._core.shards import Local, Shards, only
-from tidydtms._core.states import check_state_count, is_death, settle_states
 from tidydtms._panel.advice import Advice, looks_like_changes, warn_of_changes
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.decoding import decode, missing_codes

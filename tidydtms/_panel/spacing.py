@@ -10,8 +10,14 @@ from tidydtms._core.ages import DEATH_TOLERANCE, NOISE, Lattice, Storage, exact
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct, index_type, look_up
 from tidydtms._core.errors import check_limit
-from tidydtms._panel.deaths import DeathRule, fair_shift, infer_deaths, year_of_death
-from tidydtms._panel.gaps import Gaps, whole_steps
+from tidydtms._panel.gaps import (
+    DeathRule,
+    Gaps,
+    fair_shift,
+    infer_deaths,
+    whole_steps,
+    year_of_death,
+)
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
 

@@ -28,8 +28,7 @@ from tidydtms._core.errors import (
     listing,
     warn,
 )
-from tidydtms._core.labels import fold, text
-from tidydtms._core.states import check_state_count, find_absorbing, is_death
+from tidydtms._core.labels import check_state_count, find_absorbing, fold, is_death, text
 from tidydtms._panel.options import check_step
 
 _MOST_LOST = 0.02

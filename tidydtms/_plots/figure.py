@@ -22,9 +22,15 @@ from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import TOTAL, text
 from tidydtms._plots import marks
-from tidydtms._plots.layout import FigureLayout, choose_layout
-from tidydtms._plots.selection import to_draw
-from tidydtms._plots.wording import key_words, level_words, panel_words, quantity_words
+from tidydtms._plots.layout import (
+    FigureLayout,
+    choose_layout,
+    key_words,
+    level_words,
+    panel_words,
+    quantity_words,
+    to_draw,
+)
 from tidydtms._tables.result import Result
 
 # The colour-blind safe palette of Okabe and Ito (2008), with the pale yellow last.

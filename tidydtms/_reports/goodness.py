@@ -15,8 +15,8 @@ from tidydtms._core.errors import DtmsError, check_limit, finite_number
 from tidydtms._core.labels import as_list, free_name, group_text, position, range_text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
+from tidydtms._tables.intervals import support
 from tidydtms._tables.result import Result, Schema
-from tidydtms._tables.support import support
 from tidydtms._verbs.tabulate import axis, cross, select
 
 COLUMNS = ("group", "age_range", "origin", "destination", "observed", "expected", "residual")

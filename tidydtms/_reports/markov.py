@@ -30,19 +30,18 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.labels import TOTAL, States, free_name
 from tidydtms._core.shards import Local, only
-from tidydtms._fit.estimate import estimate
+from tidydtms._fit.estimate import Route, estimate
 from tidydtms._fit.fit import Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
-from tidydtms._fit.route import Route
 from tidydtms._formula.formula import Scope
 from tidydtms._models.logit import LogitFit
 from tidydtms._models.protocols import parameter_rows
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
-from tidydtms._reports.effects import infinite, log_odds, logit_fits
+from tidydtms._reports.coefficients import infinite, log_odds, logit_fits
+from tidydtms._tables.intervals import support
 from tidydtms._tables.joint import wald_if_possible
 from tidydtms._tables.result import Result, Schema
-from tidydtms._tables.support import support
 
 _ALONE, _FEWEST = 20, 5
 """Expected moves that a history needs to stand alone; and that any effect needs to be tested."""

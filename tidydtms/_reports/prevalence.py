@@ -28,17 +28,15 @@ from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
 from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._inference.scores import centring
-from tidydtms._outcomes.span import read_ranges
+from tidydtms._outcomes.context import read_ranges
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
 from tidydtms._sample.covariates import describe, harmonise
-from tidydtms._sample.groups import find_groups
+from tidydtms._sample.groups import check_sizes, find_groups, settle_strata
 from tidydtms._sample.sample import Sample, collapse
 from tidydtms._sample.starts import Starts
-from tidydtms._sample.strata import check_sizes, settle_strata
+from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import Schema, make_table
-from tidydtms._tables.rubin import Estimates
-from tidydtms._tables.support import chances
 from tidydtms._verbs.tabulate import axis, cross, group_columns, select
 
 _MOST_BANDS = 14

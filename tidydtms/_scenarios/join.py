@@ -11,9 +11,8 @@ import numpy as np
 from tidydtms._chain.data import ChainData, Group, plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, listing
-from tidydtms._core.joining import stack
 from tidydtms._core.labels import group_text, range_text, text
-from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._core.uncertainty import Uncertainty, stack
 
 
 def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -> ChainData:
@@ -82,12 +81,12 @@ def _with_shifts(group: Group, change: Callable[[Array], Array]) -> Group:
     variation, members = group.variation, group.members
     if variation is not None:
         timing = None if variation.timing is None else change(variation.timing)
-        variation = replace(variation, timing=timing, shifts=change(variation.shifts))
+        variation = replace(variation, timing=timing, local_errors=change(variation.local_errors))
     if members is not None:
         members = replace(
             members,
-            coefficient_shifts=change(members.coefficient_shifts),
-            initial_shifts=change(members.initial_shifts),
+            coefficient_errors=change(members.coefficient_errors),
+            share_errors=change(members.share_errors),
         )
     return replace(group, variation=variation, members=members)
 

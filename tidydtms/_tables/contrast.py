@@ -21,9 +21,8 @@ from tidydtms._core.errors import (
     warn,
 )
 from tidydtms._core.labels import TOTAL, group_text, position, text
+from tidydtms._tables.intervals import Estimates, of_difference, of_ratio
 from tidydtms._tables.result import NOISE, STATE_KEYS, Result, make_table
-from tidydtms._tables.rubin import Estimates
-from tidydtms._tables.support import of_difference, of_ratio
 
 _SIGNS = {"difference": "-", "ratio": "/"}
 
@@ -117,7 +116,7 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
 def _compare(one: Estimates, other: Estimates, how: str) -> Estimates:
     a, b = one.values[:, None], other.values[:, None]
     da, db = one.uncertainty.values, other.uncertainty.values
-    size = one.uncertainty.errors()
+    size = one.uncertainty.standard_errors()
     if how == "difference":
         estimate, values = a - b, da - db
     else:

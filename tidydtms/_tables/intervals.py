@@ -2,13 +2,111 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import InferenceWarning, unknown, warn
-from tidydtms._core.uncertainty import Uncertainty
-from tidydtms._tables.support import CHANCE, DIFFERENCE
+from tidydtms._core.uncertainty import Block, Uncertainty, new_source
+
+# What values each row of a result can take.
+
+
+SUPPORT = np.dtype([("lowest", float), ("highest", float), ("kind", np.int8)])
+OTHER, AMOUNT, CHANCE, RATIO, DIFFERENCE = range(5)
+"""An amount keeps its sign. A ratio is tested against 1."""
+
+
+def support(
+    rows: int,
+    kind: Array | int = OTHER,
+    lowest: Array | float = -np.inf,
+    highest: Array | float = np.inf,
+) -> Array:
+    values = np.empty(rows, SUPPORT)
+    values["lowest"], values["highest"], values["kind"] = lowest, highest, kind
+    return values
+
+
+def chances(rows: int) -> Array:
+    return support(rows, CHANCE, 0, 1)
+
+
+def signed(sign: Array) -> Array:
+    """For amounts that are never negative (1), never positive (-1), or may be either (0)."""
+    lowest, highest = np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf)
+    return support(len(sign), np.where(sign != 0, AMOUNT, OTHER), lowest, highest)
+
+
+def _sign(values: Array) -> Array:
+    return np.where(values["lowest"] >= 0, 1, np.where(values["highest"] <= 0, -1, 0))
+
+
+def of_difference(a: Array, b: Array) -> Array:
+    return support(len(a), DIFFERENCE, a["lowest"] - b["highest"], a["highest"] - b["lowest"])
+
+
+def of_ratio(a: Array, b: Array) -> Array:
+    values = signed(_sign(a) * _sign(b))
+    values["kind"] = RATIO
+    return values
+
+
+# Rubin's rules for results from m imputed data sets.
+#
+# With U the mean covariance within imputations, and B that between their estimates, the total is
+# U + (1 + 1/m) B. A row's degrees of freedom are those of Barnard and Rubin (1999): with L the share of
+# its total variance that lies between imputations, and d the design's degrees of freedom,
+#
+#     1 / df = L^2 / (m - 1) + 1 / ((d + 1) / (d + 3) * d * (1 - L)).
+
+
+class Estimates(NamedTuple):
+    """A result's numbers, from one data set."""
+
+    values: Array
+    uncertainty: Uncertainty
+
+    def take(self, rows: Array) -> Estimates:
+        return Estimates(
+            self.values[rows], self.uncertainty.with_values(self.uncertainty.values[rows])
+        )
+
+
+def within_and_between(imputed: Sequence[Estimates]) -> tuple[Array, Array]:
+    """Loadings for U, and for (1 + 1/m) B."""
+    m, values = len(imputed), np.column_stack([one.values for one in imputed])
+    within = np.hstack([one.uncertainty.loadings() for one in imputed]) / np.sqrt(m)
+    return within, (values - values.mean(axis=1, keepdims=True)) * np.sqrt((1 + 1 / m) / (m - 1))
+
+
+def pool(imputed: Sequence[Estimates]) -> Estimates:
+    if len(imputed) == 1:
+        return imputed[0]
+    loadings = np.hstack(within_and_between(imputed))
+    design = min(one.uncertainty.df for one in imputed)
+    block = Block(new_source(), "imputations", loadings.shape[1], df=design)
+    return Estimates(
+        np.mean([one.values for one in imputed], axis=0), Uncertainty(loadings, (block,))
+    )
+
+
+def combined_df(rubin: Array | float, between: Array | float, design: float) -> Array:
+    """Barnard and Rubin's, from the reciprocal of Rubin's own and the share between imputations."""
+    observed = np.inf if np.isinf(design) else (design + 1) / (design + 3) * design * (1 - between)
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / (rubin + 1 / np.asarray(observed, dtype=float)))
+
+
+def row_df(imputed: Sequence[Estimates], pooled: Uncertainty) -> Array | float:
+    if len(imputed) == 1:
+        return pooled.df
+    variance = np.square(pooled.values[:, -len(imputed) :]).sum(axis=1)
+    between = np.nan_to_num(ratio(variance, pooled.standard_errors() ** 2)).clip(0, 1 - 1e-9)
+    return combined_df(between**2 / (len(imputed) - 1), between, pooled.df)
 
 
 def critical_value(level: float, df: Array | float) -> Array:
@@ -35,7 +133,7 @@ def limits(
     if uncertainty.bootstrapped:
         found = estimate + _percentiles(uncertainty, level)
     else:
-        margin = np.array([[-1], [1]]) * critical_value(level, df) * uncertainty.errors()
+        margin = np.array([[-1], [1]]) * critical_value(level, df) * uncertainty.standard_errors()
         found = estimate + margin
         if np.any(transformed):
             found = np.where(transformed, _transformed(estimate, margin, support), found)
@@ -71,7 +169,9 @@ def _percentiles(uncertainty: Uncertainty, level: float) -> Array:
     t = critical_value(level, uncertainty.df)
     stretch = t / critical_value(level, np.inf)
     if uncertainty.df < 30:
-        stretch = np.fmax(stretch, ratio(2 * t * uncertainty.errors(), found[1] - found[0]))
+        stretch = np.fmax(
+            stretch, ratio(2 * t * uncertainty.standard_errors(), found[1] - found[0])
+        )
     return np.asarray(found * stretch)
 
 

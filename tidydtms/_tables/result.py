@@ -13,12 +13,20 @@ import scipy
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get
-from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing
+from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, whole_number
 from tidydtms._core.labels import TOTAL, free_name
 from tidydtms._core.uncertainty import Uncertainty, new_source
-from tidydtms._tables.intervals import adjusted, limits, p_values, warn_of_undefined
-from tidydtms._tables.rubin import Estimates, pool, row_df
-from tidydtms._tables.support import CHANCE, RATIO
+from tidydtms._tables.intervals import (
+    CHANCE,
+    RATIO,
+    Estimates,
+    adjusted,
+    limits,
+    p_values,
+    pool,
+    row_df,
+    warn_of_undefined,
+)
 
 STATISTICS = ("estimate", "std_error", "conf_low", "conf_high")
 TESTS = ("statistic", "p_value")
@@ -153,7 +161,7 @@ def make_table(
     uncertainty = uncertainty.without_noise(NOISE * np.abs(estimate))
     chance = support["kind"] == CHANCE
     estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0
-    error, df = uncertainty.errors(), row_df(by_imputation, uncertainty)
+    error, df = uncertainty.standard_errors(), row_df(by_imputation, uncertainty)
     logit = chance & (schema.kind in _ON_THE_LOGIT_SCALE)
     logs = schema.on_log_scale(support)
     low, high = limits(estimate, uncertainty, support, df, schema.level, logit | logs)
@@ -237,3 +245,50 @@ def resolve(table: pd.DataFrame) -> Result:
     ):
         raise _lost("its estimates were edited")
     return found
+
+
+# A result laid out for reading.
+
+
+_LAYOUTS = [
+    ("component", "outcome_state"),
+    ("outcome_state", "initial_state"),
+    ("origin", "destination"),
+    ("term", "destination"),
+    ("age_range", "outcome_state"),
+]
+
+
+def _cells(result: Result, show: str, decimals: int) -> Array:
+    """[row]: its text for a paper, as in "27.12 (26.53, 27.70)"."""
+
+    def written(estimate: float, *others: float) -> str:
+        shown = ", ".join(f"{number:z.{decimals}f}" for number in others)
+        beside = "" if np.isnan(others).any() else f" ({shown})"
+        return "" if np.isnan(estimate) else f"{estimate:z.{decimals}f}{beside}"
+
+    columns = ["estimate", *(["conf_low", "conf_high"] if show == "interval" else ["std_error"])]
+    return np.array([written(*row) for row in result.frame[columns].to_numpy()], dtype=object)
+
+
+def wide(result: Result, show: str, decimals: int) -> pd.DataFrame:
+    check_choice("show", show, ("estimate", "interval", "std_error"))
+    decimals = whole_number("decimals", decimals, 0)
+    result = result.in_model_order()
+    frame, keys = result.frame, result.schema.keys
+    layout = next((pair for pair in _LAYOUTS if frame.columns.isin(pair).sum() == 2), None)
+    if layout is None or frame[list(layout)].isna().any(axis=None):
+        raise DtmsError("wide() needs rows of one kind. Filter the table first.")
+    down, across = layout
+    varying = [key for key in keys if key not in layout and frame[key].nunique(dropna=False) > 1]
+    inner = [key for key in varying if key in ("measure", "value", "band", "term", "contrast")]
+    rows = [*(key for key in varying if key not in inner), down, *inner]
+    places = [pd.Index(result.levels(key)).get_indexer(pd.Index(frame[key])) for key in rows]
+    unique, first, row = np.unique(
+        np.column_stack(places), axis=0, return_index=True, return_inverse=True
+    )
+    columns = pd.Index(result.levels(across), name=across)
+    cells = result.estimates if show == "estimate" else _cells(result, show, decimals)
+    values = np.full((len(unique), len(columns)), np.nan if show == "estimate" else "", cells.dtype)
+    values[row.ravel(), columns.get_indexer(pd.Index(frame[across]))] = cells
+    return pd.DataFrame(values, index=frame.iloc[first].set_index(rows).index, columns=columns)

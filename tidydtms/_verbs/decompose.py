@@ -31,7 +31,7 @@ from tidydtms._core.labels import TOTAL, age_text, as_list, group_text, position
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.slopes import RewardSlopes, against
 from tidydtms._tables.contrast import operand
-from tidydtms._tables.support import DIFFERENCE, support
+from tidydtms._tables.intervals import DIFFERENCE, support
 from tidydtms._verbs.sensitivity import Question
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
@@ -254,7 +254,7 @@ class _Path:
 def _versions(chain: ChainData, columns: Array) -> Callable[[Group], ChainBatch]:
     def make(group: Group) -> ChainBatch:
         assert group.variation is not None
-        return versions(group, group.variation.shifts.T[columns], chain.replicated)
+        return versions(group, group.variation.local_errors.T[columns], chain.replicated)
 
     return make
 

@@ -14,11 +14,10 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, GridWarning, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, as_list, text
-from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
+from tidydtms._outcomes.context import AgeWindow, OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import EPISODES, TIME
 from tidydtms._outcomes.distributions import SUMMARY, AgePlan, DistributionPlan, SumPlan, summarise
-from tidydtms._outcomes.span import AgeWindow
-from tidydtms._tables.support import signed
+from tidydtms._tables.intervals import signed
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,

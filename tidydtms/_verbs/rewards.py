@@ -15,18 +15,23 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, listing, warn
 from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
-from tidydtms._outcomes.credits import settle
-from tidydtms._outcomes.first_entry import entry_sums, first_entries, read_targets
+from tidydtms._outcomes.credits import Credit, LateCredit, settle
 from tidydtms._outcomes.moments import MEASURES, describe, moment_terms
 from tidydtms._outcomes.names import FIRST_ENTRY, Wanted, read_rewards
-from tidydtms._outcomes.recursions import expected, with_total
+from tidydtms._outcomes.recursions import (
+    entry_sums,
+    expected,
+    first_entries,
+    read_targets,
+    with_total,
+)
 from tidydtms._outcomes.values import Reward
+from tidydtms._tables.intervals import AMOUNT, chances, signed, support
 from tidydtms._tables.result import AGE_PARTS
-from tidydtms._tables.support import signed
-from tidydtms._verbs.limits import credit_sign, reward_support
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
     Outcome,
+    Rows,
     additive_axes,
     axis,
     cross,
@@ -35,6 +40,38 @@ from tidydtms._verbs.tabulate import (
     stack_rows,
     tabulate,
 )
+
+# What values a reward can take, from what its moves earn.
+
+
+_MEAN_AGES = ("maan", "maax", "maab", "mais", "mafn")
+
+
+def credit_sign(credit: Credit | LateCredit) -> Array:
+    """[outcome and total]: 1 if no move earns a negative amount, -1 if none a positive one, else 0."""
+    if isinstance(credit, LateCredit):  # years of life
+        return np.ones(1, int)
+    positive, negative = np.zeros((2, credit.outcomes), dtype=bool)
+    for earning in credit.earnings:
+        mean, weights = earning.cumulants[0].real, earning.weights
+        up, down = (weights > 0).any(axis=(0, 1)), (weights < 0).any(axis=(0, 1))
+        gains, losses = mean.max() > 0, mean.min() < 0
+        positive |= (up & gains) | (down & losses)
+        negative |= (up & losses) | (down & gains)
+    return np.where(negative, -1 * ~positive, 1)
+
+
+def reward_support(name: str, rows: Rows, sign: Array) -> Array:
+    """For rows whose last axis is the outcome, with the `sign` of each outcome."""
+    stem, count = name.partition("[")[0], len(rows["reward"])
+    start, end = rows["age_start"], np.nan_to_num(rows["age_end"], nan=np.inf)
+    if stem in ("lrsk", "stab"):
+        return chances(count)
+    if stem in _MEAN_AGES:
+        return support(count, AMOUNT, start, end)
+    if stem == "lexp":
+        return support(count, AMOUNT, 0, end - start)
+    return signed(np.resize(sign, count))
 
 
 def for_each_group(

@@ -15,11 +15,11 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_choice, listing
 from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions
-from tidydtms._outcomes.first_entry import Targets, read_targets
 from tidydtms._outcomes.names import Wanted
+from tidydtms._outcomes.recursions import Targets, read_targets
 from tidydtms._outcomes.slopes import RewardSlopes, against
 from tidydtms._outcomes.values import LifeLost
-from tidydtms._tables.support import support
+from tidydtms._tables.intervals import support
 from tidydtms._verbs.rewards import for_each_group, read_request
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,

@@ -17,11 +17,9 @@ from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.labels import TOTAL, range_text
 from tidydtms._core.uncertainty import Uncertainty
-from tidydtms._outcomes.context import OutcomeContext
-from tidydtms._outcomes.span import AgeWindow, Span
+from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
+from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import AGE_PARTS, Schema, make_table
-from tidydtms._tables.rubin import Estimates
-from tidydtms._tables.support import chances
 
 Rows = dict[str, Array]
 """Columns of equal length."""
@@ -141,7 +139,7 @@ def tabulate(
 
 def blank_arbitrary(chain: ChainData, estimate: Array, values: Array, change: Array) -> Array:
     """Set to NaN, and return, the rows that undetermined probabilities `change` by more than a trifle."""
-    error = Uncertainty(values, chain.blocks, chain.replicated).errors()
+    error = Uncertainty(values, chain.blocks, chain.replicated).standard_errors()
     hanging = change > np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
     estimate[hanging], values[hanging] = np.nan, np.nan
     return np.asarray(hanging)

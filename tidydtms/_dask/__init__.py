@@ -1,1 +1,0 @@
-"""All that a fit does differently on Dask. Importing from here needs Dask."""
