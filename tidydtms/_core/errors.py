@@ -8,10 +8,12 @@ import itertools
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 LIMITS = {
     "states": 50,
@@ -130,6 +132,30 @@ def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
 def check_limit(what: str, size: float, way_out: str) -> None:
     if size > LIMITS[what]:
         raise DtmsError(f"{size:,.0f} {what} are over the limit of {LIMITS[what]:,}. {way_out}")
+
+
+def check_memory(what: str, numbers: float, way_out: str) -> None:
+    """Refuse a job that would hold so many floats at once, if the system will not grant the memory.
+
+    An empty array is only reserved, and never touched, so asking takes no time.
+    """
+    try:
+        np.empty(int(numbers))
+    except (MemoryError, ValueError):
+        raise DtmsError(
+            f"{what} would need about {8 * numbers / 1e9:,.0f} GB of memory, which is more than "
+            f"this process can have. {way_out}"
+        ) from None
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """Return a count with its noun: "1 row", or "2,500 rows". The plural by default adds an s."""
+    return f"{count:,.0f} {agreeing(count, noun, plural or noun + 's')}"
+
+
+def agreeing(subject: float | Sized, singular: str, plural: str) -> str:
+    """Return the word that agrees with a count, or with the length of a collection."""
+    return singular if (len(subject) if isinstance(subject, Sized) else subject) == 1 else plural
 
 
 def finite_number(option: str, value: object) -> float:
