@@ -1,11 +1,15 @@
 """Small conveniences for tests."""
 
+import importlib
+import re
 import warnings
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pytest
+
+import tidydtms
 
 KEYS = ["reward", "initial_state", "outcome_state", "group", "age_range"]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -48,9 +52,26 @@ def long_table(chances, ages, states, name="probability"):
 def on_dask(df, npartitions=2):
     """The frame in partitions. The test skips where the extra is not installed."""
     dd = pytest.importorskip("dask.dataframe")
-    import tidydtms.dask  # noqa: F401
+    importlib.import_module("tidydtms.dask")
 
     return dd.from_pandas(df, npartitions=npartitions)
+
+
+@contextmanager
+def warns(*patterns, may=()):
+    """Expect a warning of ours for each pattern, and fail on any other. Use it in `with` or after `@`.
+
+    A pattern is searched for in "GridWarning: the message", so it can name the class too. Those in
+    `may` are allowed but not required, which is only for tests on random input.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tidydtms.DtmsWarning)
+        yield caught
+    given = [f"{warning.category.__name__}: {warning.message}" for warning in caught]
+    unexpected = [text for text in given if not any(re.search(p, text) for p in (*patterns, *may))]
+    assert not unexpected, f"Unexpected warnings: {list(dict.fromkeys(unexpected))}"
+    absent = [pattern for pattern in patterns if not any(re.search(pattern, t) for t in given)]
+    assert not absent, f"These warnings were expected, but not given: {absent}"
 
 
 @contextmanager
