@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, FitWarning, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, agreeing, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design, Term
@@ -70,10 +70,14 @@ def check_collinearity(
         names = listing(design.names[column] for column in lost)
         others = [name for name in term.variables if name not in levels]
         if empty:
-            cause = f"A cell is empty{where}: no transition has "
+            cause = agreeing(empty, "A cell is empty", f"{len(empty):,} cells are empty")
+            cause += f"{where}: no transition has "
             cause += "; ".join(_cell_text(levels, cell) for cell in empty[:5])
         elif levels and others and _rank_if_crossed(design, term, cells, list(levels))[lost].all():
-            cause = f"Some level of {listing(levels)} is seen at too few values of {listing(others)}{where}"
+            cause = (
+                f"Some {agreeing(levels, 'level', 'combination')} of {listing(levels)} is seen at "
+                f"too few values of {listing(others)}{where}"
+            )
         else:
             partners = listing(design.names[c] for c in whitening.partners(lost[0]))
             cause = f"can be computed from {partners}" if partners else "is 0 in every transition"
@@ -81,12 +85,14 @@ def check_collinearity(
                 f"The terms are collinear{where}: {design.names[lost[0]]!r} {cause}. "
                 f"Take {names} out of the formula, or one of the others."
             )
-        effect = "is left out, and results that need it are NaN"
+        them = agreeing(lost, "it", "them")
+        effect = f"{agreeing(lost, 'is', 'are')} left out, and results that need {them} are NaN"
         if penalised and "origin" in levels:
-            effect = "results that need it rest on the penalty alone, or are NaN"
+            effect = f"results that need {them} rest on the penalty alone, or are NaN"
         warn(
             FitWarning,
-            f"{cause}. So {names} cannot be estimated, and {effect}. Merge levels, or drop the interaction.",
+            f"{cause}. So {names} cannot be estimated, and {effect}. "
+            "Merge levels, or drop the interaction.",
         )
 
 
@@ -139,9 +145,8 @@ def warn_of_separation(
         f"{_coefficients_along(design, parametrisation, unidentified)}. "
         + (f"In the data, {'; '.join(causes)}. " if causes else "")
         + "Some probabilities are estimated as 0 or 1, without error, and other errors are rough. "
-        "Pass penalty=1 to keep all "
-        "estimates finite; or merge levels or states, drop the term, or declare a move that cannot "
-        "happen in one step in `forbid`.",
+        "Pass penalty=1 to keep all estimates finite. You can also merge levels or states, drop "
+        "the term, or name a move that cannot happen in one step in `forbid`.",
     )
 
 
@@ -154,15 +159,14 @@ def failure(
 ) -> DtmsError:
     """The error for a search that ended while still moving in that direction."""
     if impossible:
+        pairs = agreeing(impossible, "this pair", "these pairs")
         return DtmsError(
-            f"No sequence of allowed moves explains these pairs{where}: {'; '.join(impossible[:3])}. "
+            f"No sequence of allowed moves explains {pairs}{where}: {'; '.join(impossible[:3])}. "
             "Take moves out of `forbid`, use a shorter `step`, or correct the data."
         )
     moving = _coefficients_along(design, parametrisation, direction)
+    detail = f": it was still moving in {moving}" if moving else ""
     return DtmsError(
-        f"The fit did not converge{where}"
-        + f": it was still moving in {moving}" * bool(moving)
-        + ". "
-        "The data is too thin for the formula. Pass penalty=1; or use fewer terms, merge rare levels "
-        "or states, or use a longer `step`."
+        f"The fit did not converge{where}{detail}. The data is too thin for the formula. Pass "
+        "penalty=1, use fewer terms, merge rare levels or states, or use a longer `step`."
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tidydtms._core.arrays import Array, blocks, in_threads
+from tidydtms._core.errors import counted
 from tidydtms._core.labels import age_text
 from tidydtms._formula.design import Design
 from tidydtms._formula.steps import lay_out_steps
@@ -151,7 +152,7 @@ class CellLikelihood:
         for index, bridge in self.bridges:
             cells = self.cells.take(index[bridge.impossible(logits)][:3])
             found += [
-                f"{labels[a]} -> {labels[b]} in {k} steps from age {age_text(age)}"
+                f"{labels[a]} -> {labels[b]} in {counted(k, 'step')} from age {age_text(age)}"
                 for a, b, k, age in zip(
                     cells["origin"], cells[DESTINATION], cells[STEPS], cells["age"], strict=True
                 )

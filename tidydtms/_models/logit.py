@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import FitWarning, listing, progress, warn
+from tidydtms._core.errors import FitWarning, agreeing, listing, progress, warn
 from tidydtms._core.shards import Shards
 from tidydtms._formula.design import Design
 from tidydtms._models.diagnosis import check_collinearity, failure, warn_of_separation
@@ -100,9 +100,9 @@ def warn_of_arbitrary(labels: list[str]) -> None:
     if labels:
         warn(
             FitWarning,
-            f"Results for group {listing(labels)} are arbitrary: they hang on a coefficient "
-            "that separation left without a finite estimate. Fit with penalty=1; or set the "
-            "separated covariate with `by` or `at`, or refit without it.",
+            f"Results for {agreeing(labels, 'group', 'groups')} {listing(labels)} are arbitrary: "
+            "they depend on a coefficient that separation left without a finite estimate. Fit with "
+            "penalty=1, set the separated covariate with `by` or `at`, or refit without it.",
         )
 
 
