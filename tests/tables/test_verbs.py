@@ -62,7 +62,7 @@ def test_pairs_and_adjustment(life):
     assert not rows.dtms.contrast("outcome_state")["outcome_state"].str.contains("total").any()
     plain, adjusted = (rows.dtms.contrast("sex", adjust=a)["p_value"] for a in (None, "bonferroni"))
     np.testing.assert_allclose(adjusted, (plain * len(plain)).clip(upper=1))
-    with pytest.warns(tidydtms.DtmsWarning, match="1 rows have no partner"):
+    with pytest.warns(tidydtms.DtmsWarning, match="1 row has no partner"):
         assert len(life[1:].dtms.contrast("sex")) == len(plain) - 1
 
 

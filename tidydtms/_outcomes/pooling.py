@@ -13,7 +13,7 @@ from tidydtms._chain.data import ChainData
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, get, look_for
-from tidydtms._core.errors import DtmsError, GridWarning, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import TOTAL, States, age_text, as_list, fold, position, text
 
 
@@ -131,9 +131,11 @@ def _intervals(table: pd.DataFrame, chain: ChainData, option: str) -> list[Array
     off = (place < 0) & (ages > edges[0]) & (ages < edges[-1])
     inside = (place >= 0) & (place < len(edges) - 1)
     if off.any():
+        wrong = [age_text(age) for age in np.unique(ages[off])]
         raise DtmsError(
-            f"Age {listing(map(age_text, np.unique(ages[off])))} in `{option}` is not on the grid. "
-            "Give each row the age at which an interval starts."
+            f"{agreeing(wrong, 'Age', 'Ages')} {listing(wrong)} in `{option}` "
+            f"{agreeing(wrong, 'is', 'are')} not on the grid. Give each row the age at which an "
+            "interval starts."
         )
     if chain.close == "open" and ((ages > edges[-1]) | (place == len(edges) - 1)).any():
         warn(

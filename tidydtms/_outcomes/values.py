@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, look_for
-from tidydtms._core.errors import DataWarning, DtmsError, check_choice, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, agreeing, check_choice, listing, warn
 from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._outcomes.context import OutcomeContext
 from tidydtms._outcomes.credits import (
@@ -174,9 +174,10 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
     variance = complete_numbers(values, "m2", f"`{name}`") - mean**2
     wrong = variance < -1e-9 * mean**2
     if wrong.any():
+        rows = values.index[wrong]
         raise DtmsError(
-            f"In rows {listing(values.index[wrong])} of `{name}`, 'm2' is below the square of 'value'. "
-            "It is the raw second moment: the variance plus the squared mean."
+            f"In {agreeing(rows, 'row', 'rows')} {listing(rows)} of `{name}`, 'm2' is below the "
+            "square of 'value'. Give the raw second moment: the variance plus the squared mean."
         )
     variance = np.where(variance > 1e-14 * mean**2, variance, 0)
     third = np.full(len(mean), np.nan)

@@ -15,8 +15,10 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.errors import (
     DtmsError,
     InferenceWarning,
+    agreeing,
     check_choice,
     check_limit,
+    counted,
     listing,
     warn,
 )
@@ -104,10 +106,14 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
     a, b = np.concatenate(first), np.concatenate(second)
     if unmatched:
         example = ", ".join(f"{key}={text(frame[key].iloc[min(unmatched)])}" for key in schema.keys)
-        problem = f"{len(unmatched):,} rows have no partner in the contrast of {column!r}"
+        problem = (
+            f"{counted(len(unmatched), 'row has', 'rows have')} no partner in the contrast of "
+            f"{column!r}"
+        )
         if not len(a):
             raise DtmsError(f"All {problem}, such as {example}. The other keys must be equal.")
-        warn(InferenceWarning, f"{problem}, and are left out of it. One is {example}.")
+        left_out = agreeing(unmatched, "is left out of it. It is", "are left out of it. One is")
+        warn(InferenceWarning, f"{problem}, and {left_out} {example}.")
     number = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
     order = np.lexsort((number, a))
     return a[order], b[order]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.arrays import Array, ratio
-from tidydtms._core.errors import InferenceWarning, unknown, warn
+from tidydtms._core.errors import InferenceWarning, counted, unknown, warn
 from tidydtms._core.uncertainty import Block, Uncertainty, new_source
 
 # What values each row of a result can take.
@@ -185,15 +185,16 @@ def warn_of_undefined(uncertainty: Uncertainty) -> None:
     if patchy.any():
         scaling = uncertainty.blocks[0].scaling
         most = np.isnan(uncertainty.values[patchy]).sum(axis=1).max()
+        replicate = "bootstrap replicate" if scaling is None else "replicate"
         effect = "rest on the other replicates, and may be too small"
         if scaling is not None and not scaling.exchangeable:
             effect = "are NaN, as a jackknife needs every replicate"
         warn(
             InferenceWarning,
-            f"{patchy.sum():,} estimates are undefined in up to {most:,} "
-            f"{'bootstrap replicates' if scaling is None else 'replicates'}: a refit failed, nobody is "
-            f"in some state, or an open chain never absorbs. Their errors and intervals {effect}. "
-            "Use a simpler model or, for an open chain, a lower `exit_age`.",
+            f"{counted(patchy.sum(), 'estimate is', 'estimates are')} undefined in up to "
+            f"{counted(most, replicate)}: a refit failed, nobody is in some state, or an open chain "
+            f"never absorbs. The errors and intervals concerned {effect}. Use a simpler model or, "
+            "for an open chain, a lower `exit_age`.",
         )
 
 

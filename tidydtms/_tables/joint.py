@@ -14,7 +14,7 @@ import scipy
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
-from tidydtms._core.errors import DtmsError, InferenceWarning, check_limit, warn
+from tidydtms._core.errors import DtmsError, InferenceWarning, agreeing, check_limit, counted, warn
 from tidydtms._core.labels import text
 from tidydtms._tables.intervals import RATIO, Estimates, combined_df, support, within_and_between
 from tidydtms._tables.result import AGE_PARTS, Result, make_table
@@ -37,14 +37,15 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
         target = np.full(1, np.nan)
     if not np.isfinite(target).all():
         raise DtmsError(
-            f"`null` must be a number, or one for each of the {len(result.frame)} rows."
+            "`null` must be a number, or one for each row. The table has "
+            f"{counted(len(result.frame), 'row')}."
         )
     errors = result.uncertainty.standard_errors()
     unknown = np.isnan(errors)
     if unknown.any():
         raise DtmsError(
-            f"{unknown.sum():,} of {len(errors):,} rows have no estimate or no known covariance, so "
-            "they cannot be tested. Drop them with dropna(subset='std_error')."
+            f"{counted(unknown.sum(), 'row has', 'rows have')} no estimate or no known covariance, "
+            "and cannot be tested. Drop such rows with dropna(subset='std_error')."
         )
     varying, off = errors > 0, result.estimates - target
     logs = result.schema.on_log_scale(result.support) & (target > 0)
@@ -73,8 +74,8 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     if rank > design or hidden:
         warn(
             InferenceWarning,
-            f"The design has {design:g} degrees of freedom, too few to test so many things at once, so "
-            "the p-value is NaN. Test fewer rows.",
+            f"The design has {design:g} {agreeing(design, 'degree', 'degrees')} of freedom, too few "
+            "to test so many things at once, so the p-value is NaN. Test fewer rows.",
         )
     elif fixed_off.any() or rest > 0.1 * np.linalg.norm(z) + 1e-6:
         warn(
@@ -243,7 +244,10 @@ def _labels(result: Result, index: pd.Index[Any]) -> dict[str, Any]:
             _DERIVED
         ] * len(index)
         if free is None:
-            raise DtmsError("The Series from derive()'s function has more index levels than keys.")
+            raise DtmsError(
+                "The Series from derive()'s function has more index levels than the table has keys. "
+                "Drop a level from its index."
+            )
         labels[free] = names
     parts = {"age_range": list(AGE_PARTS), "group": list(schema.by_columns.values())}
     for key, names in parts.items():

@@ -13,7 +13,14 @@ import scipy
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import column_names, get
-from tidydtms._core.errors import DtmsError, check_choice, finite_number, listing, whole_number
+from tidydtms._core.errors import (
+    DtmsError,
+    agreeing,
+    check_choice,
+    finite_number,
+    listing,
+    whole_number,
+)
 from tidydtms._core.labels import TOTAL, free_name
 from tidydtms._core.uncertainty import Uncertainty, new_source
 from tidydtms._tables.intervals import (
@@ -223,7 +230,8 @@ def resolve(table: pd.DataFrame) -> Result:
     whole, schema = link.result, link.result.schema
     absent = [name for name in (*schema.keys, "estimate") if names.count(name) != 1]
     if absent:
-        raise _lost(f"column {listing(absent)} is gone")
+        columns, are = agreeing(absent, "column", "columns"), agreeing(absent, "is", "are")
+        raise _lost(f"{columns} {listing(absent)} {are} gone")
     if not len(table):
         raise DtmsError("This table has no rows. Check the filter that made it.")
     checked = [name for name in (*schema.keys, *schema.by_columns.values()) if name in names]
@@ -236,7 +244,8 @@ def resolve(table: pd.DataFrame) -> Result:
     row_of[number[:size]] = np.arange(size)
     rows = row_of[number[size:]]
     if (rows < 0).any():
-        raise _lost(f"the keys of rows {listing(table.index[rows < 0])} were edited")
+        edited = table.index[rows < 0]
+        raise _lost(f"the keys of {agreeing(edited, 'row', 'rows')} {listing(edited)} were edited")
     if len(np.unique(rows)) < len(rows):
         raise _lost("some rows stand in it twice")
     found, given = whole.take(rows), get(table, "estimate")

@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import Calculation, ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array, ratio
-from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, listing, warn
+from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import Credit, LateCredit, settle
@@ -199,8 +199,9 @@ def moments(chain: ChainData, names: Any, options: OutcomeOptions, level: float)
     others = [one.name for one in wanted if not one.additive]
     if others:
         raise DtmsError(
-            f"moments() needs additive rewards, which each person has a sum of, and {listing(others)} "
-            "is not one. Use 'lexp', 'epis' or a value; distribution() gives the spread of ages."
+            "moments() needs additive rewards, which are sums over each person's life, and "
+            f"{listing(others)} {agreeing(others, 'is not one', 'are not')}. Use 'lexp', 'epis' or "
+            "a value; distribution() gives the spread of ages."
         )
     context.check_absorption()
     context.warn_of_options(options)
