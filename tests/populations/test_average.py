@@ -93,7 +93,7 @@ def test_a_bad_population_is_named(model):
     for average, cause in [
         ("groups", "Did you mean 'group'"),
         (person.drop(columns="educ"), "needs every covariate"),
-        (person.assign(educ=None), "no 'educ' in rows 0"),
+        (person.assign(educ=None), "no 'educ' in row 0"),
         (person.assign(educ="hihg"), "Did you mean 'high'"),
         (person.assign(weight=-1), "negative weights"),
         (person.assign(state="dead"), "living state"),

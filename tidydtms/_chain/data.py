@@ -15,6 +15,7 @@ from tidydtms._core.errors import (
     DtmsError,
     FitWarning,
     GridWarning,
+    agreeing,
     check_choice,
     finite_number,
     listing,
@@ -173,10 +174,10 @@ class ChainData:
     def warn_of_undetermined(self, groups: Sequence[Group]) -> None:
         warn(
             FitWarning,
-            f"Some results of group {listing(group.label for group in groups)} cannot be estimated, and "
-            f"are NaN. They hang on {self.undetermined_text(groups[0])}, which the data does not "
-            "determine. Use `by`, `at` and `base_age` to keep to what occurs, or fit a formula without "
-            "that interaction.",
+            f"Some results of {groups_text([group.label for group in groups])} cannot be "
+            f"estimated, and are NaN. They depend on {self.undetermined_text(groups[0])}, which "
+            "the data does not determine. Use `by`, `at` and `base_age` to keep to what occurs in "
+            "the data, or fit a formula without that interaction.",
         )
 
     def warn_of_indirect_moves(self) -> None:
@@ -186,8 +187,9 @@ class ChainData:
         if any(group.last_length is not None for group in self.groups):
             warn(
                 DataWarning,
-                "In a life table with prevalence, moves between living states only keep up the prevalence, "
-                "and are no onset or recovery. Rely on totals alone, or fit a panel.",
+                "In a life table with prevalence, the moves between living states only reproduce "
+                "the prevalence, and describe no onset or recovery. Rely on totals alone, or fit a "
+                "panel.",
             )
         staying = np.array(
             [np.einsum("aii->ai", g.probabilities[..., : len(g.initial)]) for g in self.groups]
@@ -205,12 +207,17 @@ class ChainData:
         if self.step_inferred and names:
             warn(
                 GridWarning,
-                f"{listing(names)}: moves are counted on the grid, and its step of "
+                f"For {listing(names)}, moves are counted on the grid, whose step of "
                 f"{self.edges[1] - self.edges[0]:g} was inferred from uneven gaps. Episodes that are "
                 "shorter go uncounted, so episodes and risks come out too low, and durations too "
-                "long. Fit with a `step` well below the length of an episode, or with this one to "
-                "confirm.",
+                "long. Fit with a `step` well below the length of an episode, or pass this `step` "
+                "to confirm it.",
             )
+
+
+def groups_text(labels: Sequence[str]) -> str:
+    """Name groups in a message, as "group 'a'" or "groups 'a', 'b'"."""
+    return f"{agreeing(labels, 'group', 'groups')} {listing(labels)}"
 
 
 def read_close(close: Any, states: States) -> str:

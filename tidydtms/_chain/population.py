@@ -14,7 +14,7 @@ from tidydtms._chain.profiles import Profiles, select_starts
 from tidydtms._core.arrays import Array, Matrix
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import complete_numbers, find, get, look_for
-from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, warn
 from tidydtms._fit.fit import Fit
 
 _PLENTY = 1000
@@ -109,8 +109,8 @@ def _read_weights(fit: Fit, frame: pd.DataFrame) -> Array:
         if fitted is not None and look_for(frame, fitted) is not None:
             warn(
                 DataWarning,
-                f"{_FRAME} has the fit's weights, {fitted!r}, but its rows count alike. Rename that "
-                "column to 'weight' to use it, or drop it.",
+                f"{_FRAME} has the fit's weights, {fitted!r}, but its rows count alike, as only a "
+                "column 'weight' is used. Rename that column to 'weight' to use it, or drop it.",
             )
         return np.ones(len(frame))
     weight = complete_numbers(frame, name, _FRAME)
@@ -131,6 +131,9 @@ def _read_covariate(fit: Fit, frame: pd.DataFrame, name: str) -> Array:
 def _complete_codes(frame: pd.DataFrame, name: object) -> tuple[Array, list[object]]:
     codes, values = pd.factorize(get(frame, name))
     if (codes < 0).any():
-        rows = listing(frame.index[codes < 0])
-        raise DtmsError(f"{_FRAME} has no {name!r} in rows {rows}. Fill it in, or drop those rows.")
+        rows = frame.index[codes < 0]
+        raise DtmsError(
+            f"{_FRAME} has no {name!r} in {agreeing(rows, 'row', 'rows')} {listing(rows)}. Fill it "
+            f"in, or drop {agreeing(rows, 'that row', 'those rows')}."
+        )
     return codes, list(values.astype(str) if values.dtype.kind == "M" else values)

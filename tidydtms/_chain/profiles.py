@@ -10,10 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tidydtms._chain.data import Group, Variation, plain
+from tidydtms._chain.data import Group, Variation, groups_text, plain
 from tidydtms._chain.grid import Grid
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DataWarning, DtmsError, FitWarning, check_limit, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    FitWarning,
+    agreeing,
+    check_limit,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import age_text, as_list, fold, group_text, position
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
@@ -77,7 +85,7 @@ def _read_by(fit: Fit, by: Any) -> dict[str, list[float]]:
             way_out = f"Choose values, as in by={{{covariate.name!r}: [0, 10]}}."
             if values is None and not covariate.levels:
                 raise DtmsError(
-                    f"{covariate.name!r} has too many values for a group each. {way_out}"
+                    f"{covariate.name!r} has too many values to make a group of each. {way_out}"
                 )
             listed = covariate.levels if values is None else as_list(values)
             check_limit("groups", len(listed), way_out)
@@ -144,22 +152,28 @@ def _warn_of_frozen(held: list[Covariate]) -> None:
     if of_age:
         warn(
             DataWarning,
-            f"{listing(of_age)} is a function of age in the data, but is held at one value at every "
-            f"age. Write it in the formula in terms of `age`, or pass at={{{of_age[0]!r}: function}}.",
+            f"{listing(of_age)} {agreeing(of_age, 'is a function', 'are functions')} of age in the "
+            f"data, but {agreeing(of_age, 'is', 'are')} held at one value at every age. Write "
+            f"{agreeing(of_age, 'it', 'them')} in the formula in terms of `age`, or pass "
+            f"at={{{of_age[0]!r}: function}}.",
         )
     if of_states:
+        them = agreeing(of_states, "it", "them")
         warn(
             DataWarning,
-            f"{listing(of_states)} follows the history of states, as time in state does, but is frozen "
-            "for life here, so these results can be far off. Make it part of the state, as in 'newly "
-            "ill' and 'ill', or leave it out of the formula.",
+            f"{listing(of_states)} {agreeing(of_states, 'follows', 'follow')} the history of "
+            f"states, as time in state does, but {agreeing(of_states, 'is', 'are')} frozen for "
+            f"life here, so these results can be far off. Make {them} part of the state, as in "
+            f"'newly ill' and 'ill', or leave {them} out of the formula.",
         )
     if others:
+        them = agreeing(others, "it", "them")
         warn(
             DataWarning,
-            f"{listing(others)} changes within subjects, but is frozen for life here, so these results "
-            "describe people whose value never changes. Leave it out of the formula, make it part of "
-            f"the state, or give its course with at={{{others[0]!r}: function of age}}.",
+            f"{listing(others)} {agreeing(others, 'changes', 'change')} within subjects, but "
+            f"{agreeing(others, 'is', 'are')} frozen for life here, so these results describe "
+            f"people whose value never changes. Leave {them} out of the formula, make {them} part "
+            f"of the state, or give a course over age with at={{{others[0]!r}: function of age}}.",
         )
 
 
@@ -198,7 +212,7 @@ def select_starts(
     if thin:
         warn(
             FitWarning,
-            f"The {what} of group {listing(thin)} rest on fewer than {ENOUGH} transitions. Widen "
+            f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. Widen "
             f"`initial_ages`{'' if any(more) else ', or fix the shares with `initial`'}.",
         )
     return selections

@@ -243,7 +243,9 @@ def read(path: Path) -> ChainData | Result:
         with path.open("rb") as file:
             table = pq.ParquetFile(file, page_checksum_verification=True).read()
     except (OSError, pa.ArrowException) as error:
-        cause = getattr(error, "strerror", None) or "it is truncated, damaged, or no Parquet file"
+        cause = (
+            getattr(error, "strerror", None) or "it is truncated, damaged, or not a Parquet file"
+        )
         raise DtmsError(
             f"Cannot load {path}: {cause}. Pass a file from tidydtms.save()."
         ) from error

@@ -17,12 +17,12 @@ import pandas as pd
 import scipy
 
 from tidydtms._chain.batches import ENTRIES, STEP, at_estimate, versions
-from tidydtms._chain.data import ChainData, Group
+from tidydtms._chain.data import ChainData, Group, groups_text
 from tidydtms._chain.evaluation import initial_versions, member_versions, usable_columns
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, blocks, ratio
 from tidydtms._core.columns import complete_numbers, get, look_for
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
 from tidydtms._scenarios.scale import absorbing, tilted
 from tidydtms._supplied.life_table import Published, read_age_labels
@@ -63,11 +63,12 @@ def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
         users.setdefault(rows.tobytes(), []).append(groups[0].label)
     alike = max(users.values(), key=len)
     if len(alike) > 1:
+        names = [name for name in _keys(chain.groups[0]) if name not in picking]
         warn(
             DataWarning,
             f"Groups {listing(alike)} are each matched to the same rows of the life table, which erases "
             "their difference in survival. To match them together and keep it, pass `shares` "
-            f"with the columns {listing(name for name in _keys(chain.groups[0]) if name not in picking)}.",
+            f"with the {agreeing(names, 'column', 'columns')} {listing(names)}.",
         )
     return targets
 
@@ -117,12 +118,14 @@ def _dying(chain: ChainData, rows: pd.DataFrame, group: Group) -> Array:
     nobody_survives = not group.probabilities[-1, :, : len(group.initial)].any()
     edges = chain.edges[: -1 if chain.close == "exit" or nobody_survives else None]
     if edges[0] < ages[0] - NOISE or edges[-1] > ages[-1] + NOISE:
+        hint = ""
+        if ages[-1] < index.ages[-1]:
+            hint = " Everyone has died before the table's last age: are its rates per 1,000?"
         raise DtmsError(
             f"The life table gives the survival of group {group.label!r} at ages "
             f"{range_text(ages[0], ages[-1])}, but the chain needs it from {age_text(edges[0])} to "
             f"{age_text(edges[-1])}. Use a longer table, or narrow `base_age` and `exit_age`."
-            + " Everyone has died before its last age: are its rates per 1,000?"
-            * bool(ages[-1] < index.ages[-1])
+            f"{hint}"
         )
     return np.asarray(-np.expm1(np.diff(np.interp(edges, ages, log_survival))))
 
@@ -141,9 +144,10 @@ def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
         if np.isnan(shifts).any():
             age = age_text(chain.edges[np.isnan(shifts).argmax()])
             raise DtmsError(
-                f"At age {age}, no shift gives {listing(g.label for g in matched)} the life table's deaths: "
-                "too many have a chance of dying of exactly 0 or 1. Lower `exit_age`, or smooth "
-                "them with a formula."
+                f"At age {age}, no shift of the log odds of dying gives "
+                f"{groups_text([group.label for group in matched])} the life table's deaths, as "
+                "too many people have a chance of dying of exactly 0 or 1. Lower `exit_age`, or "
+                "smooth those chances with a formula."
             )
         known = all(group.variation is not None for group in matched)
         errors = _errors(chain, target, shifts) if known else None

@@ -25,7 +25,7 @@ def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -
     if not isinstance(name, str) or name in variables:
         raise DtmsError(f"`name` must be text that no `by` variable has taken, not {name!r}.")
     if len(set(map(text, chains))) < len(chains):
-        raise DtmsError(f"The names {listing(chains)} do not all read differently. Rename one.")
+        raise DtmsError(f"Two of the names {listing(chains)} are the same as text. Rename one.")
     check_limit("groups", sum(len(chain.groups) for chain in chains.values()), "Join fewer chains.")
 
     parts = [

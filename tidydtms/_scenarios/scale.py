@@ -13,7 +13,15 @@ from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._chain.evaluation import cohort_probabilities, usable_columns
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, blocks, normalise
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    GridWarning,
+    agreeing,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import age_text, as_list, range_text
 
 # A group's chain with the odds of some moves multiplied, and its errors carried along.
@@ -87,7 +95,8 @@ def scale(chain: ChainData, moves: Any, ages: Any) -> ChainData:
     if idle:
         warn(
             DataWarning,
-            f"{listing(idle)} has probability 0 at these ages, so scaling it changes nothing.",
+            f"{listing(idle)} {agreeing(idle, 'has', 'have')} probability 0 at these ages, so "
+            f"scaling {agreeing(idle, 'it', 'them')} changes nothing. Check `factors` and `ages`.",
         )
     certain = np.any(
         [(g.probabilities == 1) & (factors != 1) for g in chain.groups if g.supplied is None],

@@ -26,7 +26,15 @@ from tidydtms._chain.evaluation import (
 )
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, blocks
-from tidydtms._core.errors import DataWarning, DtmsError, FitWarning, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    FitWarning,
+    agreeing,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import TOTAL, age_text, as_list, group_text, position, range_text, text
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.slopes import RewardSlopes, against
@@ -107,7 +115,9 @@ def _pairs(
     if alone:
         warn(
             DataWarning,
-            f"Group {listing(group.label for group in alone)} has no partner, and is left out.",
+            f"{agreeing(alone, 'Group', 'Groups')} {listing(group.label for group in alone)} "
+            f"{agreeing(alone, 'has', 'have')} no partner that differs in {column!r} alone, and "
+            f"{agreeing(alone, 'is', 'are')} left out.",
         )
 
     def joined(x: Any, y: Any) -> Any:
