@@ -87,6 +87,7 @@ class ResampledErrors:
     starts: Starts
     start: Array
     """[cell]: its start cell."""
+    refitted = True
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         if not selections:
@@ -113,6 +114,7 @@ class ReplicateErrors:
     """[start cell, replicate]"""
     of_people: Array
     """[cell of the people, replicate]"""
+    refitted = True
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         if not selections:
@@ -169,6 +171,7 @@ class NormalErrors:
     fits: Sequence[GroupFit]
     seed: int
     block: Block
+    refitted = False
 
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         if not selections:

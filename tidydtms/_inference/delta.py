@@ -26,6 +26,10 @@ from tidydtms._sample.starts import People, Starts
 class Errors(Protocol):
     """How a model's estimates vary from sample to sample."""
 
+    @property
+    def refitted(self) -> bool:
+        """Whether each column of errors comes from a new fit with other weights."""
+
     def uncertainty(self, selections: Sequence[Array]) -> Uncertainty:
         """For the parameters, then for the initial shares [selection x state] of some start cells."""
 
@@ -58,6 +62,7 @@ class DeltaErrors:
     sizes: Array
     score_centring: Array
     """[parameter, stratum]; see `centring`."""
+    refitted = False
 
     @classmethod
     def of(cls, fits: Sequence[GroupFit], starts: Starts, sandwich: Sandwich | None) -> DeltaErrors:
