@@ -100,8 +100,9 @@ def _check_nested(frame: Any, subject: Hashable, cluster: Hashable) -> None:
     split = [one for some in found for one in some]
     if split:
         raise DtmsError(
-            f"On Dask, a `cluster` that changes or is missing within a subject is not supported, and "
-            f"{cluster!r} does ({subject} {listing(split)}). Give all rows of a subject one cluster."
+            f"The `cluster` column {cluster!r} changes or is missing within a subject ({subject} "
+            f"{listing(split)}), which is not supported on Dask. Give all rows of a subject one "
+            "cluster."
         )
 
 

@@ -11,6 +11,7 @@ from tidydtms._core.arrays import Array, Seed, indicator, read_rng
 from tidydtms._core.errors import (
     DtmsError,
     InferenceWarning,
+    agreeing,
     check_choice,
     check_limit,
     warn,
@@ -34,7 +35,7 @@ _THIN = (
 
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     replicates = whole_number("replicates", replicates, 2)
-    check_limit("replicates", replicates, "A few thousand settle any interval.")
+    check_limit("replicates", replicates, "A few thousand are enough for an interval.")
     check_choice("method", method, ("block", "multinomial", "normal"))
     seed = int(read_rng(rng).integers(2**63))
     described = f"{method} bootstrap, {replicates:,} replicates"
@@ -70,7 +71,8 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     if failed:
         warn(
             InferenceWarning,
-            f"{failed:,} of {replicates:,} bootstrap refits failed, and are left out. {_THIN}",
+            f"{failed:,} of {replicates:,} bootstrap refits failed, and "
+            f"{agreeing(failed, 'is', 'are')} left out. {_THIN}",
         )
     _warn_of_separation(separations, replicates, "bootstrap")
     sizes = fit.cluster_scores.sizes
@@ -97,8 +99,9 @@ def _warn_of_separation(count: int, replicates: int, kind: str) -> None:
     if count:
         warn(
             InferenceWarning,
-            f"{count:,} of {replicates:,} {kind} refits show separation. They are kept, with some "
-            f"probabilities at 0, but make errors of coefficients meaningless. {_THIN}",
+            f"{count:,} of {replicates:,} {kind} refits {agreeing(count, 'shows', 'show')} "
+            "separation. Such refits are kept, with some probabilities at 0, but they make the "
+            f"errors of coefficients meaningless. {_THIN}",
         )
 
 

@@ -17,7 +17,9 @@ from tidydtms._core.columns import get, is_confirmed, warn_of_codes
 from tidydtms._core.errors import (
     DataWarning,
     InferenceWarning,
+    agreeing,
     check_limit,
+    counted,
     finite_number,
     listing,
     warn,
@@ -183,9 +185,9 @@ def _in_one_cluster(
         labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
         warn(
             InferenceWarning,
-            f"All transitions with {listing(labels)} lie in one cluster, so their sampling error cannot "
-            "be estimated. Results for them have NaN errors, and those of their terms are too small. "
-            "Merge them with another level.",
+            f"All transitions with {listing(labels)} lie in one cluster{agreeing(found, '', ' each')}, "
+            "so their sampling error cannot be estimated. Results for such a level have NaN errors, "
+            "and the errors of its coefficients are too small. Merge it with another level.",
         )
     return found
 
@@ -216,17 +218,19 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
         missing: Counter[Hashable] = sum((by_column for _, by_column in ledgers), Counter())
         warn(
             DataWarning,
-            f"{count:,} of {audit.ledger['pairs']:,} transitions were dropped for a missing value at "
-            f"their start, in {', '.join(f'{name!r} ({n:,})' for name, n in missing.items())}. "
-            f"{audit.uneven_loss('incomplete')}Fill these in to keep them.",
+            f"{count:,} of {counted(audit.ledger['pairs'], 'transition')} "
+            f"{agreeing(count, 'was', 'were')} dropped for a missing value at the start, in "
+            f"{', '.join(f'{name!r} ({n:,})' for name, n in missing.items())}. "
+            f"{audit.uneven_loss('incomplete')}Fill in the values to keep the transitions.",
         )
     uneven = audit.uneven_loss("weightless")
     if uneven:
+        count = audit.ledger["pairs weightless"]
         warn(
             DataWarning,
-            f"{audit.ledger['pairs weightless']:,} transitions have a weight of 0 at their start. "
-            f"{uneven}Unless they are outside the population, use `weights` that do not depend on "
-            "what happens later, such as those at entry.",
+            f"{counted(count, 'transition has', 'transitions have')} a weight of 0 at the start. "
+            f"{uneven}Unless those subjects are outside the population, use `weights` that do not "
+            "depend on what happens later, such as the weights at entry.",
         )
     return samples, audit
 

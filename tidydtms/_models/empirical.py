@@ -21,7 +21,7 @@ import scipy
 
 from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array, Matrix, dense, indicator, ratio
-from tidydtms._core.errors import FitWarning, check_limit, warn
+from tidydtms._core.errors import FitWarning, agreeing, check_limit, warn
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.shards import Shards
 from tidydtms._models.protocols import Prediction, Refits, Request
@@ -205,7 +205,9 @@ class EmpiricalFit:
         for origin in np.flatnonzero(empty.any(axis=0)):
             ages = np.unique(request.ages[empty[:, origin]])
             shown = ", ".join(map(age_text, ages[:4])) + (", ..." if len(ages) > 4 else "")
-            places.append(f"{self.states.living[origin]!r} at age {shown}")
+            places.append(
+                f"{self.states.living[origin]!r} at {agreeing(ages, 'age', 'ages')} {shown}"
+            )
         warn(
             FitWarning,
             f"Empty cells in group {request.labels[0]!r} borrow the shares of the nearest age: no "

@@ -18,6 +18,7 @@ from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
     InferenceWarning,
+    agreeing,
     check_limit,
     finite_number,
     listing,
@@ -103,8 +104,8 @@ def prevalence(
         )
         warn(
             InferenceWarning,
-            f"All observations in {listing(places)} are of one subject or cluster, so their errors are "
-            "NaN. Use wider `age_ranges`.",
+            f"All observations in {agreeing(places, '', 'each of ')}{listing(places)} are of one "
+            "subject or cluster, so their errors are NaN. Use wider `age_ranges`.",
         )
     return make_table(labels, [Estimates(shares, errors)], schema, chances(len(shares)))
 

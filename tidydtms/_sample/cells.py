@@ -10,7 +10,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct, tally
-from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.errors import DtmsError, counted, listing
 from tidydtms._core.labels import States, as_list
 from tidydtms._core.shards import Shards
 
@@ -109,7 +109,7 @@ def allowed_moves(cells: Shards[Cells], states: States, forbidden: Array, where:
     single, several = np.sum(cells.collect(_count_moves, states), axis=0)
     clash = np.argwhere(forbidden & (single[:, :-1] > 0))
     if len(clash):
-        found = (f"{states.move_text(a, b)} ({single[a, b]:,.0f} times)" for a, b in clash)
+        found = (f"{states.move_text(a, b)} ({counted(single[a, b], 'time')})" for a, b in clash)
         raise DtmsError(
             f"`forbid` names moves that the data holds as single steps{where}: {', '.join(found)}. "
             "Correct the data, or take them out of `forbid`."
@@ -122,7 +122,7 @@ def allowed_moves(cells: Shards[Cells], states: States, forbidden: Array, where:
     if len(stuck):
         raise DtmsError(
             f"No usable transition starts in {listing(states.living[i] for i in stuck)}{where}, so "
-            "nothing is known of life there. Name it in `absorbing`, merge it with another state, "
-            "or see audit() for what was left out."
+            "the model cannot say what follows. Name such a state in `absorbing`, merge it with "
+            "another state, or see audit() for what was left out."
         )
     return allowed

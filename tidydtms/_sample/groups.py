@@ -12,7 +12,15 @@ import pandas as pd
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import recode, tally
-from tidydtms._core.errors import DtmsError, InferenceWarning, check_limit, listing, warn
+from tidydtms._core.errors import (
+    DtmsError,
+    InferenceWarning,
+    agreeing,
+    check_limit,
+    counted,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import group_text, in_order, text
 from tidydtms._core.shards import Shards
 from tidydtms._sample.cells import Cells, join, merge
@@ -109,27 +117,30 @@ def settle_strata(
 
 def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool) -> None:
     lonely = [label for label, size in sizes.items() if size < 2]
+    have = agreeing(lonely, "has", "each have")
     if lonely and column is not None:
         raise DtmsError(
-            f"Stratum {listing(lonely)} of {column!r} has only one cluster, so its variance cannot "
-            "be estimated. Merge it with a similar stratum."
+            f"{agreeing(lonely, 'Stratum', 'Strata')} {listing(lonely)} of {column!r} {have} only "
+            "one cluster, so the variance between clusters cannot be estimated there. Merge such a "
+            "stratum with a similar one."
         )
     if lonely:
-        way_out = (
-            "Merge it with another group." if named_clusters else "Add data, or pass cov='model'."
-        )
+        way_out = "Add data, or pass cov='model'."
+        if named_clusters:
+            way_out = "Merge such a group with another, or check `cluster`."
         raise DtmsError(
-            f"Clustered errors need at least two clusters, but group {listing(lonely)} has one "
-            f"subject or cluster. {way_out}"
+            f"Clustered errors need at least two clusters, but {agreeing(lonely, 'group', 'groups')} "
+            f"{listing(lonely)} {have} one subject or cluster. {way_out}"
         )
     df = sum(sizes.values()) - len(sizes)
     if df < _FEW:
         warn(
             InferenceWarning,
-            f"The standard errors rest on only {sum(sizes.values())} clusters, with {df} degrees of "
-            "freedom. Intervals and tests allow for that, but the errors are themselves uncertain, and "
-            "joint tests are weak. Check that `cluster` names the units that were sampled, and keep "
-            "them: finer ones would give errors that are too small. Test few things at once.",
+            f"The standard errors rest on only {sum(sizes.values())} clusters, with "
+            f"{counted(df, 'degree')} of freedom. Intervals and tests allow for that, but the "
+            "errors are themselves uncertain, and joint tests are weak. Check that `cluster` names "
+            "the units that were sampled, and keep them: finer ones would give errors that are too "
+            "small. Test few things at once.",
         )
 
 

@@ -15,7 +15,9 @@ from tidydtms._core.columns import find, get, to_numbers
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
+    agreeing,
     check_choice,
+    counted,
     finite_number,
     listing,
     unknown,
@@ -54,12 +56,12 @@ class ReplicateWeights:
                 found.append(find(frame, name, "Check `replicates`."))
         if len(set(found)) < max(len(found), 2):
             raise DtmsError(
-                f"`replicates` needs two columns or more, each once, but has {listing(found)}."
+                f"`replicates` needs two columns or more, each named once, but has {listing(found)}."
             )
         if isinstance(self.scale, tuple) and len(self.scale) != len(found):
             raise DtmsError(
-                f"`scale` has {len(self.scale)} numbers, but there are {len(found)} columns of replicate "
-                "weights. Give one number, or one for each column."
+                f"`scale` has {counted(len(self.scale), 'number')}, but there are {len(found)} columns "
+                "of replicate weights. Give a single number, or a list with one for each column."
             )
         return tuple(found)
 
@@ -123,7 +125,8 @@ def replicate_weights(
     check_choice("kind", kind_name, get_args(Kind))
     if rho is not None and (kind_name != "fay" or not 0 <= finite_number("rho", rho) < 1):
         raise DtmsError(
-            f"`rho` is for kind='fay', and lies from 0 to below 1, but is {rho} for {kind!r}."
+            f"`rho` is for kind='fay' only, and must be at least 0 and below 1. Here `rho` is {rho} "
+            f"and `kind` is {kind!r}."
         )
     needed = {"fay": ("rho", rho), "jkn": ("scale", None)}.get(kind_name)
     if scale is None and needed is not None and needed[1] is None:
@@ -134,7 +137,7 @@ def replicate_weights(
         isinstance(scale, pd.Series) and scale.index.dtype.kind == "O"
     ):
         if set(scale.keys()) != set(as_list(columns)):
-            raise DtmsError("A `scale` by name needs `columns` to be a list of just those names.")
+            raise DtmsError("If `scale` is given by name, `columns` must list exactly those names.")
         scale = [scale[name] for name in as_list(columns)]
     if scale is not None:
         scales = tuple(finite_number("scale", value) for value in as_list(scale))
@@ -162,8 +165,9 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
     if revived:
         warn(
             DataWarning,
-            f"Rows with a weight of 0 are left out of the replicates too, though {listing(revived, 3)} "
-            "is above 0 there. Set their replicate weights to 0 to confirm.",
+            "Rows with a weight of 0 are left out of the replicates too, though "
+            f"{listing(revived, 3)} {agreeing(revived, 'is', 'are')} above 0 there. Set their "
+            "replicate weights to 0 to confirm.",
         )
     share = np.median(values.sum(axis=1)) / weight.sum()
     # Over the replicates, full weights average about the main weight, and factors about 1.

@@ -65,8 +65,9 @@ class Starts:
         for age in ages:
             if self.edges is not None and np.abs(self.edges - age).min() > self.lattice.slack:
                 raise DtmsError(
-                    f"A Dask fit keeps ragged ages only in classes of its grid, and {age:g} is no "
-                    "limit of one. Pass `base_age` and `initial_ages` to fit(), or give `initial`."
+                    f"A Dask fit keeps ragged ages only in the intervals of its grid, and {age:g} "
+                    "is not a limit of such an interval. Pass `base_age` and `initial_ages` to "
+                    "fit(), or give `initial`."
                 )
 
     def classes(self) -> Array | None:
