@@ -8,7 +8,7 @@ import numpy as np
 
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DataWarning, GridWarning, warn
+from tidydtms._core.errors import DataWarning, GridWarning, agreeing, counted, warn
 from tidydtms._core.shards import Shards
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.gaps import MISSTATEMENT, Gaps
@@ -120,10 +120,10 @@ class Advice:
             fall = 1 - self.used.time / (self.used.time + usual * ledger["survivors"])
             warn(
                 DataWarning,
-                "Deaths have exact ages, but survivors have no closing rows. If deaths are recorded "
-                "after the last wave or after dropping out, mortality is overstated: with "
-                f"{usual:.3g} more of follow-up, one median gap, the death rate would fall by "
-                f"{fall:.0%}. {way_out}",
+                "Deaths have exact ages, but survivors have no closing rows. If deaths are "
+                "recorded after the last wave or after dropping out, mortality is overstated: if "
+                f"each survivor were followed for one more median gap ({usual:.3g}), the death "
+                f"rate would fall by {fall:.0%}. {way_out}",
             )
         elif spacing.gaps == "bridge" and living.total:
             longest = living.quantile(0.95)
@@ -142,17 +142,18 @@ class Advice:
         if self.used.only(DEATH).total and unusable > 0.02 * ledger["survivors"]:
             warn(
                 DataWarning,
-                f"For {unusable:,} of {ledger['survivors']:,} survivors, column {name!r} is missing or "
-                "below their last age, so their follow-up ends at their last row. If their deaths "
-                "would have been recorded after that, mortality is overstated. Give `alive_until` as "
-                "an age, for every survivor.",
+                f"For {unusable:,} of {counted(ledger['survivors'], 'survivor')}, column {name!r} "
+                "is missing or below their last age, so their follow-up ends at their last row. If "
+                "a death would have been recorded after that, mortality is overstated. Give "
+                "`alive_until` as an age, for every survivor.",
             )
         if unmatched > 0.02 * ledger["deaths"]:
             warn(
                 DataWarning,
-                f"{unmatched:,} of {ledger['deaths']:,} deaths come after the subject's {name!r}. The "
-                "survivors' time then does not count, so mortality is overstated. Raise `alive_until` "
-                "to the end of the register, or leave out those deaths.",
+                f"{unmatched:,} of {counted(ledger['deaths'], 'death')} "
+                f"{agreeing(unmatched, 'comes', 'come')} after the subject's {name!r}. The time "
+                "that survivors live after that age does not count, so mortality is overstated. "
+                "Raise `alive_until` to the end of the register, or leave out such deaths.",
             )
 
     def _of_whole_years(self) -> None:

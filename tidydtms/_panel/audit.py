@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DataWarning, DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, agreeing, counted, warn
 from tidydtms._core.labels import States, fold
 from tidydtms._panel.spacing import MOST_LOST, Spacing
 
@@ -29,12 +29,12 @@ _ROWS = {
     "rows first": "rows that begin a subject's history",
 }
 _LOSSES = {
-    "first": "left out: no earlier observation",
-    "skipped": "left out: under half a step",
-    "off step": "left out: not one step apart",
-    "unknown": "left out: end in an unknown state",
-    "incomplete": "left out: missing covariate or weight",
-    "weightless": "left out: weight of 0",
+    "first": "no earlier observation",
+    "skipped": "under half a step",
+    "off step": "not one step apart",
+    "unknown": "end in an unknown state",
+    "incomplete": "missing covariate or weight",
+    "weightless": "weight of 0",
 }
 
 
@@ -102,7 +102,7 @@ class Audit:
             for loss, wording in _LOSSES.items():
                 count = ledger[f"{what} {loss}"]
                 if count:
-                    items[f"{what} {wording}"] = count
+                    items[f"{what} left out: {wording}"] = count
             items[f"{what} used"] = self.used(what)
         counts = [
             self.used("pairs") - ledger["bridged"],
@@ -121,18 +121,22 @@ class Audit:
         if count:
             deaths = sum(ledger[f"lost {fold(label)}"] for label in self.states.absorbing)
             share = deaths / max(deaths + ledger["deaths"], 1)
-            mostly_deaths = share > 0.02 + count / ledger["rows"]
+            bias = ""
+            if share > 0.02 + count / ledger["rows"]:
+                bias = f"That loses {share:.1%} of deaths, so mortality is understated. "
             warn(
                 DataWarning,
-                f"{count:,} rows have a state but a missing id or age, and were dropped."
-                + f" They hold {share:.1%} of deaths, so mortality is understated." * mostly_deaths,
+                f"{counted(count, 'row has', 'rows have')} a state but a missing id or age, and "
+                f"{agreeing(count, 'was', 'were')} dropped. {bias}Fill in what is missing to keep "
+                f"{agreeing(count, 'it', 'them')}.",
             )
         count = ledger["rows duplicate"]
         if count:
             warn(
                 DataWarning,
-                f"{count:,} rows are exact duplicates of another row of their subject, and were "
-                "dropped. Remove them with drop_duplicates() to confirm.",
+                f"{counted(count, 'row is an exact duplicate', 'rows are exact duplicates')} of "
+                f"another row of the same subject, and {agreeing(count, 'was', 'were')} dropped. "
+                "Call drop_duplicates() first to confirm.",
             )
         lost = {
             what: ledger[f"{what} skipped"] + ledger[f"{what} off step"]
@@ -143,9 +147,9 @@ class Audit:
             way_out = "gaps='bridge'" if self.spacing.gaps == "drop" else "a shorter `step`"
             warn(
                 DataWarning,
-                f"{lost['pairs']:,} of {ledger['pairs']:,} pairs and {lost['deaths']:,} of "
-                f"{ledger['deaths']:,} deaths are left out, as they do not fit a step of "
-                f"{self.spacing.step:g}. {uneven}This can bias every result. See audit(); "
+                f"{lost['pairs']:,} of {counted(ledger['pairs'], 'pair')} and {lost['deaths']:,} "
+                f"of {counted(ledger['deaths'], 'death')} are left out, as they do not fit a step "
+                f"of {self.spacing.step:g}. {uneven}This can bias every result. See audit(); "
                 f"{way_out} uses them.",
             )
 
@@ -154,6 +158,6 @@ class Audit:
             losses = {wording: self.ledger[f"pairs {key}"] for key, wording in _LOSSES.items()}
             causes = [f"{wording} ({count:,})" for wording, count in losses.items() if count]
             raise DtmsError(
-                f"There is nothing to fit: every pair is {'; '.join(causes)}. "
+                f"There is nothing to fit: every pair is left out. By reason: {'; '.join(causes)}. "
                 "Check `step`, `gaps` and the columns used; audit() accounts for each row."
             )

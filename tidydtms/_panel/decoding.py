@@ -49,7 +49,8 @@ def decode(
         birth = _dates(changed.get(columns.birth, get(frame, columns.birth)))
         if birth is None:
             raise DtmsError(
-                f"`birth` needs dates, but {columns.birth!r} holds none. Use pandas.to_datetime()."
+                f"`birth` needs dates, but column {columns.birth!r} holds none. Convert it with "
+                "pandas.to_datetime()."
             )
         for name in {columns.age, columns.age_end, columns.death_age, columns.alive_until} - {None}:
             dates = _dates(changed.get(name, get(frame, name)))

@@ -75,13 +75,13 @@ def without_unmatched_follow_up(
     cut = by_default and longest < 1.02 * step
     if expected < (3 if cut else max(10, 0.02 * deaths.total)):
         return None
+    outcome = "Those closing pairs are left out." if cut else "So mortality is understated."
     warn(
         DataWarning,
         f"Follow-up runs up to {closing.length.max():.3g} beyond the last visit, but no death is "
-        f"recorded over {longest:.3g} after one, where {expected:,.0f} would be expected. "
-        + ("Those closing pairs are left out. " if cut else "So mortality is understated. ")
-        + "If later rows were removed, cut `alive_until` or the closing rows at the same age. If the "
-        "last state is known to last until then, add a row there.",
+        f"recorded over {longest:.3g} after a visit, where {expected:,.0f} would be expected. "
+        f"{outcome} If later rows were removed, cut `alive_until` or the closing rows at the same "
+        "age. If the last state is known to last until then, add a row there.",
     )
 
     def leave_out(piece: Pairs) -> Pairs:

@@ -60,8 +60,8 @@ def check_options(options: PanelOptions) -> None:
         check_step(options["step"])
     if isinstance(options.get("unknown"), Mapping):
         raise DtmsError(
-            "`unknown` takes labels that mean alive in any state, and cannot narrow one to some states. "
-            "Pass the labels as a list, or merge those states."
+            "`unknown` takes labels that mean alive in any state, and cannot narrow a label to "
+            "some of the states. Pass the labels as a list, or merge those states."
         )
     if options.get("birth") is not None and options.get("ages") == "completed":
         raise DtmsError("Ages from `birth` are exact. Leave out ages='completed'.")

@@ -14,7 +14,7 @@ from tidydtms._core.ages import Lattice
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, combine, encode, recode, tally
 from tidydtms._core.columns import get, to_numbers
-from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.errors import DtmsError, agreeing, listing
 from tidydtms._core.labels import States, check_state_count, fold, text
 from tidydtms._panel.options import Columns
 
@@ -124,7 +124,7 @@ class Pairs:
 def place(frame: pd.DataFrame, columns: Columns, rows: Array) -> str:
     """Where some rows are, for a message."""
     if columns.id is None:
-        return f"rows {listing(frame.index[rows[:6]])}"
+        return f"{agreeing(rows, 'row', 'rows')} {listing(frame.index[rows[:6]])}"
     ids = dict.fromkeys(get(frame, columns.id).iloc[rows[:1000]])
     return f"{columns.id} {listing(ids)}"
 

@@ -72,7 +72,8 @@ class ReadyMade:
         wrong = absorbed & (destination != origin)
         if wrong.any():
             raise DtmsError(
-                f"There is life after absorption: {states.labels[origin[wrong][0]]!r} is left "
+                f"There is life after absorption: a transition leaves "
+                f"{states.labels[origin[wrong][0]]!r} "
                 f"({place(self.frame, self.columns, self.row[wrong])}). Correct column "
                 f"{self.columns.origin!r}, or say in `absorbing` which states really are final."
             )

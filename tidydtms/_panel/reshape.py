@@ -22,7 +22,7 @@ from tidydtms._core.columns import (
     outermost,
     warn_of_codes,
 )
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import (
     States,
     as_list,
@@ -194,7 +194,8 @@ def _settle_states(
     if absent:
         warn(
             DataWarning,
-            f"No row has the `unknown` label {listing(absent)}. The labels are {listing(labels, 50)}.",
+            f"No row has the `unknown` {agreeing(absent, 'label', 'labels')} {listing(absent)}. "
+            f"Check the spelling: column {column!r} holds {listing(labels, 50)}.",
         )
     rankings = [piece.ranking for piece in pieces if piece.counts]
     if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):
@@ -241,8 +242,11 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
     )
     others = [name for name in dict.fromkeys(column_names(frame)) if name not in roles]
     if frame.columns.has_duplicates:
-        twice = listing(frame.columns[frame.columns.duplicated()])
-        raise DtmsError(f"Several columns are called {twice}. Rename or drop all but one.")
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DtmsError(
+            f"Several columns share {agreeing(repeated, 'the name', 'each of the names')} "
+            f"{listing(repeated)}. Rename or drop all but one."
+        )
     codes = missing_codes(frame, options.get("missing"), columns, column_names(frame))
     frame = decode(frame, columns, codes)
     reshaped = reshape(Local(frame), columns, options, others)
