@@ -98,9 +98,6 @@ def independent_columns(matrix: Array, tolerance: float, lengths: Array | None =
     return kept
 
 
-# Work on several cores. numpy lets other threads run while it works on large arrays.
-
-
 T = TypeVar("T")
 U = TypeVar("U")
 _MOST = 4

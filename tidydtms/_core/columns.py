@@ -13,7 +13,7 @@ import pandas as pd
 from tidydtms._core.ages import as_written
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode, recode
-from tidydtms._core.errors import DataWarning, DtmsError, listing, unknown, warn
+from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, unknown, warn
 from tidydtms._core.labels import as_list, fold, free_name, is_number, text
 
 _DATES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time"}
@@ -117,12 +117,12 @@ def complete_numbers(frame: pd.DataFrame, name: Hashable, what: str) -> Array:
     """A numeric column of a small table, in which nothing may be missing."""
     values = to_numbers(get(frame, find(frame, name, f"{what} needs it.")), name)
     if np.isnan(values).any():
-        rows = listing(frame.index[np.isnan(values)])
-        raise DtmsError(f"{what} has no {name!r} in rows {rows}. Fill it in, or drop those rows.")
+        rows = frame.index[np.isnan(values)]
+        raise DtmsError(
+            f"{what} has no {name!r} in {agreeing(rows, 'row', 'rows')} {listing(rows)}. Fill it "
+            f"in, or drop {agreeing(rows, 'that row', 'those rows')}."
+        )
     return values
-
-
-# Values that look like a survey's codes for missing.
 
 
 _CODE = re.compile(r"-[1-9]|-1\d|-?(9+[5-9]|9{2,}\.9+|7{2,}|8{2,})")
@@ -196,7 +196,8 @@ def warn_of_codes(column: Hashable, values: Sequence[Any] | Array) -> None:
     if found:
         warn(
             DataWarning,
-            f"Column {column!r} holds {listing(found)}, which may mean missing but is taken at face "
-            f"value. Pass missing={{{column!r}: {found!r}}}, or missing={{{column!r}: []}} if it is real. "
-            "A state that means alive, but not known how, belongs in `unknown`.",
+            f"Column {column!r} holds {listing(found)}, which may mean missing but "
+            f"{agreeing(found, 'is', 'are')} taken at face value. Pass "
+            f"missing={{{column!r}: {found!r}}}, or missing={{{column!r}: []}} if all values are "
+            "real. A label that means alive in an unknown state belongs in `unknown`.",
         )

@@ -10,7 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from tidydtms._core.errors import DataWarning, DtmsError, check_limit, listing, unknown, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    agreeing,
+    check_limit,
+    listing,
+    unknown,
+    warn,
+)
 
 TOTAL = "total"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
@@ -117,9 +125,6 @@ class States:
         return f"{self.labels[origin]} -> {self.labels[destination]}"
 
 
-# Which states there are, in what order, and which of them absorb.
-
-
 _DEATH_WORDS = frozenset({"dead", "death", "died", "deceased"})
 _LOST = re.compile(r"censor|lost|drop|attri|miss|unknown|refus|^-\d|^\.", re.IGNORECASE)
 
@@ -140,13 +145,18 @@ def find_absorbing(labels: Sequence[str], left: Collection[str], absorbing: Any)
     found = [label for label in labels if label not in left or is_death(label)]
     doubtful = [s for s in found if _DEATH_WORDS.isdisjoint(re.split(r"[\W_]+", s.casefold()))]
     if doubtful and len(found) < len(labels):
+        hint = ""
+        if any(_LOST.search(label) for label in doubtful):
+            hint = (
+                " A label for people lost to follow-up belongs in `missing`, or in `unknown` if "
+                "they are known to be alive."
+            )
         warn(
             DataWarning,
-            f"Nobody leaves {listing(doubtful)}, so it is taken as absorbing: time there does not "
-            f"count as life. Short follow-up looks the same. Pass absorbing={found!r} to confirm, "
-            "or name the right states in `absorbing` ([] for none)."
-            + " A label for lost to follow-up belongs in `missing` or, if those people are known to be "
-            "alive, in `unknown`." * any(_LOST.search(label) for label in doubtful),
+            f"Nobody leaves {listing(doubtful)}, so {agreeing(doubtful, 'it is', 'they are')} "
+            "taken as absorbing, and time there does not count as life. A state that can be left "
+            f"looks the same if follow-up is short. Pass absorbing={found!r} to confirm, or name "
+            f"the right states in `absorbing` ([] for none).{hint}",
         )
     if not found:
         warn(
@@ -178,7 +188,7 @@ def settle_states(
     living = tuple(label for label in order if label not in ends)
     if not living:
         raise DtmsError(
-            f"There is nothing to fit: no state is ever left, so all of {listing(order)} absorb. "
+            f"There is nothing to fit: no state is ever left, so each one absorbs ({listing(order)}). "
             "Check the state column, or name the absorbing states in `absorbing`."
         )
     return States(living, tuple(label for label in order if label in ends))

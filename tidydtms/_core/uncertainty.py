@@ -162,9 +162,6 @@ def root(covariance: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
     return loadings, (direction / size).T / scale
 
 
-# The joint uncertainty of results that were computed apart.
-
-
 def stack(parts: Sequence[Uncertainty], independent: bool = False) -> Uncertainty:
     """The rows of several uncertainties. Those of one source keep their joint covariance."""
     sources = dict.fromkeys(block.source for part in parts for block in part.blocks)

@@ -14,6 +14,7 @@ from tidydtms._core.errors import (
     DtmsError,
     FitWarning,
     InferenceWarning,
+    agreeing,
     finite_number,
     listing,
     warn,
@@ -110,11 +111,13 @@ def anova(fit: Fit) -> pd.DataFrame:
             tests.append({"term": name, **group, **wald_if_possible(result.take(first + rows))})
         first += len(shown)
     if separated:
+        names = dict.fromkeys(separated)
         warn(
             InferenceWarning,
-            f"{listing(dict.fromkeys(separated))} has an infinite coefficient, as some people never make "
-            "some move, so its Wald test is NaN. That may be strong evidence or none: compare `aic` with "
-            "and without the term, or merge levels.",
+            f"{listing(names)} {agreeing(names, 'has', 'each have')} an infinite coefficient, "
+            "because some people never make some move. The Wald test of such a term is NaN, which "
+            "may hide strong evidence or none. Compare `aic` with and without the term, or merge "
+            "levels.",
         )
     return pd.DataFrame(tests)
 
@@ -248,10 +251,10 @@ def _warn_of_unknown(labels: Rows, unknown: Array) -> None:
         rows = zip(
             *(labels[key][unknown] for key in ("term", "origin", "destination")), strict=True
         )
-        named = listing(dict.fromkeys(f"{term} on {a} -> {b}" for term, a, b in rows), 3)
+        names = dict.fromkeys(f"{term} on {a} -> {b}" for term, a, b in rows)
         warn(
             FitWarning,
-            f"The odds ratio of {named} is NaN. The data does not determine it, or puts it at 0 or infinity: "
-            "fit with penalty=1, or merge levels. Or its term has a threshold that one more does not "
-            "cross: set `at` just below that.",
+            f"The odds ratio is NaN for {listing(names, 3)}. If the data does not determine it, or "
+            "puts it at 0 or infinity, fit with penalty=1 or merge levels. If the term has a "
+            "threshold that an increase of 1 does not cross, set `at` just below that threshold.",
         )

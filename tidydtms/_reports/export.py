@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.errors import DataWarning, DtmsError, warn
+from tidydtms._core.errors import DataWarning, DtmsError, counted, warn
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitLikelihood
 from tidydtms._panel.spacing import MOST_LOST
@@ -58,8 +58,9 @@ def to_statsmodels(fit: Fit) -> Any:
     if not whole.all():
         warn(
             DataWarning,
-            f"statsmodels' MNLogit has no part-steps, so {np.count_nonzero(~whole):,} closing or "
-            "bridged pairs are left out. Its estimates differ from ours, and overstate mortality. "
+            "statsmodels' MNLogit has no part-steps, so it leaves out "
+            f"{counted(np.count_nonzero(~whole), 'closing or bridged pair')}. Its estimates differ "
+            "from ours, and overstate mortality. "
             "Use coefficients() and cov_params() for the model itself.",
         )
     cell, groups = cell[whole], groups[whole]

@@ -25,6 +25,7 @@ from tidydtms._core.errors import (
     DtmsWarning,
     FitWarning,
     InferenceWarning,
+    agreeing,
     listing,
     warn,
 )
@@ -169,8 +170,9 @@ def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
     if extreme:
         warn(
             InferenceWarning,
-            f"{listing(extreme)} never or always happens, unlike after other states. That speaks against "
-            "the Markov assumption, but has no finite estimate and is left out of the test.",
+            f"{listing(extreme)} never or always {agreeing(extreme, 'happens', 'happen')}, unlike "
+            "after other states. That speaks against the Markov assumption, but such an effect has "
+            "no finite estimate and is left out of the test. Merge states to include it.",
         )
     histories = np.count_nonzero(counts.sum(axis=(0, 3)), axis=1)
     untested = [s for i, s in enumerate(states.living) if histories[i] > 1 and i not in origins]
