@@ -154,7 +154,7 @@ def test_a_table_that_ends_with_a_closed_group(abridged):
     with pytest.warns(tidydtms.DtmsWarning, match="taken as the open interval.*`exit_age`"):
         tidydtms.from_life_table(numeric[:5].assign(ax=[0.5, 2, 2.5, 2.5, None]))
     for table, message in [
-        (abridged.replace("5-9", "05-Sep"), "labels that are no ages: '05-Sep'"),
+        (abridged.replace("5-9", "05-Sep"), "'05-Sep' is not an age"),
         (abridged[["Age", "Lx"]], "needs a column 'qx', 'mx' or 'lx'"),
         (abridged[["Age", "lx"]].assign(lx=range(19)), "'lx' rises at age 0"),
     ]:

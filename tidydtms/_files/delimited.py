@@ -12,7 +12,7 @@ from typing import IO
 
 import pandas as pd
 
-from tidydtms._core.errors import DataWarning, DtmsError, needs_extra, warn
+from tidydtms._core.errors import DataWarning, DtmsError, counted, needs_extra, warn
 from tidydtms._files.parsing import HEAD, clean, find_header
 from tidydtms._files.selection import Selection
 
@@ -47,7 +47,8 @@ def _decode(data: bytes, known: str | None, name: str) -> str:
         text = "\0" if b"\0" in data else _decode_code_page(data, name)
     if "\0" in text.rstrip("\0"):
         raise DtmsError(
-            f"{name} is not a text file, nor of another format that read_panel() knows."
+            f"{name} is not a text file, nor of another format that read_panel() knows. Check that "
+            "its ending names its format, or save it as CSV."
         )
     return text.rstrip("\0\x1a").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -59,7 +60,7 @@ def _decode_code_page(data: bytes, name: str) -> str:
     if len(re.findall(r"[^\x00-\x7f\ufffd]", partly)) > wrong:
         line = partly.count("\n", 0, partly.index("\ufffd")) + 1
         raise DtmsError(
-            f"{name} is UTF-8 but for a stray byte in line {line}. Mend it, or pass `encoding`."
+            f"{name} is UTF-8 but for a stray byte in line {line}. Correct it, or pass `encoding`."
         )
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         with needs_extra("io", f"Detecting the encoding of {name}"):
@@ -151,8 +152,8 @@ def _layout(head: str, sep: str | None, name: str) -> tuple[str, int, list[str |
 def _check_width(row: list[str], names: int, line: int, sep: str, name: str) -> None:
     if any(cell.strip() for cell in row[names:]):
         raise DtmsError(
-            f"Line {line} of {name} has {len(row)} fields, but the header has {names}. "
-            f"Put quotes round values that contain {sep!r}, or name every column."
+            f"Line {line} of {name} has {counted(len(row), 'field')}, but the header has {names}. "
+            f"Put quotes around values that contain {sep!r}, or name every column."
         )
 
 
@@ -194,5 +195,5 @@ def _parse(body: str, sep: str, skipped: int, width: int | None, name: str) -> p
             r"(?<=line )\d+", lambda line: str(int(line[0]) + skipped), str(error).strip()
         )
         raise DtmsError(
-            f"{name} is not a regular table ({cause}). Mend that line, or pass `sep`."
+            f"{name} is not a regular table ({cause}). Correct that line, or pass `sep`."
         ) from error

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DataWarning, DtmsError, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, warn
 from tidydtms._core.labels import text
 
 HEAD = 300
@@ -54,7 +54,7 @@ def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
     filled = [[cell for cell in map(clean, row) if cell is not None] for row in rows]
     width = max(map(len, filled), default=0)
     if width < 2:
-        raise DtmsError(f"{name} is empty, or has one column only.")
+        raise DtmsError(f"{name} is empty, or has one column only. A panel needs several columns.")
     top = _below_titles(filled)
     width = max(map(len, filled[top:]))
     first = next(i for i in range(top, len(rows)) if len(filled[i]) >= max(2, 0.6 * width))
@@ -123,7 +123,7 @@ class _Column:
             warn(
                 DataWarning,
                 f"Column {self.name!r} holds numbers but also {listing(words)}, so it was read as "
-                "text. Correct those cells, or set them to missing.",
+                f"text. Correct {agreeing(words, 'that value', 'those values')}, or leave the cells empty.",
             )
 
     @property
@@ -224,7 +224,7 @@ def to_frame(
     by_column = [(distinct, codes) for distinct, (codes, _) in zip(values, coded, strict=True)]
     kept = _without_notes(by_column, kept, name)
     if not len(kept):
-        raise DtmsError(f"{name} has a header but no rows.")
+        raise DtmsError(f"{name} has a header but no rows. Check that the file is complete.")
     columns = []
     for place, (label, distinct, (codes, _)) in enumerate(zip(header, values, coded, strict=True)):
         used, codes = np.unique(codes[kept], return_inverse=True)

@@ -143,7 +143,9 @@ def _choose(tables: dict[str, pd.DataFrame], table: str | None, file: Path) -> s
     if table is not None:
         return names[position(f"table in {file.name}:", table, names)]
     likely = [n for n in names if len(tables[n]) > 1 and tables[n].shape[1] > 2] or names
-    if len(likely) != 1:
+    if not likely:
+        raise DtmsError(f"{file.name} holds no table. In R, save the panel as a data frame.")
+    if len(likely) > 1:
         raise DtmsError(
             f"{file.name} holds {len(likely)} tables: {listing(likely, 20)}. Name one in `table`."
         )

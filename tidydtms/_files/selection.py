@@ -65,7 +65,7 @@ class Selection:
                 warn(
                     DataWarning,
                     f"Only some values of {where} have labels ({shown}), so it keeps its codes. Name "
-                    "those that mean missing in `missing` when you fit.",
+                    "the codes that stand for a missing value in `missing` when you fit.",
                 )
             return codes
         if len(present) > 20 and all(
@@ -78,7 +78,7 @@ class Selection:
             warn(
                 DataWarning,
                 f"Several codes of {where} have the label {labels[shared[0]]!r}. Each such label is "
-                "followed by its code, so that they stay distinct. Merge them if they are one.",
+                "followed by its code, so that they stay distinct. Merge them if they mean the same.",
             )
         names = {code: labels[code] for code in present}
         names |= {code: f"{labels[code]} ({text(code)})" for code in shared}

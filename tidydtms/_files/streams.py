@@ -44,8 +44,8 @@ def unpacked(file: Path) -> Iterator[tuple[IO[bytes], str]]:
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(names) != 1:
                 raise DtmsError(
-                    f"{file.name} is an archive of {len(names)} files. Unpack it or, if it is a "
-                    "workbook, give it the ending .xlsx."
+                    f"{file.name} is an archive of {len(names)} files, and only an archive of one "
+                    "file can be read. Unpack it or, if it is a workbook, give it the ending .xlsx."
                 )
             with archive.open(names[0]) as stream:
                 yield stream, names[0]

@@ -17,7 +17,7 @@ from tidydtms._core.columns import (
     labelled_codes,
     note_labelled_codes,
 )
-from tidydtms._core.errors import DtmsError, listing
+from tidydtms._core.errors import DtmsError, agreeing, counted, listing
 
 
 def from_wide(
@@ -53,15 +53,16 @@ def from_wide(
     ]
     people = pd.DataFrame({name: get(df, name).array for name in parts})
     if people.duplicated().any():
-        twice = listing(people[parts[0]][people.duplicated()])
+        repeated = people[parts[0]][people.duplicated()].drop_duplicates()
         raise DtmsError(
-            f"A wide table has one row for each person, but {twice} has more. Check `id`."
+            f"A wide table has one row for each person, but {listing(repeated)} "
+            f"{agreeing(repeated, 'has', 'have')} more. Check `id`."
         )
     ids = {"id": parts[0]} if len(parts) == 1 else dict(zip(parts, parts, strict=True))
     if not isinstance(columns, Mapping) or not columns or columns.keys() & {"wave", *ids}:
         raise DtmsError(
-            "`columns` maps new names, other than `wave` and the id, to templates or lists: "
-            "{'age': 'r{wave}agey_e'}."
+            "`columns` maps new names, other than `wave` and the id, to templates or lists. "
+            "An example is {'age': 'r{wave}agey_e'}."
         )
     waves, sources = _sources(df, columns)
     person, wave = np.divmod(np.arange(len(df) * len(waves)), len(waves))
@@ -96,10 +97,11 @@ def _sources(
             "Give every column as a template, or every one as a list."
         )
     for name, listed in lists.items():
-        if len(listed) != len(waves) or all(column is None for column in listed):
+        given = 0 if all(column is None for column in listed) else len(listed)
+        if given != len(waves) or not given:
             raise DtmsError(
-                f"{name!r} lists {len(listed)} columns for {len(waves)} waves. List one for each wave, "
-                "with None where a wave lacks it."
+                f"{name!r} lists {counted(given, 'column')} for {counted(len(waves), 'wave')}. "
+                "List one for each wave, with None where a wave lacks it."
             )
         pairs = zip(waves, listed, strict=True)
         matched[name] = {w: find(df, c, f"Check {name!r}.") for w, c in pairs if c is not None}
@@ -133,8 +135,9 @@ def _stack(columns: list[pd.Series[Any]]) -> pd.Series[Any]:
     labelled = [column.name for column in filled if column.dtype == "category"]
     if coded and labelled:
         raise DtmsError(
-            f"{listing(labelled)} hold labels, but {listing(coded)} codes, so one value would count as "
-            "two. Read the file with labels=False, or give all waves the same labels."
+            f"{listing(labelled)} {agreeing(labelled, 'holds', 'hold')} labels, but {listing(coded)} "
+            f"{agreeing(coded, 'holds', 'hold')} codes, so one value would count as two. "
+            "Read the file with labels=False, or give all waves the same labels."
         )
     blank = filled[0].iloc[:0].reset_index(drop=True).reindex(range(len(filled[0])))
     return pd.concat([c if c.notna().any() else blank for c in columns], ignore_index=True)

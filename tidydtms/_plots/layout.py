@@ -170,7 +170,8 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
     if kind == "stacked":
         if not states or value:
             raise DtmsError(
-                "kind='stacked' needs amounts by outcome state, such as lexp or occupancy."
+                "kind='stacked' needs amounts by outcome state, such as lexp or occupancy. "
+                "Leave `kind` out for other results."
             )
         if age == "age":
             return finish([age], states, [])

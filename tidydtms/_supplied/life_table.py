@@ -15,7 +15,7 @@ from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_cl
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise, ratio
 from tidydtms._core.columns import column_names, find, get, look_for, to_numbers
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, as_list, check_state_count, settle_states, text
 from tidydtms._supplied.tabular import (
     TABLE,
@@ -62,8 +62,8 @@ def read_age_labels(df: pd.DataFrame) -> tuple[pd.DataFrame, float | None]:
     unread = [label for label, found in limits.items() if found is None]
     if unread:
         raise DtmsError(
-            f"Column {name!r} has labels that are no ages: {listing(unread)}. Write them like 0, "
-            "1-4 or 85+, or drop those rows."
+            f"In column {name!r}, {listing(unread)} {agreeing(unread, 'is not an age', 'are not ages')}. "
+            "Write ages like 0, 1-4 or 85+, and drop any other rows."
         )
     known = {label: found for label, found in limits.items() if found is not None}
     ranges = sorted(known.values())
@@ -158,7 +158,11 @@ class Published:
             dying = first
         elif given == "lx":
             following = np.pad(first[:, 1:], [(0, 0), (0, 1)])
-            self.refuse(following > first, "'lx' rises", "It is the number of survivors.")
+            self.refuse(
+                following > first,
+                "'lx' rises",
+                "It is the number of survivors, so it must not rise. Correct it.",
+            )
             dying = np.nan_to_num(1 - ratio(following, first), nan=1)
         else:
             from_ax = (n * first / (1 + (n - lived) * first)).clip(max=1)
@@ -273,7 +277,9 @@ def _intervals(
         return edges, dying, lived, np.tile(np.diff(edges), (len(dying), 1))
     way_out = "In the last, open interval everyone dies: set it to 1, or give `exit_age`."
     table.refuse(unfinished, "'qx' is {}", way_out, dying)
-    table.refuse(final & (lived == 0), "'ax' is 0", "Give the remaining life there.")
+    table.refuse(
+        final & (lived == 0), "'ax' is 0", "Give the remaining life expectancy at that age."
+    )
     if table.find("qx") is None and lived[:, -1].max() > 30:
         warn(
             GridWarning,
@@ -298,7 +304,9 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
     edges, dying, lived, lengths = _intervals(table, options.exit_age, labelled_end)
     count = len(edges) - 1
     fraction = lived[:, :count] / lengths
-    table.refuse(fraction > 1 + NOISE, "'ax' reaches beyond `exit_age`", "Raise that.")
+    table.refuse(
+        fraction > 1 + NOISE, "'ax' reaches beyond `exit_age`", "Raise `exit_age`, or correct 'ax'."
+    )
 
     labels, shares = _prevalence(table, prevalence)
     [dead] = [text(label) for label in as_list(options.absorbing)[:1]] or ["dead"]

@@ -129,7 +129,7 @@ def _read_covariance(cov: Any, rows: int) -> Array:
     loadings = root((matrix + matrix.T) / 2)[0]
     if np.abs(loadings @ loadings.T - matrix).max() > 1e-3 * np.abs(matrix).max():
         raise DtmsError(
-            "`cov` is not a covariance: it must be symmetric and positive semi-definite."
+            "`cov` is not a covariance matrix: it must be symmetric and positive semi-definite."
         )
     return np.column_stack([loadings, np.zeros(rows)])
 

@@ -14,7 +14,15 @@ from tidydtms._core.ages import NOISE, TOLERANCE, exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
 from tidydtms._core.columns import complete_numbers, find, get, look_for, to_numbers
-from tidydtms._core.errors import DtmsError, GridWarning, check_limit, finite_number, listing, warn
+from tidydtms._core.errors import (
+    DtmsError,
+    GridWarning,
+    agreeing,
+    check_limit,
+    finite_number,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import (
     States,
     age_text,
@@ -58,8 +66,11 @@ class TableIndex:
 def complete_codes(df: pd.DataFrame, name: Hashable) -> Coded:
     coded = encode(get(df, find(df, name, f"{TABLE} needs it.")).astype(object))
     if (coded.codes < 0).any():
-        rows = listing(df.index[coded.codes < 0])
-        raise DtmsError(f"{TABLE} has no {name!r} in rows {rows}. Fill it in, or drop those rows.")
+        rows = df.index[coded.codes < 0]
+        raise DtmsError(
+            f"{TABLE} has no {name!r} in {agreeing(rows, 'row', 'rows')} {listing(rows)}. Fill it in, "
+            f"or drop {agreeing(rows, 'that row', 'those rows')}."
+        )
     return coded
 
 
@@ -170,7 +181,9 @@ class MovesTable:
         self.step = None if options.step is None else check_step(options.step)
         self.edges = _edges(self.index.ages, self.step, options)
         stay, living = self.origin == self.destination, len(self.states.living)
-        self.refuse(np.isnan(self.value), "is missing", "Fill it in; a row that is left out is 0.")
+        self.refuse(
+            np.isnan(self.value), "is missing", "Fill it in, or leave the row out if it is 0."
+        )
         negative = (self.value < 0) & ~(stay & (what == "rate"))
         self.refuse(negative, "is negative", "Correct it.")
         keys = [self.index.group, self.index.interval, self.origin, self.destination]
