@@ -1,1 +1,1 @@
-"""What every stage shares: errors, labels, integer codes and uncertainty."""
+"""What every stage shares: errors, labels, ages, integer codes and uncertainty."""

@@ -1,8 +1,9 @@
 """The lattice of ages, and every rule on when two ages are the same.
 
-A file holds 63 years and a month as 63.083332 or 63.08. Such ages are put back on their lattice
-once, when the step is known. From then on the panel, the formula and the grid hold the very same
-floats, so that `age == 65` or `C(age)` means one thing in all of them.
+A lattice is a set of ages that lie whole steps apart. A file may hold 63 years and a month as
+63.083332 or as 63.08. Such ages are put back on their lattice once, when the step is known. From
+then on the panel, the formula and the grid hold the very same floats, so that `age == 65` or
+`C(age)` means one thing in all of them.
 """
 
 from __future__ import annotations
@@ -16,24 +17,27 @@ import numpy as np
 from tidydtms._core.arrays import Array
 
 NOISE = 1e-9
-"""The error of our own arithmetic, in steps."""
+"""The rounding error of our own arithmetic, in steps."""
 TOLERANCE = 1e-3
-"""An age this many steps from a point of the lattice is that point."""
+"""An age within this many steps of a point of the lattice counts as that point."""
 DEATH_TOLERANCE = 1e-4
-"""A death this many steps after a whole step is in that step, however finely ages are stored."""
+"""A death up to this many steps after the end of a step still counts as within that step."""
 _SINGLE = 2.0**-23
 """The relative spacing of single-precision numbers."""
 _STEPS = np.append(1 / np.array([3, 4, 6, 12, 24, 26, 52]), 7 / 365.25)
-"""The usual steps that decimals do not always hold."""
+"""The usual steps that decimals cannot hold exactly: parts of a year, and a week of 7 days."""
 
 
 def exact(ages: Any) -> Array:
-    """Sums of ages without the noise of the sum: 50.3, not 50.300000000000004."""
+    """Round away the noise in a sum of ages, to give 50.3 and not 50.300000000000004."""
     return np.asarray(np.round(ages, 12))
 
 
 def _decimals(ages: Array, most: int) -> int | None:
-    """The fewest decimals that hold all these ages, if `most` do."""
+    """Return the fewest decimals that hold all these ages, or None if that takes over `most`.
+
+    The first 99 ages are tried first, which settles most cases without a pass over them all.
+    """
     for digits in range(most + 1):
         if all((np.abs(some - some.round(digits)) < 1e-10).all() for some in (ages[:99], ages)):
             return digits
@@ -41,7 +45,7 @@ def _decimals(ages: Array, most: int) -> int | None:
 
 
 def _shortest(ages: Array) -> Array:
-    """The shortest decimals that single precision does not tell from these ages."""
+    """Return, for each age, the shortest decimal that is the same number in single precision."""
     shortest = ages
     for digits in range(9, -1, -1):
         rounded = ages.round(digits)
@@ -52,7 +56,7 @@ def _shortest(ages: Array) -> Array:
 
 
 def as_written(ages: Array) -> Array:
-    """50.1 for 50.09999847, if all the ages have been through single precision."""
+    """Restore 50.1 from 50.09999847, if all the ages have been through single precision."""
     known = ages[np.abs(ages) < 1e30]
     single = all((some.astype(np.float32) == some).all() for some in (known[:99], known))
     return _shortest(ages) if single and _decimals(known, 3) is None else ages
@@ -60,41 +64,48 @@ def as_written(ages: Array) -> Array:
 
 @dataclass(frozen=True)
 class Storage:
-    """How finely a column holds its ages."""
+    """How finely a column stores its ages, and so how far they may be from the true ones."""
 
     unit: float = 0
-    """Its last decimal place, or 0 if it has over six."""
+    """The value of the last decimal place, such as 0.01; or 0 if there are over six decimals."""
     noise: float = 0
-    """The error of single precision, if the ages may have been through that."""
+    """The rounding error of single precision, or 0 if the ages have not been through it."""
 
     @classmethod
     def of(cls, ages: Array) -> Storage:
+        """Infer the storage from the ages themselves."""
         ages = ages[np.abs(ages) < 1e30]
-        digits, probe = _decimals(ages, 6), ages[:: len(ages) // 99 + 1]
+        digits = _decimals(ages, 6)
+        probe = ages[:: len(ages) // 99 + 1]
         single = (digits is None or digits > 3) and (_shortest(probe) == probe).all()
         noise = _SINGLE * np.abs(ages).max() if single else 0
         return cls(0 if digits is None else 10.0**-digits, float(noise))
 
     @classmethod
     def merge(cls, pieces: Sequence[Storage]) -> Storage:
+        """Return the storage of a column from that of its pieces."""
         return cls(min(piece.unit for piece in pieces), max(piece.noise for piece in pieces))
 
     @property
     def rounding(self) -> float:
-        """The error of its last decimal. Ages with fewer than two are taken as meant."""
+        """The error of rounding to the last decimal. Ages with under two decimals count as exact."""
         return max(self.unit, 1e-7) / 2 if self.unit < 0.1 else 0
 
     def error(self, step: float) -> float:
-        """How far a stored age may lie from its point of a lattice with this step.
+        """Return how far a stored age may lie from its point of a lattice with this step.
 
-        Decimals that hold the step itself move all points alike, and whole numbers are as meant.
+        Rounding to decimals counts only where they cannot hold the step itself, as with months. If
+        they can, rounding moves all points alike. Whole numbers are taken as exact.
         """
         units = step / self.unit if 0 < self.unit < 1 else 0
         rounded = units > 1.8 and abs(units - round(units)) > 1e-6
-        return min(self.noise, step / 20) + rounded * self.unit / 2 + NOISE * step
+        return min(self.noise, step / 20) + (self.unit / 2 if rounded else 0) + NOISE * step
 
     def step_behind(self, gaps: Array, counts: Array) -> float | None:
-        """1/12 for gaps of 0.08 and 0.09: the step that most gaps are roundings of, if any."""
+        """Return the usual step that most gaps are roundings of, or None if there is none.
+
+        Gaps of 0.08 and 0.09, for example, give 1/12. `counts` says how often each gap occurs.
+        """
         near = np.abs(gaps - gaps[counts.argmax()]) <= 1.01 * self.unit + 2 * self.noise
         if near.sum() < 2 or counts[near].sum() <= counts.sum() / 2:
             return None
@@ -105,9 +116,13 @@ class Storage:
         return step if fits else None
 
     def lattices(self, step: float, youngest: float, count: int) -> list[Lattice]:
-        """Those that `count` distinct ages from `youngest` on may lie on, the plainest first."""
+        """Return the lattices that `count` distinct ages may lie on, the simplest first.
+
+        They run through the multiples of the step, midway between those, or through the `youngest`
+        age. The last has twice the tolerance, because that age has a storage error of its own.
+        """
         lattices = []
-        for anchor, errors in ((0, 1), (step / 2, 1), (youngest, 2)):  # the last is itself stored
+        for anchor, errors in ((0, 1), (step / 2, 1), (youngest, 2)):
             tolerance = errors * self.error(step)
             near = min((2 * tolerance + self.unit) / step, 1)  # the share of storable ages that fit
             if near**count > 0.05:  # ragged ages could well fit by luck
@@ -117,13 +132,13 @@ class Storage:
 
 
 def is_later(ages: Array, others: Array, columns: Sequence[Array]) -> Array:
-    """Whether ages are above others by more than the storage of their two columns explains."""
+    """Return whether `ages` exceed `others` by more than the storage of their `columns` explains."""
     error = sum(storage.noise + storage.rounding for storage in map(Storage.of, columns))
     return np.asarray(ages - others >= max(0.999 * error, NOISE))
 
 
 def tidy_step(step: float) -> float:
-    """Read 0.083333 as 1/12, and 0.9999999 as 1."""
+    """Return the step that a rounded one stands for: 1/12 for 0.083333, and 1 for 0.9999999."""
     parts = round(1 / step)
     if 2 <= parts <= 52 and abs(step * parts - 1) < TOLERANCE:
         return 1 / parts
@@ -133,7 +148,7 @@ def tidy_step(step: float) -> float:
 
 
 def commonest_step(ages: Array) -> float | None:
-    """The spacing of most of these distinct, rising ages."""
+    """Return the spacing of most of these distinct, rising ages, or None if there is none."""
     gaps, counts = np.unique(np.diff(ages).round(9), return_counts=True)
     if not len(gaps):
         return None
@@ -144,7 +159,10 @@ def commonest_step(ages: Array) -> float | None:
 
 
 def restore(ages: Array, step: float | None = None) -> Array:
-    """A column of ages on its lattice, if it has one; by default that of its commonest spacing."""
+    """Put a column of ages back on its lattice. Ages that lie on none are returned as written.
+
+    The step is by default the commonest spacing of the ages.
+    """
     ages = as_written(ages)
     distinct = np.unique(exact(ages[~np.isnan(ages)]))
     step = step or commonest_step(distinct)
@@ -156,41 +174,46 @@ def restore(ages: Array, step: float | None = None) -> Array:
 
 
 def locate(edges: Array, ages: Any) -> Array:
-    """The place on a grid of each age that a user gave, or -1. There 65.08 stands for 65 1/12."""
-    ages, lengths = as_written(np.atleast_1d(np.asarray(ages, dtype=float))), np.diff(edges)
+    """Return the position among the `edges` of a grid of each age that a user typed, or else -1.
+
+    An age typed with two or three decimals matches the edge that rounds to it, so that 65.08 stands
+    for 65 1/12.
+    """
+    ages = as_written(np.atleast_1d(np.asarray(ages, dtype=float)))
     place = np.rint(np.interp(ages, edges, np.arange(len(edges)))).astype(int)
-    length = lengths[place.clip(max=len(lengths) - 1)]
+    length = np.diff(edges)[place.clip(max=len(edges) - 2)]
     distance = np.abs(edges[place] - ages)
     found = distance <= np.maximum(TOLERANCE * length, _SINGLE * np.abs(ages))
     for digits in (2, 3):
         unit = 10.0**-digits
-        needs_them = (
-            (ages.round(digits) == ages) & (ages.round(digits - 1) != ages) & (unit < 0.55 * length)
-        )
-        found |= needs_them & (distance <= 0.501 * unit)
+        has_digits = (ages.round(digits) == ages) & (ages.round(digits - 1) != ages)
+        found |= has_digits & (unit < 0.55 * length) & (distance <= 0.501 * unit)
     return np.where(found, place, -1)
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """The ages `anchor + (first + k) * step`, for whole `k`."""
+    """The ages `anchor + (first + k) * step`, for all whole numbers `k`."""
 
     anchor: float
     step: float
     tolerance: float = 0
-    """How far from a point an age may be stored, in units of age; 0 where ages are ragged."""
+    """How far from its point an age may be stored, in units of age. It is 0 for ragged ages."""
     first: int = 0
+    """The steps from the anchor to the origin. Moving the origin thus changes no point."""
 
     @property
     def origin(self) -> float:
+        """The point at which `k` is 0."""
         return float(self.at(0))
 
     @property
     def slack(self) -> float:
-        """How far below a point an age may lie and still have reached it."""
+        """How far below a point an age may lie, and still count as having reached it."""
         return max(self.tolerance, NOISE * self.step)
 
     def at(self, k: Any) -> Array:
+        """Return the points that lie `k` steps above the origin."""
         ages = self.anchor + (self.first + np.asarray(k)) * self.step
         parts = max(round(1 / self.step), 1)
         if max(abs(x - round(x)) for x in (parts * self.anchor, parts * self.step)) < NOISE:
@@ -198,33 +221,37 @@ class Lattice:
         return exact(ages)
 
     def steps(self, ages: Any) -> Array:
-        """How many steps each age lies above the origin."""
+        """Return how many steps each age lies above the origin, with any fraction."""
         return np.asarray((ages - self.anchor) / self.step - self.first)
 
     def interval(self, ages: Any) -> Array:
-        """The number of the interval that each age falls in."""
+        """Return the number of the interval that each age falls in."""
         return np.floor(self.steps(ages + self.slack)).astype(np.int64)
 
     def distance(self, ages: Any) -> Array:
-        """From each age to the nearest point."""
+        """Return the distance from each age to the nearest point."""
         steps = self.steps(ages)
         return np.asarray(np.abs(steps - steps.round()) * self.step)
 
     def holds(self, ages: Array) -> bool:
+        """Return whether all these ages lie on the lattice."""
         return bool((self.distance(ages) <= max(self.tolerance, TOLERANCE * self.step)).all())
 
     def snap(self, ages: Array) -> Array:
-        """Ages within the tolerance of a point as that point; the others as they are."""
+        """Move the ages that are within the tolerance of a point onto it, and leave the others."""
         return np.where(self.distance(ages) <= self.slack, self.at(self.steps(ages).round()), ages)
 
     def typed(self, age: float) -> float:
-        """The point that a user means by `age`, or else that age."""
+        """Return the point that a user means by `age`, or the age itself if it is near none."""
         around = self.at(np.floor(self.steps(age)) + np.arange(2))
         [place] = locate(around, age) if around[0] < around[1] else [-1]
         return age if place < 0 else float(around[place])
 
     def through(self, age: float) -> Lattice:
-        """The lattice of this step that begins at `age`: this one, if the age is on it."""
+        """Return the lattice of this step whose origin is `age`.
+
+        If the age is a point of this lattice, the two have the same points.
+        """
         if self.distance(age) > self.slack:
             return replace(self, anchor=age, first=0)
         return replace(self, first=self.first + int(self.steps(age).round()))

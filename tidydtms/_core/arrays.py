@@ -1,4 +1,8 @@
-"""Small numerical helpers. Those that outcomes use also hold for complex-step input."""
+"""Small numerical helpers, and the means to run them on several cores.
+
+`ratio`, `normalise` and `square_root` also take the complex numbers by which outcomes are
+differentiated.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
 
 
 def read_rng(rng: Seed) -> np.random.Generator:
+    """Return the generator for a user's `rng` argument."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -30,18 +35,22 @@ def read_rng(rng: Seed) -> np.random.Generator:
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, NaN and silent where `bottom` is 0."""
+    """Return `top / bottom`, with NaN and no warning where `bottom` is 0."""
     undefined = (bottom.real == 0) | np.isnan(bottom)
     return np.where(undefined, np.nan, top / np.where(undefined, 1, bottom))
 
 
 def normalise(values: Array) -> Array:
+    """Rescale the values so that they sum to 1 along the last axis."""
     shares: Array = values / values.sum(axis=-1, keepdims=True)
     return shares
 
 
 def softmax(logits: Array) -> Array:
-    """Over a short last axis, along which numpy's own reductions are several times slower."""
+    """Turn logits into probabilities along the last axis.
+
+    That axis is short, and numpy's own `max` and `sum` along it would be several times slower.
+    """
     odds = np.exp(logits - functools.reduce(np.maximum, np.moveaxis(logits, -1, 0))[..., None])
     odds /= np.einsum("...d->...", odds)[..., None]
     return np.asarray(odds)
@@ -52,12 +61,13 @@ def dense(matrix: Matrix) -> Array:
 
 
 def blocks(length: int, size: int) -> Iterator[slice]:
+    """Cut `length` items into successive slices of at most `size`."""
     size = max(size, 1)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
 def weighted_quantile(values: Array, counts: Array, shares: Any) -> Array:
-    """What `np.quantile` gives for the values, each repeated `counts` times."""
+    """Return what `np.quantile` would, if each value were repeated `counts` times."""
     order = np.argsort(values)
     upto = np.cumsum(counts[order])
     rank = np.asarray(shares) * (upto[-1] - 1)
@@ -69,71 +79,82 @@ def weighted_quantile(values: Array, counts: Array, shares: Any) -> Array:
 
 
 def whole_if_possible(values: Array) -> Array:
-    """Ages as integers where all of them are whole."""
+    """Return the values as integers if all of them are whole, and else as they are."""
     whole = np.isfinite(values).all() and (values == np.round(values)).all()
     return values.astype(np.int64) if whole else values
 
 
 def square_root(values: Array) -> Array:
-    """The root of a variance. At 0, where it has no derivative, it is fixed."""
+    """Return the root of a variance. At 0 it has no derivative, and is treated as constant."""
     return np.sqrt(np.where(values.real <= 0, 0, values))
 
 
 def indicator(number: Array, size: int, values: Array | None = None) -> Matrix:
-    """[row, number]: 1, or the row's value, at each row's number."""
+    """Return a sparse matrix [row, size] with 1, or the row's value, in column `number[row]`."""
     data = np.ones(len(number)) if values is None else values
     return scipy.sparse.csr_array((data, number, np.arange(len(number) + 1)), (len(number), size))
 
 
 def independent_columns(matrix: Array, tolerance: float, lengths: Array | None = None) -> Array:
-    """Which columns are not, within a tolerance of their length, sums of earlier ones."""
+    """Return which columns are not linear combinations of earlier ones, by Gram and Schmidt.
+
+    A column is dependent if its residual is at most `tolerance` times its length.
+    """
     lengths = np.linalg.norm(matrix, axis=0) if lengths is None else lengths
-    basis, kept = np.empty((len(matrix), 0)), np.zeros(matrix.shape[1], dtype=bool)
+    basis = np.empty((len(matrix), 0))
+    kept = np.zeros(matrix.shape[1], dtype=bool)
     for i, column in enumerate(matrix.T):
         for _ in range(2):  # once more, to mend the rounding of the first projection
             column = column - basis @ (column @ basis)
         rest = np.linalg.norm(column)
         if rest > tolerance * lengths[i]:
-            basis, kept[i] = np.column_stack([basis, column / rest]), True
+            basis = np.column_stack([basis, column / rest])
+            kept[i] = True
     return kept
 
 
 T = TypeVar("T")
 U = TypeVar("U")
-_MOST = 4
-"""More threads than this mostly wait for the interpreter."""
+_MOST_THREADS = 4
+"""The most threads that are used. Further ones would mostly wait for the interpreter."""
 _SERIAL_PRODUCT = 1 << 18
-"""The multiplications up to which OpenBLAS keeps to one thread."""
+"""The number of multiplications up to which OpenBLAS keeps a matrix product to one thread."""
 
 
 def keep_freed_memory() -> None:
-    """glibc maps each large array afresh, and faulting its pages in can cost more than the work on
-    it. Freeing one block of a size, up to 32 MB, makes it reuse memory for all smaller ones."""
+    """Make glibc reuse the memory of large temporary arrays.
+
+    By default it asks the system afresh for each, which can cost more than the work on the array.
+    Once a block of up to 32 MB has been freed, it keeps the memory of all smaller ones.
+    """
     np.empty(31 << 20, np.uint8)
 
 
 def inner(a: Array, b: Array) -> Array:
-    """The sum of `a[i] @ b[i].T`, in pieces so small that BLAS starts no threads against ours."""
-    (count, rows, length), columns = a.shape, b.shape[1]
-    piece = max(_SERIAL_PRODUCT // max(rows * columns, 1), 64)
+    """Return the sum over `i` of `a[i] @ b[i].T`.
+
+    The long last axis is cut into pieces so small that BLAS starts no threads to compete with ours.
+    """
+    count, rows, length = a.shape
+    piece = max(_SERIAL_PRODUCT // max(rows * b.shape[1], 1), 64)
     whole = length - length % piece
 
     def pieces(matrix: Array) -> Array:
-        return (
-            matrix[..., :whole]
-            .reshape(count, matrix.shape[1], whole // piece, piece)
-            .swapaxes(1, 2)
-        )
+        shape = (count, matrix.shape[1], whole // piece, piece)
+        return matrix[..., :whole].reshape(shape).swapaxes(1, 2)
 
     rest = a[..., whole:] @ b[..., whole:].swapaxes(1, 2)
     return np.asarray((pieces(a) @ pieces(b).swapaxes(2, 3)).sum(axis=(0, 1)) + rest.sum(axis=0))
 
 
 def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
-    """`map`, in the same order, so that sums do not depend on the number of cores."""
+    """Map a function over the items on several cores, which numpy's work on large arrays allows.
+
+    The results keep their order, so that sums of them do not depend on the number of cores.
+    """
     keep_freed_memory()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MOST, len(items) // 2)
+    workers = min(cores or 1, _MOST_THREADS, len(items) // 2)
     if workers < 2:
         yield from map(function, items)
         return

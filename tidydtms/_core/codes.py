@@ -1,4 +1,4 @@
-"""Columns as small integer codes, which keeps large panels fast and lean."""
+"""Columns as small integer codes, which keep work on large panels fast and its memory low."""
 
 from __future__ import annotations
 
@@ -14,16 +14,17 @@ from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.labels import text
 
 _BLOCK = 1 << 15
+"""The rows that are handled at once where numpy would otherwise copy a whole column as int64."""
 
 
 @dataclass(frozen=True)
 class Coded:
-    """A column as positions in `values`, with -1 for missing. Some values may be unused."""
+    """A column as positions in its distinct `values`, with -1 for missing. Some may be unused."""
 
     codes: Array
     values: pd.Index[Any]
     ranked: bool = False
-    """Whether the user chose the order of `values`."""
+    """Whether the user chose the order of `values`, as in a categorical column."""
 
     def take(self, index: Array | slice) -> Coded:
         if isinstance(index, slice) or index.dtype == bool:
@@ -32,18 +33,21 @@ class Coded:
 
 
 def index_type(size: int) -> type[np.signedinteger[Any]]:
-    """The narrowest integer type that holds `size`."""
+    """Return the narrowest integer type that holds `size`."""
     return next(t for t in (np.int8, np.int16, np.int32, np.int64) if size <= np.iinfo(t).max)
 
 
 def recode(codes: Array, table: Sequence[int] | Array) -> Array:
-    """Send each code through `table`; -1 stays -1."""
+    """Replace each code by its entry in `table`. The code -1, for missing, stays."""
     padded = np.append(np.asarray(table, dtype=np.int64), -1)
     return look_up(padded.astype(index_type(int(padded.max()) + 1)), codes)
 
 
 def look_up(table: Array, codes: Array) -> Array:
-    """`table[codes]`, which is slow for narrow codes, without `take`'s wide copy of them all."""
+    """Return `table[codes]`.
+
+    Indexing is slow for narrow codes, and `take` would copy them all as int64, so it gets blocks.
+    """
     found = np.empty(codes.shape, table.dtype)
     for part in blocks(codes.shape[-1], _BLOCK):
         found[..., part] = table.take(codes[..., part])
@@ -51,7 +55,7 @@ def look_up(table: Array, codes: Array) -> Array:
 
 
 def tally(codes: Array, size: int, weights: Array | None = None) -> Array:
-    """`np.bincount`, without its wide copy of all the codes."""
+    """Return the count, or the sum of `weights`, for each of `size` codes, as `np.bincount` does."""
     total = np.zeros(size)
     for part in blocks(len(codes), max(_BLOCK, size)):
         total += np.bincount(codes[part], None if weights is None else weights[part], size)
@@ -75,6 +79,7 @@ def encode(column: pd.Series[Any]) -> Coded:
 
 
 def _encode(column: pd.Series[Any]) -> Coded:
+    """Code the values as they are. Categories and integers in a narrow range need no hashing."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return Coded(column.cat.codes.to_numpy(), dtype.categories, ranked=True)
@@ -95,7 +100,7 @@ def _encode(column: pd.Series[Any]) -> Coded:
 
 
 def encode_runs(column: pd.Series[Any]) -> Coded:
-    """`encode` for identifiers: where equal values come in runs, each run is looked up once."""
+    """Code a column of identifiers. Where equal texts come in runs, each run is hashed once."""
     probe = column.iloc[:1000]
     if not pd.api.types.is_string_dtype(column.dtype) or _run_starts(probe).mean() > 0.5:
         return encode(column)
@@ -105,6 +110,7 @@ def encode_runs(column: pd.Series[Any]) -> Coded:
 
 
 def _run_starts(column: pd.Series[Any]) -> Array:
+    """Return whether each value differs from the one before it."""
     values = column.array
     try:
         changed = pd.Series(values[1:] != values[:-1]).to_numpy(dtype=bool, na_value=True)
@@ -114,9 +120,10 @@ def _run_starts(column: pd.Series[Any]) -> Array:
 
 
 def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
-    """Number the distinct combinations of some (codes, size) columns, in their sorted order.
+    """Number the distinct combinations of some columns, in their sorted order.
 
-    Returns each row's number, and one example row for each number.
+    Each column is given as its codes and their count. Returns the number of each row's combination,
+    and for each combination one row that has it.
     """
     length = len(columns[0][0])
     space = math.prod(size for _, size in columns)
@@ -133,6 +140,7 @@ def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
 
 
 def _compact(key: Array, size: int) -> tuple[Array, Array]:
+    """Renumber keys from 0 to below `size` without gaps, and find one row for each."""
     if size > max(2 * len(key), 1 << 16):
         probe = key[:: len(key) // 2000 + 1]
         if len(np.unique(probe)) > 0.99 * len(probe):  # sorting beats hashing if little repeats
@@ -150,7 +158,7 @@ def _compact(key: Array, size: int) -> tuple[Array, Array]:
 
 
 def distinct(columns: Sequence[Array | pd.Series[Any]]) -> tuple[Array, Array]:
-    """`combine` for columns of any values. Missing is a value like any other."""
+    """Do what `combine` does, for columns of any values. Missing is a value like any other."""
     coded = []
     for column in columns:
         codes, values = pd.factorize(column, use_na_sentinel=False)

@@ -20,7 +20,7 @@ _DATES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta"
 
 
 def column_names(frame: pd.DataFrame) -> list[Hashable]:
-    """The columns, then the named index levels."""
+    """Return the names of the columns, and then those of the index levels."""
     if not isinstance(frame, pd.DataFrame):
         raise DtmsError(f"A pandas DataFrame is needed here, not {type(frame).__name__}.")
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
@@ -28,7 +28,7 @@ def column_names(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def look_for(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
-    """The column or index level called `name`, in any letter case, if there is one."""
+    """Return the column or index level called `name` in any letter case, or None if there is none."""
     if not isinstance(name, Hashable) or isinstance(name, pd.Series | pd.Index):
         raise DtmsError(
             f"Columns are given by name, not as {type(name).__name__}. "
@@ -44,6 +44,7 @@ def look_for(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
 
 
 def find(frame: pd.DataFrame, name: Hashable, hint: str = "") -> Hashable:
+    """Return what `look_for` finds, or raise an error that ends in `hint`."""
     found = look_for(frame, name)
     if found is None:
         raise unknown("column", name, column_names(frame), hint)
@@ -51,7 +52,7 @@ def find(frame: pd.DataFrame, name: Hashable, hint: str = "") -> Hashable:
 
 
 def get(frame: pd.DataFrame, name: Any) -> pd.Series[Any]:
-    """A column or an index level, by its exact name."""
+    """Return a column or an index level, by its exact name."""
     column: pd.Series[Any] = (
         frame[name] if name in frame.columns else pd.Series(frame.index.get_level_values(name))
     )
@@ -59,19 +60,16 @@ def get(frame: pd.DataFrame, name: Any) -> pd.Series[Any]:
 
 
 def get_rows(frame: pd.DataFrame, name: Hashable, rows: Array) -> pd.Series[Any]:
+    """Return a column's values at these positions, with a new index."""
     return get(frame, name).iloc[rows].reset_index(drop=True)
 
 
 def carry_over(
     frame: pd.DataFrame, names: Sequence[Hashable], rows: Array, taken: Collection[Hashable]
 ) -> dict[Hashable, object]:
-    """Some rows of these columns, for a new frame. A name that is `taken` there is changed."""
-    return {
-        free_name(str(name), [*taken, *names]) if name in taken else name: get_rows(
-            frame, name, rows
-        )
-        for name in names
-    }
+    """Return some rows of these columns, for a new frame. Names `taken` there get an underscore."""
+    new_names = [free_name(str(n), [*taken, *names]) if n in taken else n for n in names]
+    return {new: get_rows(frame, name, rows) for new, name in zip(new_names, names, strict=True)}
 
 
 def is_dates(values: pd.Series[Any] | pd.Index[Any]) -> bool:
@@ -79,7 +77,7 @@ def is_dates(values: pd.Series[Any] | pd.Index[Any]) -> bool:
 
 
 def to_numbers(values: pd.Series[Any] | pd.Index[Any], name: Hashable) -> Array:
-    """Numbers, or numeric text, as floats with NaN for missing."""
+    """Return numbers, or numeric text, as floats with NaN for missing. Anything else is an error."""
     if values.dtype.kind in "iufb":
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     elif is_dates(values):
@@ -114,7 +112,7 @@ def encode_ages(column: pd.Series[Any], name: Hashable) -> Coded:
 
 
 def complete_numbers(frame: pd.DataFrame, name: Hashable, what: str) -> Array:
-    """A numeric column of a small table, in which nothing may be missing."""
+    """Return a numeric column in which nothing may be missing. `what` names the table in errors."""
     values = to_numbers(get(frame, find(frame, name, f"{what} needs it.")), name)
     if np.isnan(values).any():
         rows = frame.index[np.isnan(values)]
@@ -126,34 +124,38 @@ def complete_numbers(frame: pd.DataFrame, name: Hashable, what: str) -> Array:
 
 
 _CODE = re.compile(r"-[1-9]|-1\d|-?(9+[5-9]|9{2,}\.9+|7{2,}|8{2,})")
+"""Numbers that surveys use for missing: -1 to -19, and such as 97, 998, 99.9, 77 and 888."""
 _CODE_LABEL = re.compile(
     r"\.[a-z]?(\W.*)?|\[-\d+\].*|-\d+[.:=]? ?[^\W\d]{2}.*|refus(ed|al)|don.?t know|no answer"
     r"|missing|unknown|dk|n/a|inap(plicable)?|not (applicable|ascertained)",
     re.IGNORECASE,
 )
+"""Labels that surveys use for missing, such as ".r", "[-9] refused" and "don't know"."""
 _LABELLED = "dtms_labelled_codes"
-"""An entry of `attrs`. It is JSON text, which pandas copies at no cost."""
+"""The key in a frame's `attrs` for the codes behind labels. They are JSON, which is cheap to copy.
+"""
 
 
 def note_labelled_codes(frame: pd.DataFrame, labels: Mapping[str, Mapping[str, str]]) -> None:
-    """Keep each column's {label: code}, so that `missing` can still name the code."""
+    """Keep each column's {label: code} with the frame, so that `missing` can still name a code."""
     if any(labels.values()):
         frame.attrs[_LABELLED] = json.dumps(labels)
 
 
 def labelled_codes(frame: pd.DataFrame) -> dict[Any, dict[str, str]]:
+    """Return what `note_labelled_codes` kept."""
     return dict(json.loads(getattr(frame, "attrs", {}).get(_LABELLED, "{}")))
 
 
 def is_confirmed(missing: Any, column: Hashable) -> bool:
-    """Whether `missing` has said all there is to say of a column: it is empty, or names the column."""
+    """Return whether the `missing` option settles a column, by naming it or by being empty."""
     if isinstance(missing, Mapping) and missing:
         return fold(column) in map(fold, missing)
     return missing is not None and not as_list(missing)
 
 
 def outermost(column: pd.Series[Any]) -> Array:
-    """Enough of a column's lowest and highest numbers to tell a code among them."""
+    """Return a column's lowest and highest numbers, enough of them to tell whether any is a code."""
     if column.dtype.kind not in "iuf" or not column.count():
         return np.empty(0)
     ends = np.array([column.min(), column.max()], dtype=float)
@@ -164,9 +166,13 @@ def outermost(column: pd.Series[Any]) -> Array:
 
 
 def outlying_codes(values: Array) -> list[float]:
-    """Of some distinct numbers in rising order, the typical codes that stand apart at either end.
+    """Return the typical codes for missing that stand apart at either end of distinct, rising
+    numbers.
 
-    -9 or -1 among 1 to 4 do, and so does 999 among ages. -1 among 0 and 1, or 99 among ages, do not.
+    A high code must lie further above the usual values than these spread. So must a low one below
+    them, unless they are never negative; then it is enough that it breaks their spacing. So -9 or
+    -1 beside 1 to 4 is a code, and so is 999 beside ages. But -1 beside 0 and 1 is not, nor is 99
+    among ages.
     """
 
     def codes_at_start(some: Array) -> int:
@@ -186,7 +192,7 @@ def outlying_codes(values: Array) -> list[float]:
 
 
 def warn_of_codes(column: Hashable, values: Sequence[Any] | Array) -> None:
-    """`values` are the column's distinct numbers or labels."""
+    """Warn of a column's distinct numbers or labels that look like codes for missing."""
     if not isinstance(values, np.ndarray):
         words = [value for value in values if _CODE_LABEL.fullmatch(text(value))]
         numbers = np.array([float(text(v)) for v in values if is_number(text(v))])

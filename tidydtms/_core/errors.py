@@ -1,4 +1,4 @@
-"""Errors, warnings, limits, and the phrases that they share."""
+"""Errors, warnings and limits, with the checks and phrases that their messages share."""
 
 from __future__ import annotations
 
@@ -26,11 +26,12 @@ LIMITS = {
     "replicates": 1_000_000,
     "kinds of people": 200_000,
 }
+"""The largest sizes that are accepted. The keys are the words of the error message."""
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class DtmsError(ValueError):
-    """The root of every error that tidydtms raises about data or arguments."""
+    """The base class of every error that tidydtms raises about data or arguments."""
 
     __module__ = "tidydtms"
 
@@ -85,7 +86,7 @@ class MissingExtraError(DtmsError, ImportError):
 
 
 def caller() -> tuple[FrameType | None, int]:
-    """The nearest stack frame outside this package, and its depth."""
+    """Return the nearest stack frame outside this package, and its depth."""
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
@@ -98,14 +99,14 @@ def warn(category: type[DtmsWarning], message: str) -> None:
 
 
 def listing(values: Iterable[object], most: int = 5) -> str:
-    """The first few values, for a message."""
+    """Return the first few values as text for a message, with quotes around those that are text."""
     head = list(itertools.islice(values, most + 1))
     shown = [repr(str(v)) if isinstance(v, str) else str(v) for v in head[:most]]
     return ", ".join(shown) + (", ..." if len(head) > most else "")
 
 
 def unknown(what: str, value: object, valid: Iterable[object], hint: str = "") -> DtmsError:
-    """The error for a name that is not among `valid`, with the nearest one suggested."""
+    """Return the error for a name that is not among the `valid` ones. It suggests the nearest."""
     names = [str(name) for name in valid]
     lowered = {name.casefold(): name for name in names}
     close = difflib.get_close_matches(str(value).casefold(), lowered, n=1)
@@ -130,6 +131,7 @@ def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
 
 
 def check_limit(what: str, size: float, way_out: str) -> None:
+    """Refuse a size that is over its entry in `LIMITS`."""
     if size > LIMITS[what]:
         raise DtmsError(f"{size:,.0f} {what} are over the limit of {LIMITS[what]:,}. {way_out}")
 
@@ -175,7 +177,7 @@ def whole_number(option: str, value: object, least: int) -> int:
 
 @contextmanager
 def needs_extra(extra: str, what: str) -> Iterator[None]:
-    """Explain a failed import of an optional dependency."""
+    """Turn a failed import of an optional dependency into an error that names the extra."""
     try:
         yield
     except ImportError as error:
@@ -186,7 +188,7 @@ def needs_extra(extra: str, what: str) -> Iterator[None]:
 
 
 def progress(what: str, unit: str, total: int | None = None) -> Any:
-    """A bar that shows once the work has taken two seconds."""
+    """Return a progress bar, which shows only once the work has taken two seconds."""
     from tqdm import tqdm
 
     return tqdm(total=total, desc=what, unit=f" {unit}", delay=2)

@@ -1,4 +1,4 @@
-"""Users' values as text: states, levels, groups and ages."""
+"""Users' values as labels, and which of the state column's labels are living or absorbing."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
 
 def text(value: object) -> str:
-    """A value as a label; whole floats lose their decimals."""
+    """Return a value as a label. Whole floats lose their decimals, so that 2.0 and 2 are one."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, bytes):
@@ -38,15 +38,17 @@ def age_text(age: float) -> str:
 
 
 def range_text(start: float, end: float) -> str:
+    """Return a range of ages as "50-60", or as "50+" if it has no end."""
     return f"{age_text(start)}-{age_text(end)}" if np.isfinite(end) else f"{age_text(start)}+"
 
 
 def group_text(values: Mapping[str, object]) -> str:
+    """Return the label of a group, such as "sex=male, educ=low", or "all"."""
     return ", ".join(f"{name}={text(value)}" for name, value in values.items()) or "all"
 
 
 def fold(value: object) -> str:
-    """A label without its letter case and spaces."""
+    """Return a label without its letter case and spaces, which is the form in which labels match."""
     return "".join(unicodedata.normalize("NFKC", text(value)).casefold().split())
 
 
@@ -55,12 +57,12 @@ def is_number(label: str) -> bool:
 
 
 def in_order(values: Iterable[Any]) -> list[Any]:
-    """Labels sorted: numbers by size, then text by character."""
+    """Sort labels: numbers by size, and then text by character."""
     return sorted(values, key=lambda v: (0, float(t), t) if is_number(t := text(v)) else (1, 0, t))
 
 
 def as_list(value: Any) -> list[Any]:
-    """One value or several, as a list; None is none."""
+    """Return one value, or several, as a list. None gives an empty list."""
     if value is None:
         return []
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
@@ -69,7 +71,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def position(what: str, value: object, valid: Sequence[object], hint: str = "") -> int:
-    """Where `value` stands in `valid`: by its text, else by that without case and spaces."""
+    """Return where `value` stands in `valid`. It matches by its text or, failing that, as folded."""
     for spell in (text, fold):
         wanted = spell(value)
         found = [i for i, candidate in enumerate(valid) if spell(candidate) == wanted]
@@ -79,14 +81,14 @@ def position(what: str, value: object, valid: Sequence[object], hint: str = "") 
 
 
 def free_name(name: str, taken: Collection[object]) -> str:
-    """`name`, with trailing underscores while it is taken."""
+    """Return `name`, with as many trailing underscores as it needs not to be `taken`."""
     while name in taken:
         name += "_"
     return name
 
 
 def merge_spellings(counts: Mapping[Any, float], column: object) -> dict[str, Any]:
-    """The commonest spelling of each label, by its folded form. Warns where there are several."""
+    """Map each folded label to its commonest spelling, and warn where there were several."""
     spellings: dict[str, list[Any]] = {}
     for value in sorted(counts, key=lambda v: (-counts[v], text(v) != text(v).strip(), text(v))):
         spellings.setdefault(fold(value), []).append(value)
@@ -106,7 +108,7 @@ def merge_spellings(counts: Mapping[Any, float], column: object) -> dict[str, An
 
 @dataclass(frozen=True)
 class States:
-    """The states of a model. Arrays hold the living ones first."""
+    """The states of a model. Along an array's axis of states, the living ones come first."""
 
     living: tuple[str, ...]
     absorbing: tuple[str, ...]
@@ -116,6 +118,7 @@ class States:
         return self.living + self.absorbing
 
     def index(self, state: object, option: str) -> int:
+        """Return the position of a state that the user named in `option`."""
         return position(f"state in `{option}`:", state, self.labels)
 
     def living_index(self, state: object, option: str) -> int:
@@ -127,6 +130,7 @@ class States:
 
 _DEATH_WORDS = frozenset({"dead", "death", "died", "deceased"})
 _LOST = re.compile(r"censor|lost|drop|attri|miss|unknown|refus|^-\d|^\.", re.IGNORECASE)
+"""Labels that suggest loss to follow-up, and not an absorbing state."""
 
 
 def is_death(label: str) -> bool:
@@ -138,7 +142,7 @@ def check_state_count(count: int, column: object) -> None:
 
 
 def find_absorbing(labels: Sequence[str], left: Collection[str], absorbing: Any) -> list[str]:
-    """The states named in `absorbing`; by default those never `left` and those that mean death."""
+    """Return the states named in `absorbing`, or else those that mean death or are never `left`."""
     if absorbing is not None:
         named = {position("state in `absorbing`:", s, labels) for s in as_list(absorbing)}
         return [labels[i] for i in sorted(named)]

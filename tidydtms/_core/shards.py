@@ -1,4 +1,4 @@
-"""Data in pieces. A pandas frame is one piece; a Dask frame is many, held by its workers."""
+"""Data in pieces. A pandas frame is one piece, and a Dask frame is many that its workers hold."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ U = TypeVar("U")
 
 
 class Shards(Protocol[T]):
+    """Pieces of data, on which reshaping and fitting work by mapping and then adding up."""
+
     def map(self, function: Callable[..., U], *args: Any) -> Shards[U]:
         """Apply a function to each piece, and leave the results where they are."""
 
     def keep(self) -> Shards[T]:
-        """Hold on to the pieces, which will be used many times."""
+        """Keep the pieces in memory, because they will be used many times."""
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
         """Apply a function to each piece, and fetch the results, which must be small."""
@@ -23,7 +25,7 @@ class Shards(Protocol[T]):
 
 @dataclass(frozen=True)
 class Local(Shards[T]):
-    """One piece, in this process."""
+    """A single piece, which is held in this process."""
 
     piece: T
 
@@ -38,7 +40,7 @@ class Local(Shards[T]):
 
 
 def only(shards: Shards[U]) -> U:
-    """The piece, where there is just one."""
+    """Return the piece of data that has just one."""
     pieces: list[U] = shards.collect(lambda piece: piece)
     [piece] = pieces
     return piece

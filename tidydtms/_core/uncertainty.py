@@ -1,4 +1,8 @@
-"""The sampling error of a set of numbers, in a form that any subset of them keeps."""
+"""The sampling error of a set of estimates, in a form that any subset of them keeps.
+
+Each estimate has a row of numbers, from which its covariance with any other follows. So filtering a
+table selects rows, a contrast subtracts them, and `stack` joins those of separate calls.
+"""
 
 from __future__ import annotations
 
@@ -17,30 +21,45 @@ from tidydtms._core.errors import DtmsError
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
-    """How the variables behind some observed initial shares covary with others of the same fit.
+    """What is needed for the covariance between observed initial shares from separate calls on one
+    fit.
 
-    They stand for the shares' residuals from a regression on the parameters. Two sets of such
-    residuals, a and b, have the covariance `influence_a' reach_b - explained_a explained_b'`.
+    The shares' errors are regressed on those of the parameters, and each call has variables of its
+    own for the residuals. The residuals of two calls, a and b, have the covariance
+
+        influence_a' reach_b - explained_a explained_b'.
+
+    The first product is the sum over clusters of the products of their totals. The second takes off
+    the centring within strata, and the part that the regression explains. A start cell holds the
+    transitions that start in one state, at one age and in one category of the covariates.
     """
 
     loadings: Array
-    """[share, variable]"""
+    """The residuals' loadings on the variables of this block, as [share, variable]."""
     influence: Matrix
-    """[start cell, share]: what a unit of weight in the cell adds to the share."""
+    """What a unit of weight in a start cell adds to each share, as [start cell, share]."""
     reach: Matrix
-    """[start cell, share]: the uncentred covariance of the cell's weight and the share."""
+    """The uncentred covariance of a start cell's weight and each share, as [start cell, share]."""
     explained: Array
-    """[share, stratum or parameter variable]"""
+    """The loadings of what is taken off, as [share, stratum or parameter variable]."""
     complete: Array
-    """[share]: False where pooling the start cells has lost its influence."""
+    """Whether `influence` holds all that there is to know of each share, as [share]."""
     classes: Array | None = None
-    """[start cell]: its class, where ages are so ragged that a cell may be one person's."""
+    """The class of each start cell, where ages are so ragged that a cell may be one person's."""
     units: Matrix | None = None
-    """[cluster, share], for shares of people whom the start cells do not tell apart, and so are not
-    `complete`. Between two such sets, `units_a' units_b` takes the place of the first product."""
+    """Each cluster's totals [cluster, share], for an average over people whom the start cells do
+    not tell apart.
+
+    Such shares are not `complete`. Between two sets of them, `units_a' units_b` takes the place of
+    the first product.
+    """
 
     def pooled(self) -> Overlap:
-        """With classes for start cells. Shares that select whole classes lose nothing."""
+        """Return the overlap with each class of start cells as one cell, so that it shows no
+        person.
+
+        Shares that count whole classes lose nothing. The others are no longer `complete`.
+        """
         if self.classes is None:
             return self
         size = np.bincount(self.classes)
@@ -54,34 +73,36 @@ class Overlap:
 
 
 class Scaling(NamedTuple):
-    """A survey's rule for its replicates: the variance is the sum of `scale * (replicate - centre)**2`."""
+    """A survey's rule for its variance, which is the sum of `scale * (replicate - centre)**2`."""
 
     scales: tuple[float, ...]
     mse: bool
-    """Whether the centre is the estimate, and not the replicates' mean."""
+    """Whether the centre is the estimate. Otherwise it is the mean of the replicates."""
     exchangeable: bool
-    """Whether each replicate estimates the whole variance, so that others can stand in for it."""
+    """Whether each replicate estimates the whole variance, so that one that fails can be left out.
+    """
 
 
 @dataclass(frozen=True)
 class Block:
     """A run of columns of an `Uncertainty`. Equal blocks stand for the same random variables.
 
-    Different blocks are independent, unless they have one source and each has an `overlap`.
+    Different blocks are independent, unless they have the same source and each has an `overlap`.
     """
 
     source: str
+    """A random name for the fit, bootstrap or supplied covariance that the variables come from."""
     name: str
     width: int
     overlap: Overlap | None = field(default=None, compare=False)
     df: float = np.inf
-    """The degrees of freedom of the design that it comes from."""
+    """The degrees of freedom of the sampling design."""
     scaling: Scaling | None = None
-    """For replicate weights; the bootstrap has none."""
+    """The rule for a survey's replicate weights. The bootstrap has none."""
 
 
 def design_df(df: float) -> float:
-    """From 500 up, t is as good as normal."""
+    """Return a design's degrees of freedom, as infinite from 500 up, where t is as good as normal."""
     return float(df) if df < 500 else np.inf
 
 
@@ -91,11 +112,11 @@ def new_source() -> str:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """One row of `values` for each estimate.
+    """The errors of some estimates, with one row of `values` for each.
 
     Under the delta method the columns are loadings on independent standard normal variables, so
-    that the covariance is `values @ values.T`. If `replicated`, they are replicates less
-    the estimate. A row of NaN, or no columns at all, means that the error is not known.
+    that the covariance is `values @ values.T`. If `replicated`, each column is a replicate less the
+    estimate. A row of NaN, or no columns at all, means that the error is not known.
     """
 
     values: Array
@@ -119,7 +140,11 @@ class Uncertainty:
         return self.replicated and self.blocks[0].scaling is None
 
     def loadings(self) -> Array:
-        """A matrix whose product with its transpose is the covariance."""
+        """Return a matrix whose product with its transpose is the covariance.
+
+        Replicates in which an estimate is undefined are left out of its row, and the others are
+        scaled up to make up for them. Under the jackknife each is needed, so the row is then NaN.
+        """
         if not self.blocks:
             return np.full((len(self.values), 1), np.nan)
         if not self.replicated:
@@ -143,27 +168,33 @@ class Uncertainty:
         return errors
 
     def without_noise(self, floor: Array) -> Uncertainty:
-        """Rows whose error is below `floor`, the level of rounding, become exactly fixed."""
+        """Set to exactly 0 the errors that are below `floor`, the level of rounding."""
         noise = self.standard_errors() <= floor
         return self.with_values(np.where(noise[:, None], 0.0, self.values)) if noise.any() else self
 
 
 def root(covariance: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
-    """Loadings for a covariance that may be singular, and the matrix that undoes them.
+    """Return loadings `L` with `L L' = covariance`, which may be singular, and a left inverse of
+    `L`.
 
-    Variances at or below `floor` are rounding noise.
+    The eigenvectors are those of the correlations, so the units of the variables do not matter.
+    Variances at or below `floor` are rounding noise, and count as 0.
     """
     variance = np.diag(covariance)
     scale = np.sqrt(np.where(variance > floor, variance, np.inf))
     size, direction = np.linalg.eigh(covariance / np.outer(scale, scale))
     kept = size > 1e-13 * size.max(initial=1.0)
-    size, direction = np.sqrt(size[kept]), direction[:, kept]
+    size = np.sqrt(size[kept])
+    direction = direction[:, kept]
     loadings = np.where(np.isfinite(scale), scale, 0)[:, None] * direction * size
     return loadings, (direction / size).T / scale
 
 
 def stack(parts: Sequence[Uncertainty], independent: bool = False) -> Uncertainty:
-    """The rows of several uncertainties. Those of one source keep their joint covariance."""
+    """Return the rows of several uncertainties as one. Those of one source keep their covariance.
+
+    Different sources must be declared `independent`, and their replicates then become loadings.
+    """
     sources = dict.fromkeys(block.source for part in parts for block in part.blocks)
     if len(sources) > 1 and not independent:
         raise DtmsError(
@@ -178,7 +209,8 @@ def stack(parts: Sequence[Uncertainty], independent: bool = False) -> Uncertaint
         becomes |= {block: (block, None) for block in _independent_blocks(runs)}
         becomes |= _merge(list(dict.fromkeys(b for run in runs for b in run if b.overlap)))
     blocks = tuple(dict.fromkeys(block for block, _ in becomes.values()))
-    columns, width = _columns(blocks), sum(block.width for block in blocks)
+    columns = _columns(blocks)
+    width = sum(block.width for block in blocks)
     replicated = len(sources) == 1 and all(part.replicated for part in parts if part.blocks)
 
     stacked = []
@@ -193,12 +225,13 @@ def stack(parts: Sequence[Uncertainty], independent: bool = False) -> Uncertaint
 
 
 def _columns(blocks: Sequence[Block]) -> dict[Block, slice]:
+    """Return the columns that each block takes up."""
     ends = np.cumsum([block.width for block in blocks])
     return {b: slice(end - b.width, end) for b, end in zip(blocks, ends, strict=True)}
 
 
 def _independent_blocks(runs: list[list[Block]]) -> list[Block]:
-    """One source's blocks without an overlap.
+    """Return the blocks of one source that have no overlap, from those of each result.
 
     Files of release 0.1 hold initial shares in such blocks, each independent of those before it.
     They can be joined only where one result's blocks continue the other's.
@@ -214,6 +247,7 @@ def _independent_blocks(runs: list[list[Block]]) -> list[Block]:
 
 
 def _side_by_side(overlaps: Sequence[Overlap]) -> tuple[Matrix, Matrix, Array, Array]:
+    """Return `influence`, `reach`, `explained` and `complete` for the shares of all the overlaps."""
     return (
         scipy.sparse.hstack([overlap.influence for overlap in overlaps], format="csr"),
         scipy.sparse.hstack([overlap.reach for overlap in overlaps], format="csr"),
@@ -223,26 +257,29 @@ def _side_by_side(overlaps: Sequence[Overlap]) -> tuple[Matrix, Matrix, Array, A
 
 
 def _covariance(overlaps: Sequence[Overlap]) -> Array:
-    """Of all their shares; NaN between two that are both incomplete."""
+    """Return the covariance of all the shares' residuals, with NaN between two incomplete ones."""
     influence, reach, explained, complete = _side_by_side(overlaps)
     products = np.where(complete[:, None], dense(influence.T @ reach), np.nan)
     return np.asarray(np.where(complete[:, None], products, products.T) - explained @ explained.T)
 
 
 def _units(overlaps: Sequence[Overlap]) -> Matrix | None:
-    """Side by side, with empty columns for the shares that have none."""
+    """Return the overlaps' `units` side by side, with empty columns for shares that have none."""
     rows = next((o.units.shape[0] for o in overlaps if o.units is not None), None)
     if rows is None:
         return None
-    empty = (scipy.sparse.csr_array((rows, len(o.loadings))) for o in overlaps)
-    parts = [
-        blank if o.units is None else o.units for o, blank in zip(overlaps, empty, strict=True)
-    ]
+    empty = scipy.sparse.csr_array
+    parts = [empty((rows, len(o.loadings))) if o.units is None else o.units for o in overlaps]
     return scipy.sparse.hstack(parts, format="csr")
 
 
 def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
-    """One block of independent variables in place of several that overlap."""
+    """Replace blocks that overlap by one block of independent variables.
+
+    Each old block maps to the new one, and to the matrix that gives its variables in terms of the
+    new ones. The residuals' joint covariance is first taken from the start cells that all blocks
+    share, and then overwritten wherever a finer source knows it exactly.
+    """
     if len(blocks) < 2:
         return {block: (block, None) for block in blocks}
     overlaps = [block.overlap for block in blocks if block.overlap]
@@ -251,7 +288,8 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
     if len(fine) < len(overlaps):
         overlaps = [overlap.pooled() for overlap in overlaps]
     influence, reach, explained, complete = _side_by_side(overlaps)
-    covariance, units = _covariance(overlaps), _units(overlaps)
+    covariance = _covariance(overlaps)
+    units = _units(overlaps)
 
     def fill(shares: Array, known: Array) -> None:
         place = np.ix_(shares, shares)
@@ -261,9 +299,8 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
         fill(np.isin(owner, list(fine)), _covariance(list(fine.values())))
     if units is not None:
         averaged = abs(units).sum(axis=0) > 0
-        fill(
-            averaged, (dense(units.T @ units) - explained @ explained.T)[np.ix_(averaged, averaged)]
-        )
+        between_averages = dense(units.T @ units) - explained @ explained.T
+        fill(averaged, between_averages[np.ix_(averaged, averaged)])
     for number, overlap in enumerate(overlaps):
         fill(owner == number, overlap.loadings @ overlap.loadings.T)
     if np.isnan(covariance).any():
@@ -276,8 +313,8 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
 
     digest = hashlib.sha256(" ".join(block.name for block in blocks).encode() + loadings.tobytes())
     joint = Overlap(loadings, influence, reach, explained, complete, overlaps[0].classes, units)
-    merged = Block(
-        blocks[0].source, digest.hexdigest()[:16], loadings.shape[1], joint, blocks[0].df
+    merged = replace(
+        blocks[0], name=digest.hexdigest()[:16], width=loadings.shape[1], overlap=joint
     )
     return {
         block: (merged, np.linalg.pinv(overlap.loadings) @ loadings[owner == number])
