@@ -19,7 +19,6 @@ from tidydtms._core.arrays import Array, Matrix, blocks, ratio
 from tidydtms._core.errors import DtmsError, check_choice, check_limit
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import ReplicateErrors, ResampledErrors
 from tidydtms._models.logit import LogitFit, warn_of_arbitrary
 from tidydtms._models.protocols import parameter_rows
 
@@ -174,7 +173,7 @@ def composition_errors(
 ) -> tuple[dict[Population, Array], Uncertainty]:
     """Each one's shifts [member, state, column]; and an uncertainty that begins with the parameters."""
     assert fit.people is not None
-    refitted = isinstance(fit.errors, ResampledErrors | ReplicateErrors)
+    refitted = fit.errors.refitted
     functions = {p: _functions(p, [] if refitted else groups) for p, groups in populations.items()}
     values = scipy.sparse.hstack([p.counted @ f for p, f in functions.items()], format="csr")
     uncertainty = fit.errors.totals(fit.people, values)
