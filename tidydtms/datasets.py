@@ -37,7 +37,11 @@ _TRUTH = {
 def _true_probabilities(
     age: Array, origin: Array, male: Array, educ: Array, drinks: Array
 ) -> Array:
-    """[..., destination], for arguments that broadcast; `origin` and `educ` are positions."""
+    """Return the true probabilities as [..., destination].
+
+    The arguments broadcast against each other. `origin` and `educ` are positions among their
+    labels.
+    """
     medium, high = educ == 1, educ == 2
     terms = [1, origin == 1, origin == 2, age, age**2, male, medium, high, drinks]
     design = np.stack(np.broadcast_arrays(*terms, male * medium, male * high), axis=-1)
@@ -71,13 +75,16 @@ def cognition(*, n: int = 5000, rng: Seed = 0) -> pd.DataFrame:
     >>> list(tidydtms.datasets.cognition().columns)
     ['id', 'age', 'state', 'sex', 'educ', 'drinks']
     """
-    n, generator = whole_number("n", n, 1), read_rng(rng)
+    n = whole_number("n", n, 1)
+    generator = read_rng(rng)
     uniform = generator.random((5, n))
-    male, educ = (uniform[0] < 0.48).astype(int), np.searchsorted([0.3, 0.72], uniform[1])
+    male = (uniform[0] < 0.48).astype(int)
+    educ = np.searchsorted([0.3, 0.72], uniform[1])
     drinks = np.minimum(-np.log1p(-uniform[2]) * (3 + 2 * male), _MOST_DRINKS).astype(int)
     entry = np.where(uniform[3] < 0.2, 0, 1 + (50 * uniform[4] ** 1.25).astype(int))
 
-    # [year since 50, sex, educ, drinks, origin, destination]
+    # The probabilities are [year since 50, sex, educ, drinks, origin, destination]. Late entrants
+    # start as the survivors of a cohort like them would be at that age.
     ages = np.arange(_FIRST_AGE, _LAST_AGE)
     age, sex, level, amount, origin = np.ix_(ages, *map(np.arange, (2, 3, _MOST_DRINKS + 1, 3)))
     probabilities = _true_probabilities(age, origin, sex, level, amount)

@@ -1,1 +1,1 @@
-"""The public classes and functions. They document and route; the work is done elsewhere."""
+"""The public classes and functions. They hold the documentation, and pass the work on."""

@@ -1,4 +1,4 @@
-"""`DataFrame.dtms`. It only routes."""
+"""`DataFrame.dtms`: the verbs of a panel and of a result table."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ from tidydtms._api.chain import Chain
 from tidydtms._api.fitting import (
     Fitting,
     callers_value,
-    fit_and_remember,
-    options_of,
+    fit_model,
+    memory_of,
     read_options,
-    recall,
+    remember,
 )
 from tidydtms._api.model import Model
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import DtmsError, FitWarning, needs_extra, warn
-from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions
+from tidydtms._core.shards import Local
+from tidydtms._fit.estimate import Route
+from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions, FitPlan
 from tidydtms._formula.formula import Scope
 from tidydtms._panel.options import PanelOptions, check_options, looks_like_panel
 from tidydtms._panel.reshape import audit_table, transition_table
@@ -53,9 +55,9 @@ class Accessor(Fitting, Analyses):
     def transitions(self, **panel: Unpack[PanelOptions]) -> pd.DataFrame:
         """One row for each transition that a fit would use.
 
-        The columns are `id`, `age` (at its start), `age_end`, `origin`, `destination`, then the
-        others as they were at its start. A pair that closes follow-up has the first `unknown` label
-        for its destination, or none.
+        The columns are `id`, `age` (at the start), `age_end`, `origin` and `destination`, and then
+        the frame's other columns as they were at the start. A pair that only closes follow-up has
+        the first `unknown` label as its destination, or a missing one.
 
         Parameters
         ----------
@@ -64,7 +66,8 @@ class Accessor(Fitting, Analyses):
         birth : column name, optional
             Dates of birth. `age`, `death_age` and `alive_until` may then hold dates.
         missing : codes, or {column: codes}, optional
-            Values that mean missing, in every column used but the id. `[]` confirms there are none.
+            Values that mean missing. A list applies to every column that is used, except the id.
+            `[]` confirms that there are none.
         states : list, optional
             The order of the states; by default the categorical order, else sorted.
         absorbing : label or list, optional
@@ -73,22 +76,23 @@ class Accessor(Fitting, Analyses):
         step : float, optional
             The length of a model interval; by default inferred from the gaps.
         gaps : {"auto", "drop", "bridge"}
-            Keep only pairs one step apart, or keep all and sum over the unseen steps. "auto" drops
-            while that keeps 95% of pairs and of deaths, and all of the survivors' follow-up.
+            "drop" keeps only pairs of observations that are one step apart. "bridge" keeps all, and
+            sums over the unseen steps. "auto" drops if that keeps 95% of pairs and of deaths, and
+            all of the survivors' follow-up.
         deaths : {"exact", "wave"}, optional
             Whether a death row has the age at death or that of a later wave; by default inferred.
         death_age : column name, optional
             The age at death, for panels without death rows. Deaths enter the state "dead".
         alive_until : column name, optional
             The age to which vital status is known; by default a column of that name. A survivor's
-            largest value closes follow-up. Name the age column if that ends at the last row.
+            largest value closes follow-up. If follow-up ends at the last row, name the age column.
         ages : {"exact", "completed"}
-            "completed" for whole years at the last birthday. Results are for exact ages either way.
+            "completed" means whole years at the last birthday. Results are always for exact ages.
         unknown : label or list, optional
-            Labels that mean alive, state unknown.
+            Labels that mean that the subject is alive, in a state that is not known.
         origin, destination : column names, optional
             For rows that are transitions already; by default these names, if there is no state
-            column. Their length comes from a column `age_end`, else from `step`.
+            column. A transition's length comes from a column `age_end`, or else from `step`.
         counts : column name, optional
             How many identical transitions a row stands for.
 
@@ -104,9 +108,9 @@ class Accessor(Fitting, Analyses):
         return transition_table(self._frame, panel)
 
     def audit(self, **panel: Unpack[PanelOptions]) -> pd.DataFrame:
-        """What becomes of every row, pair and death, and what is inferred: a table (`item`, `count`).
+        """Account for every row, pair and death, and for each setting that is inferred.
 
-        The options are those of `transitions`.
+        The table has the columns `item` and `count`. The options are those of `transitions`.
 
         Examples
         --------
@@ -135,8 +139,9 @@ class Accessor(Fitting, Analyses):
         Parameters
         ----------
         by : column name or list, optional
+            The columns that tell groups apart.
         age_ranges : list, optional
-            Breakpoints or pairs, each without its upper end; by default, bands of a round width.
+            Breakpoints or pairs. A range excludes its upper end. By default, they have a round width.
         weights, cluster, strata, replicates, **panel
             As for `fit`.
         level : float
@@ -150,21 +155,16 @@ class Accessor(Fitting, Analyses):
         ['sex=female', '50-70', 'none']
         """
         check_options(panel)
-        design = {
-            "weights": weights,
-            "cluster": cluster,
-            "strata": strata,
-            "replicates": replicates,
-        }
-        options = read_options(DEFAULT_FORMULA, {"by": by, **design, **panel})
+        design = {"weights": weights, "cluster": cluster, "strata": strata}
+        options = read_options(DEFAULT_FORMULA, by=by, replicates=replicates, **design, **panel)
         return prevalence(self._frame, options, age_ranges, read_level(level))
 
     def markov_test(self, formula: str = DEFAULT_FORMULA, **fit: Any) -> pd.DataFrame:
-        """Whether the previous observed state adds to a model: a Wald test for each `origin`, and in total.
+        """Test whether the previously observed state adds to a model, by `origin` and in total.
 
-        It takes the arguments of `fit`, uses the transitions that have an observation before them, and
-        leaves the frame's own fit alone. Rare histories are pooled, and so are rare moves; an origin with
-        nothing to test has NaN.
+        These are Wald tests on the transitions that have an observation before them. The arguments
+        are those of `fit`, and the frame's own fit is left alone. Rare histories are pooled, and so
+        are rare moves. An origin with nothing to test has NaN.
 
         Examples
         --------
@@ -172,15 +172,28 @@ class Accessor(Fitting, Analyses):
         >>> tidydtms.datasets.cognition().dtms.markov_test("origin * age")["origin"].tolist()
         ['none', 'mild', 'severe', 'total']
         """
-        return markov_test(self._frame, read_options(formula, fit), callers_value)
+        return markov_test(self._frame, read_options(formula, **fit), callers_value)
 
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
-        return fit_and_remember(self._frame, options, scope)
+        plan = FitPlan(self._frame, options, scope)
+        model = fit_model(Local(self._frame), plan, Route())
+        remember(self._frame, model, plan)
+        return model
+
+    def _recall(self) -> Model | None:
+        """Return the frame's model, if it has one. It is fitted again if its columns have changed."""
+        memory = memory_of(self._frame)
+        if memory is None:
+            return None
+        if memory.is_of(self._frame):
+            return memory.model
+        formula = memory.plan.formula
+        return self._fit(memory.plan.options, (formula.context() if formula else {}).get)
 
     @property
     def model(self) -> Model:
-        """The model last fitted on this very frame; fitted again if its columns have changed."""
-        model = recall(self._frame)
+        """The model last fitted on this very frame. It is fitted again if its columns have changed."""
+        model = self._recall()
         if model is None:
             raise DtmsError(
                 "This frame has no fit. Call df.dtms.fit() first; a copy or a filtered frame does "
@@ -189,7 +202,7 @@ class Accessor(Fitting, Analyses):
         return model
 
     def _chain(self, profile: ProfileOptions) -> ChainData:
-        model = recall(self._frame)
+        model = self._recall()
         if model is None:
             model = self.fit()
             warn(
@@ -229,12 +242,12 @@ class Accessor(Fitting, Analyses):
         column : str
             A key or a `by` variable. In the result it reads like "female - male".
         a, b : levels, optional
-            `a` against `b`. With only one of them, it is compared with every other level.
+            Compare `a` against `b`. If only one is given, it is compared with every other level.
         how : {"difference", "ratio"}
-            `statistic` and `p_value` test against 0 or 1.
+            `statistic` and `p_value` test a difference against 0, and a ratio against 1.
         pairs : {"all", "sequential", "reference"}
-            Without `a` and `b`: each level against all earlier ones, the one before, or the first,
-            in model order. Totals are left out.
+            Without `a` and `b`, each level is compared with all earlier ones, with the one before
+            it, or with the first. Levels are in the model's order, and totals are left out.
         adjust : str, optional
             A method of statsmodels' `multipletests`, such as "holm", for the p-values.
 
@@ -266,9 +279,10 @@ class Accessor(Fitting, Analyses):
     def wald(self, null: Any = None) -> pd.DataFrame:
         """Test jointly that all estimates equal `null`, a number or one for each row.
 
-        By default that is 0, or 1 for ratios. Returns one row: `statistic` (W), `df` (k, the rank of
-        the covariance), `p_value` and `df_error`. With d degrees of freedom in the design, the p-value
-        is that of `F = W (d - k + 1) / (d k)` on k and `df_error = d - k + 1`.
+        By default `null` is 0, or 1 for ratios. The result is one row with `statistic` (W), `df` (k,
+        the rank of the covariance), `p_value` and `df_error`. With d degrees of freedom in the
+        design, the p-value is that of `F = W (d - k + 1) / (d k)` on k and `df_error = d - k + 1`
+        degrees of freedom.
 
         Examples
         --------
@@ -287,7 +301,7 @@ class Accessor(Fitting, Analyses):
         Parameters
         ----------
         level : float, optional
-            By default the table's own.
+            The confidence level. By default it stays as in the table.
         scale : {"linear", "log"}
             "log" is the log scale for amounts and ratios, and the logit scale for chances. That suits
             rare states. Differences stay linear, and bootstrap percentiles are the same on any scale.
@@ -323,7 +337,7 @@ class Accessor(Fitting, Analyses):
         show : {"estimate", "interval", "std_error"}
             The estimates as numbers; or text for a paper, with the interval or the error in brackets.
         decimals : int
-            Of that text.
+            The number of decimals in that text.
 
         Examples
         --------
@@ -352,7 +366,7 @@ class Accessor(Fitting, Analyses):
             bands, distributions are bars or steps, and decompositions signed bars. "stacked" suits
             expectancies, occupancy and prevalence.
         ax : matplotlib Axes, optional
-            To draw into, for a table that needs one panel. Its figure is returned.
+            The axes to draw into, if the table needs only one panel. Their figure is returned.
 
         Examples
         --------
@@ -367,13 +381,15 @@ class Accessor(Fitting, Analyses):
         return plot(self._drawable(), kind, ax)
 
     def _drawable(self) -> Result:
+        """Return the result that this frame is, or else its residuals or its prevalence."""
         frame = self._frame
         if is_goodness(frame):
             return residuals(frame)
-        options = options_of(frame)
-        if options is None and (
-            is_linked(frame) or "estimate" in frame or not looks_like_panel(frame)
-        ):
+        memory = memory_of(frame)
+        if memory is not None:
+            options = replace(memory.plan.options, formula=DEFAULT_FORMULA, penalty=0)
+        elif is_linked(frame) or "estimate" in frame or not looks_like_panel(frame):
             return resolve(frame)
-        options = replace(options or FitOptions(), formula=DEFAULT_FORMULA, penalty=0)
+        else:
+            options = FitOptions()
         return resolve(prevalence(frame, options, None, 0.95))

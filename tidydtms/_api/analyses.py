@@ -18,12 +18,13 @@ from tidydtms._verbs import by_age, decompose, distribution, rewards, sensitivit
 
 
 class Analyses(ABC):
-    """Each verb reads only a chain."""
+    """The verbs that need only a chain. Each subclass says where its chain comes from."""
 
     @abstractmethod
     def _chain(self, profile: ProfileOptions) -> ChainData: ...
 
     def _with_groups(self, profile: ProfileOptions, column: Any, levels: list[Any]) -> ChainData:
+        """Return a chain that has groups at these levels of a variable, for `decompose`."""
         return self._chain({**profile, "by": with_variable(profile.get("by"), column, levels)})
 
     def rewards(
@@ -52,20 +53,22 @@ class Analyses(ABC):
         timing : str, float or DataFrame
             When in an interval moves happen: "mid", "start" or "bop", "end" or "eop", a fraction,
             or a frame with `origin`, `destination`, `fraction` and perhaps `age`, whose other moves
-            stay mid. Left out, a life table uses its `ax`.
+            stay in the middle. If `timing` is not given, a life table uses its `ax`.
         age_ranges : list, optional
-            Breakpoints `[50, 60, 110]` or pairs `[(50, 60), (55, 70)]`, on the grid.
+            Count within ranges of age, given as breakpoints `[50, 60, 110]` or as pairs
+            `[(50, 60), (55, 70)]`. The ages must be on the grid.
         from_age : float or list, optional
-            What remains for those alive at that age, by their state then.
+            Count what remains for those who are alive at that age, by their state at that age.
         pool : mapping, optional
-            `{"impaired": ["mild", "severe"]}`: one outcome state in place of its members.
+            Report several states as one outcome state, as in `{"impaired": ["mild", "severe"]}`.
         avoid : label or list, optional
-            For `lrsk` and `mafn`: paths through these states do not count.
+            For `lrsk` and `mafn`, paths that pass through these states do not count.
         discount : float
             A rate per unit of age. An amount counts `(1 + discount) ** -t`, with `t` the time from
-            the start to the middle of its interval. For additive rewards only.
+            the start to the middle of its interval. It applies to additive rewards only.
         level : float
-            The confidence level. Limits are cut at what is possible; see also `intervals`.
+            The confidence level. Limits are cut off at the values that a reward can take. See also
+            `intervals`.
         **profile
             For a model or a DataFrame, the options of `Model.chain`, such as `by` and `at`.
 
@@ -82,10 +85,8 @@ class Analyses(ABC):
         >>> list(table.columns[:6])
         ['reward', 'initial_state', 'outcome_state', 'group', 'age_range', 'estimate']
         """
-        options, level = (
-            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
-            read_level(level),
-        )
+        level = read_level(level)
+        options = OutcomeOptions(timing, age_ranges, from_age, pool, discount)
         return rewards.rewards(self._chain(profile), names, options, avoid, level)
 
     def decompose(
@@ -106,7 +107,7 @@ class Analyses(ABC):
         level: float = 0.95,
         **profile: Unpack[ProfileOptions],
     ) -> pd.DataFrame:
-        """The gap `a - b` in each reward of the population, split into parts that add up to it.
+        """Split the gap `a - b` in each reward of the population into parts that add up to it.
 
         The key `component` is each move, "initial" for the initial shares, and "total". Groups that
         bring different timings, as life tables and rates do, also have "timing".
@@ -116,6 +117,7 @@ class Analyses(ABC):
         column : str
             A `by` variable; for a model, it is added to `by` if absent.
         a, b : levels
+            The two groups, as values of that variable.
         omit : {"stay", "death"}
             The destination that takes up each change in a probability, and so gets no part. The
             choice can change a part's sign.
@@ -132,10 +134,8 @@ class Analyses(ABC):
         >>> parts["component"][:3].tolist()
         ['none -> mild', 'none -> severe', 'none -> dead']
         """
-        options, level = (
-            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
-            read_level(level),
-        )
+        level = read_level(level)
+        options = OutcomeOptions(timing, age_ranges, from_age, pool, discount)
         chain = self._with_groups(profile, column, [a, b])
         return decompose.decompose(chain, (column, a, b), names, omit, bands, options, avoid, level)
 
@@ -166,10 +166,8 @@ class Analyses(ABC):
         >>> slopes[["age", "origin", "destination"]].iloc[0].tolist()[1:]
         ['none', 'mild']
         """
-        options, level = (
-            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
-            read_level(level),
-        )
+        level = read_level(level)
+        options = OutcomeOptions(timing, age_ranges, from_age, pool, discount)
         return sensitivity.sensitivity(self._chain(profile), names, omit, options, avoid, level)
 
     def moments(
@@ -188,7 +186,7 @@ class Analyses(ABC):
 
         The options are those of `rewards`. The key `measure` is `mean`, `variance`, `sd`, `cv` or
         `skewness`; for `initial_state == "total"`, also `variance_within` and `variance_between`
-        initial states. The variance of a total or a pool is that of the sum.
+        initial states. The variance of a total or a pool is that of the sum over its states.
 
         Examples
         --------
@@ -197,10 +195,8 @@ class Analyses(ABC):
         >>> table["measure"][:5].tolist()
         ['mean', 'variance', 'sd', 'cv', 'skewness']
         """
-        options, level = (
-            OutcomeOptions(timing, age_ranges, from_age, pool, discount),
-            read_level(level),
-        )
+        level = read_level(level)
+        options = OutcomeOptions(timing, age_ranges, from_age, pool, discount)
         return rewards.moments(self._chain(profile), names, options, level)
 
     def distribution(
@@ -221,11 +217,13 @@ class Analyses(ABC):
         Parameters
         ----------
         kind : str
-            "time_in_state", "episodes", or the age at "first_entry", "last_exit" (both given that
-            it happens) or "absorption" (not so: its probabilities sum to the chance of it).
+            "time_in_state", "episodes", or the age at "first_entry", "last_exit" or "absorption".
+            Ages at first entry and last exit are conditional on the event. The age at absorption
+            is not, so its probabilities sum to the chance of absorption.
         state : label or list, optional
             By default every state, and the total where there is one. For "absorption" the default
-            is the total; an absorbing state picks that cause, a living one the deaths from it.
+            is the total. There, an absorbing state picks that cause of death, and a living state
+            picks the deaths of those who were in it.
         summary : bool
             Give `measure` (`mean`, `sd`, `q25`, `median`, `q75`) in place of `value`, given that
             the event happens. Quantiles have errors only under the bootstrap.
@@ -239,7 +237,8 @@ class Analyses(ABC):
         >>> table["value"][:3].tolist()
         [0, 1, 2]
         """
-        options, level = OutcomeOptions(timing, age_ranges, from_age, pool), read_level(level)
+        level = read_level(level)
+        options = OutcomeOptions(timing, age_ranges, from_age, pool)
         return distribution.distribution(self._chain(profile), kind, state, summary, options, level)
 
     def probabilities(
@@ -272,8 +271,8 @@ class Analyses(ABC):
         Parameters
         ----------
         among : {"all", "alive"}
-            Shares of the whole cohort, absorbing states included; or prevalence among the living,
-            at the ages at which anyone is.
+            "all" gives shares of the whole cohort, absorbing states included. "alive" gives the
+            prevalence among the living, at the ages at which anyone is alive.
         from_age, pool, level, **profile
             As for `rewards`.
 
@@ -294,7 +293,8 @@ class Analyses(ABC):
         Parameters
         ----------
         n : int
-            The number of lives in each group. They follow the point estimates.
+            The number of lives in each group. They are drawn from the estimated probabilities,
+            without their sampling error.
         rng : int or numpy Generator, optional
             The seed.
         **profile

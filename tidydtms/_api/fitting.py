@@ -1,11 +1,11 @@
-"""`fit`, which the pandas and the Dask accessor share."""
+"""`fit`, which the pandas and Dask accessors share, and the fit that a pandas frame remembers."""
 
 from __future__ import annotations
 
 import copy
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, KeysView, Mapping, ValuesView
+from collections.abc import Hashable, Iterator, KeysView, ValuesView
 from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
@@ -17,7 +17,7 @@ from tidydtms._chain.grid import Grid, GridOptions
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.errors import caller, check_keywords
-from tidydtms._core.shards import Local, Shards
+from tidydtms._core.shards import Shards
 from tidydtms._fit.estimate import Route, estimate
 from tidydtms._fit.plan import DEFAULT_FORMULA, FitOptions, FitPlan
 from tidydtms._formula.formula import Scope
@@ -30,9 +30,11 @@ class PanelAndGrid(PanelOptions, GridOptions, total=False):
 
 
 class Fitting(ABC):
+    """The verb `fit`. Each subclass says how its kind of frame is fitted."""
+
     @abstractmethod
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
-        """`scope` looks up the names that the formula may use beside the columns."""
+        """Fit the frame. `scope` looks up names in the formula that are not columns."""
 
     def fit(
         self,
@@ -58,15 +60,18 @@ class Fitting(ABC):
         formula : str
             A right-hand side in formulaic's syntax. `age` is the age at the start of an interval
             and `origin` the state left, which is added if absent. Write `origin * (...)` to let
-            effects differ by origin. A formula is code: take none from a source that you do not trust.
+            effects differ by origin. A formula is run as code, so take none from a source that you
+            do not trust.
         method : {"logit", "counts"}
-            A multinomial logit, or the observed shares by age and origin, with no formula.
+            "logit" is a multinomial logit. "counts" takes the observed shares by age and origin, and
+            has no formula.
         by : column name or list, optional
             Fit each group apart. Results then come by those groups.
         weights, cluster, strata : column names, optional
             The survey design, read at each transition's start. The cluster defaults to the id.
         cov : {"cluster", "model"}
-            The sandwich, or the inverse information for a simple random sample of transitions.
+            "cluster" is the sandwich estimator. "model" is the inverse information, which suits a
+            simple random sample of transitions.
         forbid : list of (origin, destination), optional
             Moves that cannot happen in one step. Those never seen have probability 0 anyway.
         penalty : float
@@ -86,95 +91,85 @@ class Fitting(ABC):
         >>> df.dtms.model is model
         True
         """
-        design = {
-            "weights": weights,
-            "cluster": cluster,
-            "strata": strata,
-            "replicates": replicates,
-        }
-        model = {"method": method, "by": by, "cov": cov, "forbid": forbid, "penalty": penalty}
-        return self._fit(read_options(formula, {**model, **design, **options}), callers_value)
+        design = {"weights": weights, "cluster": cluster, "strata": strata, "cov": cov}
+        model = {"method": method, "by": by, "forbid": forbid, "penalty": penalty}
+        given = read_options(formula, replicates=replicates, **design, **model, **options)
+        return self._fit(given, callers_value)
 
 
-def read_options(formula: str, options: Mapping[str, Any]) -> FitOptions:
-    """The options of `fit`, as copies that later changes to the caller's lists cannot reach."""
+def read_options(formula: str, /, **options: Any) -> FitOptions:
+    """Check and sort the options of `fit`. They are copied, as the caller may change a list later."""
     own = ["method", "by", "weights", "cluster", "strata", "cov", "forbid", "penalty", "replicates"]
     check_keywords(options, [*own, *PanelAndGrid.__annotations__])
-    given = {name: _own(value) for name, value in options.items()}
+    given = {name: _copied(value) for name, value in options.items()}
     grid = {name: given.pop(name) for name in GridOptions.__annotations__ if name in given}
     panel: Any = {name: given.pop(name) for name in PanelOptions.__annotations__ if name in given}
     return FitOptions(formula, panel=panel, grid=grid, **given)
 
 
 def callers_value(name: str) -> Any:
-    """A name as the user's code sees it. Reading `f_locals` keeps those alive, so it is put off."""
+    """Look up a name as the user's code sees it.
+
+    Reading `f_locals` keeps the user's variables alive, so it is done only when a formula needs
+    one.
+    """
     frame = caller()[0]
     return None if frame is None else frame.f_locals.get(name, frame.f_globals.get(name))
 
 
-def _own(value: Any) -> Any:
+def _copied(value: Any) -> Any:
     if isinstance(value, Iterator | KeysView | ValuesView):
         value = list(value)
     return copy.deepcopy(value)
 
 
 def fit_model(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Model:
+    """Fit the pieces of a frame as planned, and check the defaults that were given for its chains."""
     fit = estimate(frames, plan, route)
     if fit.options.grid:
         Grid(fit, {})  # wrong defaults are reported now, not at the first verb
     return Model(fit)
 
 
-# The fit that a DataFrame remembers.
-#
-# pandas builds a new accessor at each `df.dtms`, and `attrs` would pass a fit on to filtered frames.
-# So a fit is kept in a plain attribute of the frame, which pandas neither copies nor pickles.
-
-
 @dataclass(frozen=True)
-class _Memory:
+class Memory:
+    """A frame's model, with what is needed to notice a change in the frame and to fit it again."""
+
     model: Model
     plan: FitPlan
     fingerprint: list[Any]
 
+    def is_of(self, frame: pd.DataFrame) -> bool:
+        """Return whether the columns that the fit read still hold the same values."""
+        return _fingerprint(frame, self.plan.names) == self.fingerprint
+
 
 _ATTRIBUTE = "_dtms_fit"
 _MOST_COPIED = 1 << 22
-"""Bytes of a column up to which a copy, which is faster to compare, is kept in place of a hash."""
+"""The bytes up to which a column is copied. Comparing a copy is faster than hashing."""
 
 
-def fit_and_remember(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> Model:
-    plan = FitPlan(frame, options, scope)
-    model = fit_model(Local(frame), plan, Route())
-    vars(frame)[_ATTRIBUTE] = _Memory(model, plan, _fingerprint(frame, plan.names, keep=True))
-    return model
+def remember(frame: pd.DataFrame, model: Model, plan: FitPlan) -> None:
+    """Keep a fit with its frame.
+
+    pandas builds a new accessor at each `df.dtms`, and `attrs` would pass a fit on to filtered
+    frames. So it goes into a plain attribute of the frame, which pandas neither copies nor pickles.
+    """
+    vars(frame)[_ATTRIBUTE] = Memory(model, plan, _fingerprint(frame, plan.names, keep=True))
 
 
-def options_of(frame: pd.DataFrame) -> FitOptions | None:
-    memory: _Memory | None = vars(frame).get(_ATTRIBUTE)
-    return None if memory is None else memory.plan.options
-
-
-def recall(frame: pd.DataFrame) -> Model | None:
-    """The frame's model, fitted again if the columns that it used have changed."""
-    memory: _Memory | None = vars(frame).get(_ATTRIBUTE)
-    if memory is None:
-        return None
-    plan = memory.plan
-    if _fingerprint(frame, plan.names) == memory.fingerprint:
-        return memory.model
-    return fit_and_remember(
-        frame, plan.options, (plan.formula.context() if plan.formula else {}).get
-    )
+def memory_of(frame: pd.DataFrame) -> Memory | None:
+    return vars(frame).get(_ATTRIBUTE)
 
 
 def _fingerprint(frame: pd.DataFrame, names: list[Hashable], keep: bool = False) -> list[Any]:
+    """Return a mark of each of these columns. To `keep` it, it must not share their memory."""
     present = column_names(frame)
     return [_mark(get(frame, name), keep) if present.count(name) == 1 else None for name in names]
 
 
 class _Arrow:
-    """Arrow arrays never change, so the same object needs no second look."""
+    """The mark of an Arrow array. These never change, so the same object needs no second look."""
 
     def __init__(self, array: Any) -> None:
         self.array = array
@@ -187,7 +182,7 @@ class _Arrow:
 
 @dataclass(frozen=True, eq=False)
 class _Bits:
-    """Equal if every bit is, which holds for NaN too."""
+    """The mark of a numpy array. It is compared bit by bit, so that NaN equals NaN."""
 
     values: Array
 
@@ -199,7 +194,7 @@ class _Bits:
 
 
 def _mark(column: pd.Series[Any], keep: bool) -> object:
-    """Something that changes whenever the column's values do."""
+    """Return something that compares unequal whenever the column's values have changed."""
     values: Any = column.array
     meaning: object
     if isinstance(values, pd.arrays.ArrowExtensionArray):

@@ -56,19 +56,16 @@ def concat(
         raise DtmsError("concat() takes a list or a mapping of result tables, not one table.")
     if not isinstance(tables, Mapping):
         tables = [tables] if isinstance(tables, Chain) else list(tables)
-    chains = [
-        isinstance(one, Chain)
-        for one in (tables.values() if isinstance(tables, Mapping) else tables)
-    ]
+    parts = tables.values() if isinstance(tables, Mapping) else tables
+    chains = [isinstance(one, Chain) for one in parts]
     if not any(chains):
         return join_tables(tables, independent, name)
     if not all(chains) or not isinstance(tables, Mapping):
         raise DtmsError(
             "To join chains, name each and pass nothing else: concat({'base': a, 'policy': b})."
         )
-    return Chain(
-        join_chains({key: chain._data for key, chain in tables.items()}, name, independent)
-    )
+    named = {key: chain._data for key, chain in tables.items()}
+    return Chain(join_chains(named, name, independent))
 
 
 def save(chain_or_table: Chain | pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -103,12 +100,11 @@ def save(chain_or_table: Chain | pd.DataFrame, path: str | os.PathLike[str]) -> 
 
 
 def load(path: str | os.PathLike[str]) -> Chain | pd.DataFrame:
-    """Read what `save` wrote. It gives the same results and contrasts as before saving.
+    """Read what `save` wrote. Its results and contrasts are the same as before saving.
 
     Examples
     --------
-    >>> import tidydtms
-    >>> import pathlib, tempfile
+    >>> import pathlib, tempfile, tidydtms
     >>> model = tidydtms.datasets.cognition(n=1000).dtms.fit("age + sex")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     tidydtms.save(model.chain(by="sex"), pathlib.Path(folder, "chain.parquet"))

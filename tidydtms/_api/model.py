@@ -1,4 +1,4 @@
-"""`Model`."""
+"""`Model`: the verbs of a fit itself."""
 
 from __future__ import annotations
 
@@ -45,34 +45,37 @@ class Model(Analyses):
         """The transition probabilities and initial shares of one or more groups.
 
         Every verb of a model takes the same options. Without `average`, covariates in neither `by`
-        nor `at` are held, for all groups alike, at their weighted mean over the transitions: numbers
-        at the mean, categories at their shares, interactions at the product.
+        nor `at` are held at their weighted mean over the transitions, which is the same for all
+        groups. Categories are held at their shares, and interactions at the product of their parts.
 
         Parameters
         ----------
         by : str, list or mapping, optional
-            Covariates, or `{"drinks": [0, 10]}`: a group for each combination.
+            Covariates, or chosen values as in `{"drinks": [0, 10]}`. Each combination is a group.
         at : mapping, optional
-            Fixed values, `{"educ": "high"}`. A value may be a function of age.
+            Fixed values, as in `{"educ": "high"}`. A value may be a function of age.
         average : {"group", "sample"} or DataFrame, optional
-            Make each group a cohort of people: its own at the base age; all of the sample's, each put
-            into the group; or the rows of a frame, with the covariates and perhaps `weight` and `state`.
+            Average the results over people, in place of holding covariates. "group" takes each
+            group's own people at the base age. "sample" takes everyone at that age, and puts them
+            into each group. A frame lists people, with the covariates and perhaps `weight` and
+            `state`.
         base_age : float, optional
             The first age of the grid; by default the youngest start age, rounded down if start ages
             are ragged.
         exit_age : float, optional
-            The last; by default the first grid age above the oldest observed one or, with
-            `close="stop"`, at or above it.
+            The last age of the grid. By default it is the first one above the oldest observed age
+            or, with `close="stop"`, the first one at or above it.
         close : {"exit", "stop", "open"}, optional
-            All are absorbed in the last interval, causes in proportion; counting ends at
-            `exit_age`; or the last interval repeats for ever. By default "exit", or "stop" if no
-            state absorbs.
+            With "exit", everyone is absorbed in the last interval, and the causes keep their
+            proportions. With "stop", counting ends at `exit_age`. With "open", the last interval
+            repeats for ever. The default is "exit", or "stop" if no state absorbs.
         initial : mapping, optional
             Fixed initial shares. By default they are observed, and their error is counted.
         initial_ages : (float, float), optional
-            The window of start ages for observed shares, the second excluded. By default the first
-            interval, widened for each group until it holds 50 transitions. Under `average` it holds the
-            people, and is widened to 1,000 transitions or a tenth of the grid.
+            The window of start ages in which the shares are observed, without its upper end. By
+            default it is the first interval, widened for each group until it holds 50 transitions.
+            Under `average` it chooses the people, and is widened to 1,000 transitions or a tenth of
+            the grid.
 
         Examples
         --------
@@ -95,11 +98,11 @@ class Model(Analyses):
         Parameters
         ----------
         replicates : int
-            How many. Refits that fail are left out, counted and reported.
+            The number of replicates. Refits that fail are left out, counted and reported.
         method : {"block", "multinomial", "normal"}
-            Redraw whole clusters within strata, rescaled after Rao and Wu; redraw transitions as if
-            independent; or draw the parameters from their asymptotic distribution. All three redraw
-            observed initial shares too.
+            "block" redraws whole clusters within strata, rescaled after Rao and Wu. "multinomial"
+            redraws transitions as if they were independent. "normal" draws the parameters from
+            their asymptotic distribution. All three redraw observed initial shares too.
         rng : int or numpy Generator, optional
             The seed.
 
@@ -207,8 +210,8 @@ class Model(Analyses):
 
         For bridged pairs, `observed` counts the single steps that both ends of a pair imply under
         the model, which makes the check more lenient. `age_ranges` takes breakpoints for the bands.
-        `by` splits the table by covariates of the model; a number with over ten values, at its
-        quartiles. The table's `.dtms.plot()` draws the residuals.
+        `by` splits the table by covariates of the model. A number with over ten values is split at
+        its quartiles. The table's `.dtms.plot()` draws the residuals.
 
         Examples
         --------
@@ -221,7 +224,7 @@ class Model(Analyses):
     def to_statsmodels(self) -> Any:
         """The model as a fitted statsmodels `MNLogit` result, where that can express it.
 
-        Its clustered covariance is larger than ours by statsmodels' factor (N - 1) / (N - K).
+        Its clustered covariance is larger than that of `cov_params` by statsmodels' factor (N - 1) / (N - K).
 
         Examples
         --------
