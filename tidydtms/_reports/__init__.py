@@ -1,1 +1,3 @@
-"""What is told of a fit itself, as opposed to its chain."""
+"""Reports on a fit or on the panel itself, which need no chain: coefficients, checks and
+prevalence.
+"""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,10 +30,9 @@ from tidydtms._tables.joint import wald_if_possible
 from tidydtms._tables.result import Schema, make_table, resolve
 from tidydtms._verbs.tabulate import Rows, axis, cross, group_columns, select, stack_rows
 
-# Differences between logits, which odds ratios and the test of the Markov assumption are made of.
-
 
 def logit_fits(fit: Fit, verb: str) -> list[LogitFit]:
+    """Return the logit of each group that was fitted apart, for a `verb` that needs a formula."""
     fits = [one for one in fit.group_fits if isinstance(one, LogitFit)]
     if not fits:
         raise DtmsError(
@@ -43,69 +42,89 @@ def logit_fits(fit: Fit, verb: str) -> list[LogitFit]:
 
 
 def log_odds(logit: LogitFit, change: Array, destinations: Array, against: int) -> Array:
-    """[destination, parameter]: how a `change` of the design [column] moves their log odds."""
+    """Return how a `change` in a row of the design moves the log odds of some destinations.
+
+    The odds are `against` another destination. The result is a matrix [destination, parameter], to
+    be multiplied by the parameters.
+    """
     parametrisation = logit.problem.parametrisation
-    by_destination = (parametrisation.whitening.matrix @ change) @ parametrisation.expand(
-        np.eye(len(logit.theta))
-    )
+    by_parameter = parametrisation.expand(np.eye(len(logit.theta)))
+    by_destination = (parametrisation.whitening.matrix @ change) @ by_parameter
     return np.asarray(by_destination[destinations] - by_destination[against])
 
 
 def infinite(fit: Fit, logit: LogitFit, matrix: Array) -> Array:
-    """[row]: whether separation leaves that sum of parameters without a finite estimate."""
+    """Return which of the combinations `matrix @ theta` separation leaves without a finite
+    estimate.
+
+    Those are the ones whose error along the unidentified directions is over three times that along
+    all others.
+    """
     variance = np.einsum("ij,ij->i", matrix @ logit.bread, matrix) * fit.unit_weight
     return np.asarray(np.square(matrix @ logit.unidentified).sum(axis=1) > 9 * variance)
 
 
+def _table(
+    fit: Fit,
+    kind: str,
+    keys: Sequence[str],
+    rows: Rows,
+    found: Estimates,
+    level: float,
+    limits: Array,
+) -> pd.DataFrame:
+    """Make a result table. The `group` of `rows` holds numbers of the groups that were fitted apart."""
+    numbers = rows.pop("group")
+    keys = (*keys, "group") if fit.groups.by else tuple(keys)
+    schema = Schema(kind, keys, fit.groups.by, level, fit.states.labels)
+    if fit.groups.by:
+        groups = [{name: plain(value) for name, value in g.items()} for g in fit.groups.values]
+        rows |= group_columns([(group_text(g), g) for g in groups], numbers, schema)
+    return make_table(rows, [found], schema, limits)
+
+
 def coefficients(fit: Fit, level: float) -> pd.DataFrame:
-    uncertainty, parts, estimates, values = fit.errors.uncertainty([]), [], [], []
+    """Return the coefficients of the formula's own columns, by destination and term."""
+    uncertainty = fit.errors.uncertainty([])
+    parts, estimates, errors = [], [], []
     fits = zip(fit.group_fits, parameter_rows(fit.group_fits), strict=True)
-    for number, (group_fit, rows) in enumerate(fits):
-        if not isinstance(group_fit, LogitFit):
+    for number, (logit, rows) in enumerate(fits):
+        if not isinstance(logit, LogitFit):
             raise DtmsError(
                 "A model with method='counts' has no coefficients. Use probabilities()."
             )
-        shown, matrix = group_fit.problem.parametrisation.report()
+        shown, matrix = logit.problem.parametrisation.report()
         parts.append(
             axis("destination", [fit.states.labels[i] for i in shown[:, 0]])
-            | axis("term", [group_fit.design.names[i] for i in shown[:, 1]])
+            | axis("term", [logit.design.names[i] for i in shown[:, 1]])
             | {"group": np.full(len(shown), number)}
         )
-        estimates.append(matrix @ group_fit.theta)
-        values.append(matrix @ uncertainty.values[rows])
+        estimates.append(matrix @ logit.theta)
+        errors.append(matrix @ uncertainty.values[rows])
         if not fit.has_error(dict(zip(fit.groups.by, fit.groups.keys[number], strict=True))):
-            values[-1][:] = np.nan
-        elif uncertainty.replicated:  # replicates say nothing of a coefficient that is infinite
-            values[-1][infinite(fit, group_fit, matrix)] = np.nan
-    keys = ("destination", "term", "group")[: 3 if fit.groups.by else 2]
-    schema = Schema("coefficients", keys, fit.groups.by, level, fit.states.labels)
-    labels = stack_rows(parts)
-    numbers = labels.pop("group")
-    if fit.groups.by:
-        groups = [
-            {name: plain(value) for name, value in by_values.items()}
-            for by_values in fit.groups.values
-        ]
-        labels |= group_columns(
-            [(group_text(by_values), by_values) for by_values in groups], numbers, schema
-        )
-    found = Estimates(np.concatenate(estimates), uncertainty.with_values(np.vstack(values)))
-    return make_table(labels, [found], schema, support(len(found.values)))
-
-
-# A Wald test of each term.
+            errors[-1][:] = np.nan
+        elif uncertainty.replicated:  # Replicates say nothing of a coefficient that is infinite.
+            errors[-1][infinite(fit, logit, matrix)] = np.nan
+    found = Estimates(np.concatenate(estimates), uncertainty.with_values(np.vstack(errors)))
+    keys = ("destination", "term")
+    return _table(
+        fit, "coefficients", keys, stack_rows(parts), found, level, support(len(found.values))
+    )
 
 
 def anova(fit: Fit) -> pd.DataFrame:
-    fits, result = logit_fits(fit, "anova()"), resolve(coefficients(fit, 0.95))
+    """Return a Wald test of each term's coefficients, over all destinations."""
+    fits = logit_fits(fit, "anova()")
+    result = resolve(coefficients(fit, 0.95))
     tests, separated, first = [], [], 0
     for logit, values in zip(fits, fit.groups.values, strict=True):
         group = {"group": group_text(values)} if values else {}
         shown, matrix = logit.problem.parametrisation.report()
         unbounded = infinite(fit, logit, matrix)
         for term in (term for term in logit.design.terms if term.factors):
-            name, rows = ":".join(term.factors), np.flatnonzero(np.isin(shown[:, 1], term.columns))
-            if unbounded[rows].any():  # its huge error would pass for no evidence
+            name = ":".join(term.factors)
+            rows = np.flatnonzero(np.isin(shown[:, 1], term.columns))
+            if unbounded[rows].any():  # Its huge error would pass for a lack of evidence.
                 separated.append(name)
                 rows = rows[:0]
             tests.append({"term": name, **group, **wald_if_possible(result.take(first + rows))})
@@ -122,10 +141,9 @@ def anova(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(tests)
 
 
-# The odds ratio of each move against staying, for each covariate.
-
-
 class _Contrast(NamedTuple):
+    """The two values of a variable, as cells hold them, whose odds are divided."""
+
     term: str
     label: str
     top: float
@@ -133,8 +151,11 @@ class _Contrast(NamedTuple):
 
 
 def odds_ratios(fit: Fit, at: Any, level: float) -> pd.DataFrame:
-    fits, held = logit_fits(fit, "odds_ratios()"), _read_at(fit, at)
-    uncertainty, parts, logs, shifts = fit.errors.uncertainty([]), [], [], []
+    """Return the odds ratio of each move against staying, for each covariate and for age."""
+    fits = logit_fits(fit, "odds_ratios()")
+    held = _read_at(fit, fits[0].design, at)
+    uncertainty = fit.errors.uncertainty([])
+    parts, logs, log_errors = [], [], []
     for number, (logit, rows) in enumerate(zip(fits, parameter_rows(fits), strict=True)):
         key = dict(zip(fit.groups.by, fit.groups.keys[number], strict=True))
         if all(held.get(name, value) == value for name, value in key.items()):
@@ -142,42 +163,29 @@ def odds_ratios(fit: Fit, at: Any, level: float) -> pd.DataFrame:
                 parts.append(labels | {"group": np.full(len(matrix), number)})
                 logs.append(matrix @ logit.theta)
                 known = all(fit.has_error(key | side) for side in levels)
-                shifts.append(matrix @ uncertainty.values[rows] * (1 if known else np.nan))
+                log_errors.append(matrix @ uncertainty.values[rows] * (1 if known else np.nan))
     if not parts:
         raise DtmsError(
-            "There is no odds ratio to give: the formula has no covariate, and age at most as "
+            "There is no odds ratio to give: the formula has no covariate, and age is absent or in "
             "categories. Use probabilities()."
         )
     labels = stack_rows(parts)
-    order = np.lexsort(
-        [
-            pd.Index(fit.states.labels).get_indexer(pd.Index(labels[k]))
-            for k in ("destination", "origin")
-        ]
-    )
-    labels, estimate, values = (
-        select(labels, order),
-        np.exp(np.concatenate(logs))[order],
-        np.vstack(shifts)[order],
-    )
+    states = pd.Index(fit.states.labels)
+    order = np.lexsort([states.get_indexer(pd.Index(labels[k])) for k in ("destination", "origin")])
+    labels = select(labels, order)
+    estimate = np.exp(np.concatenate(logs))[order]
     _warn_of_unknown(labels, np.isnan(estimate))
-    # Percentiles carry over to any scale. Other errors are those of the log, times the ratio.
-    values = estimate[:, None] * (np.expm1(values) if uncertainty.bootstrapped else values)
-
-    keys = ("origin", "destination", "term", "contrast", *["group"] * bool(fit.groups.by))
-    schema = Schema("odds_ratios", keys, fit.groups.by, level, fit.states.labels)
-    numbers, named = (
-        labels.pop("group"),
-        [{n: plain(v) for n, v in g.items()} for g in fit.groups.values],
-    )
-    if fit.groups.by:
-        labels |= group_columns([(group_text(g), g) for g in named], numbers, schema)
-    found = Estimates(estimate, uncertainty.with_values(values))
-    return make_table(labels, [found], schema, support(len(estimate), RATIO, 0))
+    # A bootstrap replicate of the log carries over exactly: it differs from the ratio by
+    # ratio * (exp(error) - 1). Other errors are those of the log, times the ratio.
+    errors = np.vstack(log_errors)[order]
+    errors = estimate[:, None] * (np.expm1(errors) if uncertainty.bootstrapped else errors)
+    found = Estimates(estimate, uncertainty.with_values(errors))
+    keys = ("origin", "destination", "term", "contrast")
+    return _table(fit, "odds_ratios", keys, labels, found, level, support(len(estimate), RATIO, 0))
 
 
-def _read_at(fit: Fit, at: Any) -> dict[str, float]:
-    """With `age`, by default at its weighted mean."""
+def _read_at(fit: Fit, design: Design, at: Any) -> dict[str, float]:
+    """Return the values at which variables are held. `age` is by default at its weighted mean."""
     if not isinstance(at, Mapping | None):
         raise DtmsError(
             f"`at` maps covariates, or age, to values, such as {{'age': 70}}, but is {at!r}."
@@ -188,7 +196,7 @@ def _read_at(fit: Fit, at: Any) -> dict[str, float]:
         names[position("covariate in `at`:", name, names)]: value
         for name, value in (at or {}).items()
     }
-    if any("age" in term.categorical for term in logit_fits(fit, "")[0].design.terms):
+    if any("age" in term.categorical for term in design.terms):
         held["age"] = float(cells["age"][np.abs(cells["age"] - held["age"]).argmin()])
     held["age"] = finite_number("age", given.pop("age", held["age"]))
     for name, value in given.items():
@@ -197,7 +205,7 @@ def _read_at(fit: Fit, at: Any) -> dict[str, float]:
 
 
 def _contrasts(design: Design, held: Mapping[str, float]) -> Iterator[_Contrast]:
-    """Each category against the first, and each number against one less."""
+    """Yield each category against the first, and each number against itself plus 1."""
     with_age = [term for term in design.terms if "age" in term.variables]
     if with_age and not any("age" in term.categorical for term in with_age):
         yield _Contrast("age", "+1", held["age"] + 1, held["age"])
@@ -209,9 +217,8 @@ def _contrasts(design: Design, held: Mapping[str, float]) -> Iterator[_Contrast]
                 yield _Contrast(name, f"{operand(level)} / {operand(first[0])}", stored, first[1])
             continue
         start = covariate.mean
-        if (
-            in_categories or len(covariate.levels) == 2
-        ):  # a mean between two codes is nobody's value
+        if in_categories or len(covariate.levels) == 2:
+            # A mean between two codes is nobody's value, so start from the code below it.
             below = covariate.stored[covariate.stored < covariate.mean]
             start = float(below[-1]) if len(below) else start
         start = held.get(name, start)
@@ -221,15 +228,18 @@ def _contrasts(design: Design, held: Mapping[str, float]) -> Iterator[_Contrast]
 def _log_odds_ratios(
     fit: Fit, logit: LogitFit, held: Mapping[str, float]
 ) -> Iterator[tuple[Rows, Array, list[dict[str, float]]]]:
-    """Labels; their matrix [row, parameter], NaN where the data gives no estimate; and the two sides."""
+    """Yield the log odds ratios of one contrast and origin at a time.
+
+    Each comes as its labels, its matrix [destination, parameter], and the values of the variables
+    on the two sides of the contrast. Rows of the matrix are NaN where the data gives no estimate.
+    """
     states, parametrisation = fit.states, logit.problem.parametrisation
     for contrast in _contrasts(logit.design, held):
         sides = [{**held, contrast.term: value} for value in (contrast.top, contrast.bottom)]
         top, bottom = (_design_at(logit.design, side) for side in sides)
         covered = parametrisation.covers(top - bottom)[0]
-        flat = np.array_equal(
-            top, bottom
-        )  # as beside a threshold, where 1 would pass for no effect
+        # Beside a threshold the design does not change, and a ratio of 1 would pass for no effect.
+        flat = np.array_equal(top, bottom)
         for origin, allowed in enumerate(logit.allowed):
             moves = np.flatnonzero(allowed & allowed[origin] & (np.arange(len(allowed)) != origin))
             if len(moves):
@@ -241,17 +251,15 @@ def _log_odds_ratios(
 
 
 def _design_at(design: Design, values: Mapping[str, float]) -> Array:
-    """[1, origin, column]"""
+    """Return the design at one age and one setting of the covariates, as [1, origin, column]."""
     settings = {name: np.array([[value]]) for name, value in values.items() if name != "age"}
     return next(design.on_grid(np.array([values["age"]]), settings, 1))
 
 
 def _warn_of_unknown(labels: Rows, unknown: Array) -> None:
     if unknown.any():
-        rows = zip(
-            *(labels[key][unknown] for key in ("term", "origin", "destination")), strict=True
-        )
-        names = dict.fromkeys(f"{term} on {a} -> {b}" for term, a, b in rows)
+        rows = select(labels, unknown)
+        names = dict.fromkeys(rows["term"] + " on " + rows["origin"] + " -> " + rows["destination"])
         warn(
             FitWarning,
             f"The odds ratio is NaN for {listing(names, 3)}. If the data does not determine it, or "

@@ -22,6 +22,7 @@ def _refusal(what: str) -> DtmsError:
 
 
 def to_statsmodels(fit: Fit) -> Any:
+    """Expand the cells to a row for each transition, and fit `MNLogit` from our estimates."""
     from statsmodels.discrete.discrete_model import MNLogit
 
     if fit.cluster_scores is None:
@@ -50,7 +51,7 @@ def to_statsmodels(fit: Fit) -> Any:
     copies = 1 if clusters.count is None else clusters.count.astype(np.int64)
     cell = np.repeat(clusters.cell, copies)
     groups = np.repeat(clusters.of_transitions(np.arange(len(clusters))), copies)
-    if clusters.size is not None:  # each copy is a cluster
+    if clusters.size is not None:  # Each copy of a transition is a cluster.
         groups = np.arange(len(cell))
     place = np.full(len(cells), -1)
     place[likelihood.plain] = np.arange(len(likelihood.single))
@@ -67,10 +68,8 @@ def to_statsmodels(fit: Fit) -> Any:
     labels = pd.Index(fit.states.labels)
     outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
     design = pd.DataFrame(likelihood.single.x.T[place[cell]], columns=list(logit.design.names))
-    errors = (
-        {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
-        if fit.options.cov == "cluster"
-        else {}
-    )
+    errors = {}
+    if fit.options.cov == "cluster":
+        errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     start = logit.problem.parametrisation.report()[1] @ logit.theta
     return MNLogit(outcome, design).fit(start_params=start, method="newton", disp=False, **errors)

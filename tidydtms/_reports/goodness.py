@@ -1,4 +1,8 @@
-"""Observed against expected transitions."""
+"""Observed against expected transitions, by age band and move.
+
+The residual is Pearson's, (O - E) / sqrt(E (1 - E / N)), where N is the weight of all who start in
+that origin and band. Weights are rescaled to a mean of 1 for it.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +25,11 @@ from tidydtms._verbs.tabulate import axis, cross, select
 
 COLUMNS = ("group", "age_range", "origin", "destination", "observed", "expected", "residual")
 _MOST_BANDS = 10
+"""The most age bands by default, and the most values of a number that each get a group."""
 
 
 def _edges(fit: Fit, age_ranges: Any) -> Array:
+    """Return the limits of the age bands. By default a band is a round number of steps wide."""
     if age_ranges is not None:
         edges = np.array([finite_number("age_ranges", age) for age in as_list(age_ranges)])
         if len(edges) < 2 or (np.diff(edges) <= 0).any():
@@ -37,16 +43,19 @@ def _edges(fit: Fit, age_ranges: Any) -> Array:
 
 
 def _classes(fit: Fit, name: str) -> tuple[Array, list[Any]]:
-    """The lowest stored value in each class of a covariate, and its label: levels, or else quartiles."""
+    """Return the lowest stored value in each class of a covariate, and the classes' labels.
+
+    The classes are its levels or, for a number with many values, its quartiles.
+    """
     covariate = fit.covariates[name]
     if covariate.categorical or 0 < len(covariate.levels) <= _MOST_BANDS:
         return covariate.stored, [plain(level) for level in covariate.levels]
-    values = np.concatenate([bound.covariates[name] for bound in fit.likelihoods or []])
-    values = np.unique(values) if not len(covariate.levels) else covariate.stored
-    shares = covariate.shares if len(covariate.levels) else np.full(len(values), 1 / len(values))
-    firsts = np.unique(
-        np.searchsorted(np.cumsum(shares) - shares, [0, 0.25, 0.5, 0.75]).clip(max=len(values) - 1)
-    )
+    values, shares = covariate.stored, covariate.shares
+    if not covariate.levels:  # It has too many values for the fit to have listed them.
+        values = np.unique(np.hstack([bound.covariates[name] for bound in fit.likelihoods or []]))
+        shares = np.full(len(values), 1 / len(values))
+    quartiles = np.searchsorted(np.cumsum(shares) - shares, [0, 0.25, 0.5, 0.75])
+    firsts = np.unique(quartiles.clip(max=len(values) - 1))
     lasts = np.append(firsts[1:], len(values)) - 1
     labels = [
         " to ".join(dict.fromkeys(f"{values[i]:.6g}" for i in ends))
@@ -56,16 +65,17 @@ def _classes(fit: Fit, name: str) -> tuple[Array, list[Any]]:
 
 
 def _flows(fit: Fit, by: Any, limits: Array) -> tuple[list[dict[str, Any]], Array]:
-    """The groups; and [observed or expected, group, age band, origin, destination]."""
+    """Return the groups' values, and their flows between the age `limits`.
+
+    The flows are [observed or expected, group, age band, origin, destination].
+    """
     known = list(fit.covariates)
     hint = "It is not in the model: add it to the formula, or to `by` in fit()."
     if isinstance(by, Mapping):
         raise DtmsError(
             "`by` in goodness() takes the names of covariates. Numbers are split at their quartiles."
         )
-    names = dict.fromkeys(
-        known[position("covariate in `by`:", name, known, hint)] for name in as_list(by)
-    )
+    names = [known[position("covariate in `by`:", name, known, hint)] for name in as_list(by)]
     classes = {name: _classes(fit, name) for name in names if name not in fit.groups.by}
     groups, flows = list[dict[str, Any]](), []
     for bound, values in zip(fit.likelihoods or [], fit.groups.values, strict=True):
@@ -93,10 +103,10 @@ def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
             "Fit a sample with pandas, or round continuous covariates."
         )
     edges, states = _edges(fit, age_ranges), fit.states
-    by_values, flows = _flows(fit, by, edges - fit.ages.grid.slack)
-    at_risk = flows[0].sum(axis=-1, keepdims=True)
-    variance = (flows[1] * (1 - ratio(flows[1], at_risk))).clip(0)
-    residual = ratio(flows[0] - flows[1], np.sqrt(variance * fit.unit_weight))
+    by_values, (observed, expected) = _flows(fit, by, edges - fit.ages.grid.slack)
+    at_risk = observed.sum(axis=-1, keepdims=True)
+    variance = (expected * (1 - ratio(expected, at_risk))).clip(0)
+    residual = ratio(observed - expected, np.sqrt(variance * fit.unit_weight))
     bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
     bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
     groups = axis("group", [group_text(values) for values in by_values])
@@ -108,21 +118,21 @@ def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
     }
     groups |= named
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))
-    rows |= {
-        "observed": flows[0].ravel(),
-        "expected": flows[1].ravel(),
-        "residual": residual.ravel(),
-    }
-    table = pd.DataFrame(select(rows, np.broadcast_to(at_risk > 0, flows[0].shape).ravel()))
+    rows |= {"observed": observed.ravel(), "expected": expected.ravel()}
+    rows["residual"] = residual.ravel()
+    table = pd.DataFrame(select(rows, np.broadcast_to(at_risk > 0, observed.shape).ravel()))
     return table[[*taken, *named]]
 
 
 def is_goodness(table: pd.DataFrame) -> bool:
+    """Return whether a table has the columns of a result of `goodness`."""
     return {*COLUMNS, "age_start", "age_end"} <= set(table.columns)
 
 
 def residuals(table: pd.DataFrame) -> Result:
-    """Those of the moves, as a result to draw. Staying only mirrors them."""
+    """Return a table's residuals as a result to draw. Staying only mirrors the moves, and is left
+    out.
+    """
     moves = table[(table["origin"] != table["destination"]) & table["residual"].notna()]
     rows = (moves if len(moves) else table).reset_index(drop=True)
     if rows.empty:

@@ -1,10 +1,12 @@
-"""A test of the Markov assumption: does the state observed before tell anything more?
+"""A test of the Markov assumption: does the state observed before the origin tell anything more?
 
-For each origin, each earlier state but the commonest gets an indicator, which acts while the subject is
-in that origin. Whether gaps are bridged or not, a Markov chain gives all of them the coefficient 0.
+For each origin, each earlier state but the commonest gets an indicator in the formula, which acts
+while the subject is in that origin. In a Markov chain all of their coefficients are 0, whether gaps
+are bridged or not.
 
-Wald tests fail on few events, so rare histories are pooled, and so are rare moves. What is rare is judged
-by the moves that a Markov chain would expect, and not by those that happened.
+Wald tests fail where events are few, so rare histories share an indicator, and rare moves are
+tested together. What is rare is judged by the moves that a Markov chain would expect. Judging by
+those that happened would select on the outcome.
 """
 
 from __future__ import annotations
@@ -44,20 +46,23 @@ from tidydtms._tables.intervals import support
 from tidydtms._tables.joint import wald_if_possible
 from tidydtms._tables.result import Result, Schema
 
-_ALONE, _FEWEST = 20, 5
-"""Expected moves that a history needs to stand alone; and that any effect needs to be tested."""
+_ALONE = 20
+"""The expected moves that a history needs for an indicator of its own."""
+_FEWEST = 5
+"""The expected moves that any effect needs in order to be tested."""
 _Pool = tuple[int, tuple[int, ...]]
 """An origin, and the earlier states that share an indicator."""
 
 
 def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.DataFrame:
+    """Fit the model with the indicators added, and test them for each origin and in total."""
     plan = FitPlan(frame, options, scope)
     if plan.formula is None or plan.columns.id is None:
         raise DtmsError(
             "markov_test() needs a formula, and an `id` that links each subject's rows."
         )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DtmsWarning)  # the fit will give them
+        warnings.simplefilter("ignore", DtmsWarning)  # The fit below gives them again.
         history, counts, states = _histories(frame, plan)
     living = len(states.living)
     pools = _pools(counts)
@@ -73,24 +78,29 @@ def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.Da
         codes = [origin * living + before for before in earlier]
         history[np.isin(history, codes)] = codes[0]
         terms[origin, earlier] = f"I(({name} == {codes[0]}) * (origin == {name}_of_{origin}))"
-    extended = replace(
-        options, formula=" + ".join([options.formula, *terms.values()]), earlier=name
-    )
+    formula = " + ".join([options.formula, *terms.values()])
+    extended = replace(options, formula=formula, earlier=name)
     frame = frame.assign(**{name: history})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Separation", FitWarning)  # told below, where it matters
+        # `_tests` warns of separation where it bears on the test.
+        warnings.filterwarnings("ignore", "Separation", FitWarning)
         plan = FitPlan(frame, extended, lambda wanted: origins.get(wanted) or scope(wanted))
         fit = estimate(Local(frame), plan, Route())
     return _tests(fit, terms, counts)
 
 
 def _histories(frame: pd.DataFrame, plan: FitPlan) -> tuple[Array, Array, States]:
-    """Each row's state and the one before, as one code; and the counts of pairs by [fit group, origin,
-    state before, destination]."""
+    """Return each row's history, the counts of pairs, and the states.
+
+    A history is coded as `origin * living states + state before`, and is NaN where there is no
+    state before. The counts are [fit group, origin, state before, destination], and leave out the
+    pairs that the fit will drop.
+    """
     frame = decode(frame, plan.columns, plan.codes)
     rows, states, panel = read_rows(Local(frame), plan.columns, plan.options.panel)
     pairs, living = only(rows).pairs(states, [], panel), len(states.living)
     later = np.flatnonzero(~pairs.last) + 1
+    # A pair that closes ready-made transitions repeats the row of the one before it.
     later = later[pairs.row[later] != pairs.row[later - 1]]
     origin, before, row = pairs.origin[later].astype(int), pairs.origin[later - 1], pairs.row[later]
     history = np.full(len(frame), np.nan)
@@ -100,9 +110,8 @@ def _histories(frame: pd.DataFrame, plan: FitPlan) -> tuple[Array, Array, States
     for column in plan.roles.covariates.values():
         counted = counted * get(frame, column).notna().to_numpy()[row]
     if plan.roles.weights is not None:
-        counted = counted * (
-            to_numbers(get(frame, plan.roles.weights), plan.roles.weights)[row] > 0
-        )
+        weight = to_numbers(get(frame, plan.roles.weights), plan.roles.weights)
+        counted = counted * (weight[row] > 0)
     by = [get(frame, plan.roles.covariates[name]).iloc[row] for name in plan.by]
     group = distinct([np.zeros(len(row), np.int8), *by])[0] if len(row) else row
     counts = np.zeros((group.max(initial=0) + 1, living, living, len(states.labels) + 1))
@@ -112,28 +121,34 @@ def _histories(frame: pd.DataFrame, plan: FitPlan) -> tuple[Array, Array, States
 
 
 def _expected(counts: Array) -> Array:
-    """[origin, state before, destination], without memory, in the group that has the fewest."""
+    """Return the counts that a Markov chain would expect, as [origin, state before, destination].
+
+    Of groups that are fitted apart, the one with the fewest decides.
+    """
     flows = counts.sum(axis=2, keepdims=True)
     shares = flows / flows.sum(axis=-1, keepdims=True).clip(1)
     return np.asarray((counts.sum(axis=-1, keepdims=True) * shares).min(axis=0))
 
 
 def _pools(counts: Array) -> list[_Pool]:
+    """Return the histories that get an indicator. The one with the most moves is the reference."""
     pools: list[_Pool] = []
     for origin, expected in enumerate(_expected(counts)):
-        moves = expected.sum(axis=1) - expected.max(axis=1)  # all but to the commonest destination
+        moves = expected.sum(axis=1) - expected.max(axis=1)  # The commonest destination is no move.
         others = [before for before in np.flatnonzero(moves).tolist() if before != moves.argmax()]
         rare = tuple(before for before in others if moves[before] < _ALONE)
         pools += [(origin, (before,)) for before in others if before not in rare]
-        pools += [(origin, rare)] * bool(moves[list(rare)].sum() >= _FEWEST)
+        if moves[list(rare)].sum() >= _FEWEST:
+            pools.append((origin, rare))
     return pools
 
 
 def _effects(logit: LogitFit, term: str, expected: Array) -> tuple[list[Array], Array, Array]:
-    """A term's effects on the log odds of moves against the commonest destination.
+    """Return an indicator's effects on the log odds of moves against the commonest destination.
 
-    They are the destinations of each, its estimate, and its gradient in the parameters. For rare moves
-    together, it is the log of the mean of their odds ratios, weighted by their `expected` numbers.
+    For each effect, that is its destinations, its estimate, and its gradient in the parameters.
+    Rare moves have one effect together, log(sum of w exp(b)), where b are their log odds ratios and
+    w their shares of the `expected` moves.
     """
     names = ["".join(name.split()) for name in logit.design.names]
     change = np.eye(len(names))[names.index("".join(term.split()))]
@@ -141,7 +156,8 @@ def _effects(logit: LogitFit, term: str, expected: Array) -> tuple[list[Array], 
     moves = np.setdiff1d(np.flatnonzero(expected), [usual])
     rare = moves[expected[moves] < _FEWEST]
     tested = [np.array([move]) for move in np.setdiff1d(moves, rare)]
-    tested += [rare] * bool(expected[rare].sum() >= _FEWEST)
+    if expected[rare].sum() >= _FEWEST:
+        tested.append(rare)
     estimates, gradients = np.empty(len(tested)), np.empty((len(tested), len(logit.theta)))
     for number, some in enumerate(tested):
         matrix = log_odds(logit, change, some, usual)
@@ -152,8 +168,12 @@ def _effects(logit: LogitFit, term: str, expected: Array) -> tuple[list[Array], 
 
 
 def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
-    states, uncertainty, expected = fit.states, fit.errors.uncertainty([]), _expected(counts)
-    fits, origins, estimates, shifts, extreme = logit_fits(fit, "markov_test()"), [], [], [], []
+    """Return the Wald tests of the effects that have a finite estimate, and warn of the others."""
+    states = fit.states
+    fits = logit_fits(fit, "markov_test()")
+    uncertainty = fit.errors.uncertainty([])
+    expected = _expected(counts)
+    origins, estimates, effect_errors, extreme = [], [], [], []
     for logit, rows in zip(fits, parameter_rows(fits), strict=True):
         for (origin, earlier), term in terms.items():
             numbers = expected[origin, list(earlier)].sum(axis=0) * logit.allowed[origin]
@@ -166,7 +186,7 @@ def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
             ]
             origins += [origin] * int(finite.sum())
             estimates.append(effects[finite])
-            shifts.append(gradients[finite] @ uncertainty.values[rows])
+            effect_errors.append(gradients[finite] @ uncertainty.values[rows])
     if extreme:
         warn(
             InferenceWarning,
@@ -185,11 +205,9 @@ def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
     tests = {label: np.equal(origins, i) for i, label in enumerate(states.living)}
     tests[TOTAL] = np.ones(len(origins), dtype=bool)
     frame = pd.DataFrame({"estimate": np.concatenate(estimates)})
-    errors = uncertainty.with_values(np.vstack(shifts))
+    errors = uncertainty.with_values(np.vstack(effect_errors))
     result = Result(frame, errors, Schema("markov", ()), np.arange(len(frame)), support(len(frame)))
     return pd.DataFrame(
-        [
-            {"origin": label, **wald_if_possible(result.take(np.flatnonzero(rows)))}
-            for label, rows in tests.items()
-        ]
+        {"origin": label, **wald_if_possible(result.take(np.flatnonzero(rows)))}
+        for label, rows in tests.items()
     )

@@ -7,6 +7,7 @@ import html
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.errors import counted
 from tidydtms._core.labels import group_text, range_text
 from tidydtms._fit.fit import Fit
 from tidydtms._reports.coefficients import coefficients
@@ -25,11 +26,16 @@ class Summary(str):
 
 
 def _facts(fit: Fit) -> dict[str, str]:
+    """Return the lines above the coefficients, by their names. Those that do not apply are left
+    out.
+    """
     audit, states = fit.audit, fit.states
+    model = "observed shares by age and origin" if fit.formula is None else "multinomial logit"
     facts = {
-        "Model": "observed shares by age and origin" if fit.formula is None else "multinomial logit"
+        "Model": model,
+        "Formula": fit.formula or "",
+        "Fitted apart by": ", ".join(fit.groups.by),
     }
-    facts |= {"Formula": fit.formula or "", "Fitted apart by": ", ".join(fit.groups.by)}
     facts["Living states"] = ", ".join(states.living)
     facts |= {name.capitalize(): value for name, value in audit.settings().items()}
     facts["Observed ages"] = range_text(round(fit.ages.youngest, 2), round(fit.ages.oldest, 2))
@@ -40,20 +46,20 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts["Standard errors"] = fit.inference
     df = fit.errors.uncertainty([]).df
     facts["Degrees of freedom"] = f"{df:g}, in the design" if np.isfinite(df) else ""
-    facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {fit.parameter_count:,} parameters"
+    facts["Log-likelihood"] = f"{fit.loglik:,.3f} with {counted(fit.parameter_count, 'parameter')}"
     facts["AIC, BIC"] = f"{fit.aic:,.1f}, {fit.bic:,.1f}"
     for group_fit, values in zip(fit.group_fits, fit.groups.values, strict=True):
         where = f" ({group_text(values)})" if values else ""
         never = [states.move_text(a, b) for a, b in np.argwhere(~group_fit.allowed)]
         facts[f"Never occur{where}"] = ", ".join(never)
-        facts[f"Separation{where}"] = "some coefficients have no finite estimate" * bool(
-            group_fit.unidentified.size
-        )
+        if group_fit.unidentified.size:
+            facts[f"Separation{where}"] = "some coefficients have no finite estimate"
     return {name: value for name, value in facts.items() if value}
 
 
 def summary(fit: Fit) -> Summary:
-    facts, title = _facts(fit), "Discrete-time multistate model"
+    title = "Discrete-time multistate model"
+    facts = _facts(fit)
     width = max(map(len, facts))
     lines = [title, "", *(f"{name:<{width}}  {value}" for name, value in facts.items())]
     rows = "".join(
@@ -64,7 +70,7 @@ def summary(fit: Fit) -> Summary:
     page = f"<strong>{title}</strong><table>{rows}</table>"
     if fit.formula is not None and fit.parameter_count:
         table = coefficients(fit, 0.95)
-        keys = ["group", "destination", "term"][0 if fit.groups.by else 1 :]
+        keys = ["group", "destination", "term"] if fit.groups.by else ["destination", "term"]
         table = table.set_index(keys).iloc[:, :5]
         shown = table.map("{:.4g}".format).assign(p_value=table["p_value"].map("{:.3f}".format))
         heading = f"Coefficients against {fit.states.labels[0]!r}, with 95% intervals"
