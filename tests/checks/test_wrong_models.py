@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import pick, quiet, silence
-
-pytestmark = quiet
+from tests.helpers import pick, warns
 
 
 def simulate(people, treatment=0.0, memory=0.0):
@@ -58,12 +56,12 @@ def test_markov_test_is_the_previous_state_as_a_covariate():
     df = simulate(3000, memory=0.3).assign(w=lambda d: 1 + d["id"] % 3, psu=lambda d: d["id"] % 40)
     design, before = {"weights": "w", "cluster": "psu"}, df.copy()
     model = df.dtms.fit("age")
-    with silence():
-        table = df.dtms.markov_test("origin * age", **design)
+    table = df.dtms.markov_test("origin * age", **design)
     assert df.dtms.model is model
     pd.testing.assert_frame_equal(df, before)
     df["previous"] = df.groupby("id")["state"].shift()
-    rows = df.dtms.fit("origin * (age + previous)", **design).coefficients()
+    with warns("dropped for a missing value.*'previous'"):
+        rows = df.dtms.fit("origin * (age + previous)", **design).coefficients()
     expected = rows[rows["term"].str.contains("previous")].dtms.wald()
     np.testing.assert_allclose(table.iloc[-1:, 1:], expected, rtol=1e-6)
     moves = df.dtms.transitions().dtms.markov_test("origin * age", states=["well", "ill"], **design)
@@ -78,6 +76,41 @@ def test_markov_test_takes_any_labels_and_groups():
     np.testing.assert_allclose(
         found["statistic"], apart[0]["statistic"] + apart[1]["statistic"], rtol=1e-6
     )
+
+
+def test_markov_test_pools_rare_histories_and_rare_moves():
+    """The model is saturated, so each effect is a function of a table's counts."""
+    states = ["a", "b", "c", "d", "dead"]
+    after = {  # The destinations from a, by the state before it.
+        "a": [2000, 200, 20, 6, 4],
+        "b": [300, 50, 1, 5, 3],
+        "c": [60, 12, 1, 1, 1],
+        "d": [50, 2, 1, 1, 1],
+    }
+    lives = [
+        (b, "a", d) for b in after for d, n in zip(states, after[b], strict=True) for _ in range(n)
+    ]
+    lives += [("a", origin, destination) for origin in "bcd" for destination in states] * 10
+    person, age = np.indices((len(lives), 3)).reshape(2, -1)
+    df = pd.DataFrame({"id": person, "age": age, "state": np.ravel(lives)})
+    found = df.dtms.markov_test("1", cov="model").iloc[0]
+
+    # After c or d, under 20 moves are expected, so they are one history. Its moves to c, d and dead
+    # are too few to test. After b, under 5 of each of those are expected, so they are one effect.
+    counts = np.array([after["a"], after["b"], np.add(after["c"], after["d"])], dtype=float)
+    shares = counts[:, 2:].sum(axis=0) / counts[:, 2:].sum()
+
+    def effects(n):
+        odds = n / n[:, :1]
+        ratios = odds / odds[0]
+        return np.log([ratios[1, 1], shares @ ratios[1, 2:], ratios[2, 1]])
+
+    steps = 1e-20j * np.eye(counts.size).reshape(-1, *counts.shape)
+    slopes = np.array([effects(counts + step).imag / 1e-20 for step in steps])
+    covariance = slopes.T @ (counts.reshape(-1, 1) * slopes)
+    assert (found["origin"], found["df"]) == ("a", 3)
+    statistic = effects(counts) @ np.linalg.solve(covariance, effects(counts))
+    assert found["statistic"] == pytest.approx(statistic, rel=1e-6)
 
 
 def test_markov_test_needs_three_observations():
