@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import KEYS, NUMBERS, pick, quiet, totals
+from tests.helpers import KEYS, NUMBERS, pick, totals, warns
 
-pytestmark = quiet
 WORK = {"formula": "age + I(age**2) + Gender", "states": ["Working", "Non-working", "Retired"]}
 
 
@@ -30,6 +29,7 @@ def work(shared):
     return shared("data/work.csv.gz").dtms.fit(**WORK)
 
 
+@warns("not the length of an episode")
 def test_work_rewards(work, shared):
     reference = shared("reference/work_rewards.csv")
     table = work.rewards(
@@ -70,7 +70,7 @@ def mvad(shared):
 
 
 def test_mvad(shared):
-    model = mvad(shared).dtms.fit("age + male", weights="weight")
+    model = mvad(shared).dtms.fit("age + male", weights="weight", absorbing=[])
     agree(
         model.rewards(["lexp", "epis", "mdur"], by="male"),
         shared("reference/mvad_rewards.csv"),
@@ -85,7 +85,9 @@ def test_mvad(shared):
     [("drop", "drop", 1118, 140, -974.951966), ("auto", "bridge", 2211, 251, -1963.408514)],
 )
 def test_cav(shared, gaps, rule, pairs, deaths, loglik):
-    model = shared("data/cav.csv").dtms.fit("age", id="PTNUM", step=1, gaps=gaps)
+    of_gaps = "deaths are left out" if rule == "drop" else "gaps are bridged"
+    with warns("Nobody leaves '4'", of_gaps, "survivors have no closing rows"):
+        model = shared("data/cav.csv").dtms.fit("age", id="PTNUM", step=1, gaps=gaps)
     reference = shared("reference/cav_lexp.csv")
     table = model.rewards(base_age=40, exit_age=75, initial={1: 1})
     agree(table, reference[reference["gaps"] == rule], 1e-4, 1e-3)
@@ -93,6 +95,7 @@ def test_cav(shared, gaps, rule, pairs, deaths, loglik):
     assert model.loglik == pytest.approx(loglik, abs=1e-6)
 
 
+@warns("No absorbing state", "gaps are bridged", "inferred from uneven gaps")
 def test_paquid(shared):
     table = shared("data/paquid.csv").dtms.fit("age + male", state="HIER").rewards(["lexp", "mdur"])
     assert np.isfinite(table[["estimate", "std_error"]]).all(axis=None)
@@ -101,6 +104,7 @@ def test_paquid(shared):
     assert pick(totals(table), reward="lexp", outcome_state="total") == pytest.approx(span)
 
 
+@warns("Nobody leaves '3'", "spells in '2' fall between two readings")
 def test_prothr_against_kaplan_meier(shared):
     rows = shared("data/prothr.csv").sort_values("status")
     spells = rows.drop_duplicates(["id", "Tstart", "Tstop", "from"], keep="last").sort_index()
@@ -222,6 +226,7 @@ def test_decomposition_against_demodecomp(shared, omit):
     np.testing.assert_allclose(found[expected.index], expected, rtol=0, atol=1e-5)
 
 
+@warns("'HE', 'school' are too few to test")
 def test_the_memory_in_mvad_is_found(shared):
     table = mvad(shared).dtms.markov_test("origin * age", absorbing=[])
     assert pick(table, "p_value", origin="joblessness") < 0.05

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, quiet
+from tests.helpers import assert_same
 
 
 def test_the_fit_belongs_to_one_frame(df):
@@ -51,7 +51,6 @@ def test_a_by_variable_yields_to_result_columns(df):
     assert table.dtms.contrast("group_")["group"][0] == "group=male - female"
 
 
-@quiet
 def test_numbers_name_states(df):
     model = df.assign(state=df["state"].cat.codes * 10.0).dtms.fit(absorbing=30)
     table = model.rewards(["tbt", "ncnt10", "ncntAp"], initial={0: 0.5, "10": 0.5})

@@ -1,17 +1,16 @@
 """The wording of errors and warnings: each names the cause and the way out."""
 
+import re
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import tidydtms
-from tests import lives
-from tests.helpers import panel, quiet
-
-pytestmark = quiet
+from tests.helpers import panel, warns
 
 
 def fit(df, *args, **options):
@@ -31,12 +30,14 @@ ERRORS = {
         at={"sex": "mael"}
     ),
     "level of 'sex': 'x'.*'female', 'male'": lambda df: (
-        fit(df, "sex").rewards(by="sex").dtms.contrast("sex", "x", "male")
+        fit(df, "age + sex").rewards(by="sex").dtms.contrast("sex", "x", "male")
     ),
     "`by`: 'educ'.*not in the model": lambda df: fit(df, "sex").rewards(by="educ"),
     "`at`: 'educ'.*not in the model": lambda df: fit(df, "sex").rewards(at={"educ": "low"}),
     "option 'exit_ag'. Did you mean 'exit_age'": lambda df: fit(df).rewards(exit_ag=90),
-    "two living states at one age .id 1; first at age 1": lambda _: fit(panel("0:a 1:a 1:b 2:a")),
+    "two living states at one age .id 1; first at age 1": lambda _: fit(
+        panel("0:a 1:a 1:b 2:a 3:dead")
+    ),
     "life after absorption.*id 1.*`absorbing`": lambda _: fit(panel("0:a 1:dead 2:a")),
     "differ in column 'drinks'": lambda df: fit(
         pd.concat([df, df[:1].assign(drinks=99)]), "drinks"
@@ -79,51 +80,64 @@ ERRORS = {
     ),
     "mixes living and absorbing": lambda df: fit(df).rewards(pool={"x": ["severe", "dead"]}),
     "`level` is a confidence level": lambda df: fit(df).rewards(level=95),
-    "take no option 'by'": lambda _: lives.chain().rewards(by="sex"),
+    "take no option 'by'": lambda df: fit(df).chain().rewards(by="sex"),
 }
 
 WARNINGS = {
-    "dropped for a missing value.*'drinks'": lambda df: fit(
+    "DataWarning.*dropped for a missing value.*'drinks'": lambda df: fit(
         df.assign(drinks=df["drinks"].mask(df["id"] < 9)), "drinks"
     ),
-    "dropped for a missing value.*'w'": lambda df: fit(
+    "DataWarning.*dropped for a missing value.*'w'": lambda df: fit(
         df.assign(w=df["id"].mask(df["id"] < 9)), weights="w"
     ),
-    "3 rows are exact duplicates": lambda df: fit(pd.concat([df, df[:3]])),
-    "deaths are left out.*gaps='bridge'": lambda df: fit(df[df["age"] % 5 > 0], gaps="drop"),
-    "gaps are bridged.*gaps='bridge' to confirm": lambda df: fit(df[df["age"] % 5 > 0]),
-    "well beyond the observed ages.*`base_age`": lambda df: fit(df).rewards(base_age=20),
-    "still be alive at 80.*close='stop'": lambda df: fit(df).rewards(exit_age=80),
-    "case or spaces.*' Mild' into 'mild'": lambda df: fit(
+    "DataWarning.*1 row is an exact duplicate": lambda df: fit(pd.concat([df, df[:1]])),
+    "DataWarning.*3 rows are exact duplicates": lambda df: fit(pd.concat([df, df[:3]])),
+    "DataWarning.*deaths are left out.*gaps='bridge'": lambda df: fit(
+        df[df["age"] % 5 > 0], gaps="drop", deaths="wave"
+    ),
+    "DataWarning.*gaps are bridged.*gaps='bridge' to confirm": lambda df: fit(
+        df[df["age"] % 5 > 0], deaths="wave"
+    ),
+    "GridWarning.*well beyond the observed ages.*`base_age`": lambda df: fit(df).rewards(
+        base_age=20
+    ),
+    "GridWarning.*still be alive at 80.*close='stop'": lambda df: fit(df).rewards(exit_age=80),
+    "DataWarning.*case or spaces.*' Mild' into 'mild'": lambda df: fit(
         df.assign(
             state=df["state"].astype(str).mask((df["id"] < 99) & (df["state"] == "mild"), " Mild")
         )
     ),
-    r"Nobody leaves 'gone'.*absorbing=\['gone'\]": lambda df: fit(relabel(df, dead="gone")),
-    r"No absorbing state.*absorbing=\[\]": lambda df: fit(df[df["state"] != "dead"]),
-    "misstates elapsed time by -9.1%.*`step`": lambda df: fit(
+    r"DataWarning.*Nobody leaves 'gone'.*absorbing=\['gone'\]": lambda df: fit(
+        relabel(df, dead="gone")
+    ),
+    r"DataWarning.*No absorbing state.*absorbing=\[\]": lambda df: fit(df[df["state"] != "dead"]),
+    "GridWarning.*misstates elapsed time by -9.1%.*`step`": lambda df: fit(
         df.assign(age=df["age"] * 1.1), step=1
     ),
-    "mortality is overstated.*`unknown`": lambda df: fit(
-        df.assign(age=df["age"] + (df["state"] == "dead") * (df["id"] % 9))
+    "DataWarning.*mortality is overstated.*`unknown`": lambda df: fit(
+        df.assign(age=df["age"] + (df["state"] == "dead") * (df["id"] % 9)),
+        gaps="bridge",
+        deaths="wave",
     ),
-    "fewer than 50 transitions.*`initial_ages`": lambda df: fit(df).rewards(
+    "FitWarning.*fewer than 50 transitions.*`initial_ages`": lambda df: fit(df).rewards(
         initial_ages=(108, 110)
     ),
-    "not the length of an episode. Use `from_age`": lambda df: fit(df).rewards(
+    "GridWarning.*not the length of an episode. Use `from_age`": lambda df: fit(df).rewards(
         "mdur", age_ranges=[60, 70]
     ),
-    "Column 'origin' is hidden": lambda df: fit(df.assign(origin="abroad")),
-    "Column 'age' is hidden": lambda df: fit(df.assign(time=df["age"]), age="time"),
-    "borrow the shares of the nearest age": lambda df: fit(
-        df[df["age"] != 70], method="counts"
+    "DataWarning.*Column 'origin' is hidden": lambda df: fit(df.assign(origin="abroad")),
+    "DataWarning.*Column 'age' is hidden": lambda df: fit(df.assign(time=df["age"]), age="time"),
+    "FitWarning.*borrow the shares of the nearest age": lambda df: fit(
+        df[df["age"] != 70], method="counts", deaths="wave"
     ).rewards(),
-    "'square' is a function of age": lambda df: fit(
+    "DataWarning.*'square' is a function of age": lambda df: fit(
         df.assign(square=df["age"] ** 2), "age + square"
-    ).rewards(),
-    "numbers as text": lambda df: fit(df.assign(drinks=(df["drinks"] // 5).astype(str)), "drinks"),
-    "only 2 clusters": lambda df: fit(df, cluster="sex"),
-    "every age without a row counts as 0": lambda df: fit(df).rewards(
+    ).rewards(close="stop"),
+    "DataWarning.*numbers as text": lambda df: fit(
+        df.assign(drinks=(df["drinks"] // 5).astype(str)), "drinks"
+    ),
+    "InferenceWarning.*only 2 clusters": lambda df: fit(df, cluster="sex"),
+    "DataWarning.*every age without a row counts as 0": lambda df: fit(df).rewards(
         tidydtms.time_value(pd.DataFrame({"state": ["mild"], "age": 50, "value": 1}))
     ),
 }
@@ -132,7 +146,9 @@ LIMITS = {
     "states are over the limit of 50": lambda df: fit(df.assign(state=df.index % 51)),
     "intervals are over the limit of 2,400. Narrow": lambda df: fit(df).rewards(exit_age=1e12),
     "intervals are over the limit of 2,400. That is": lambda df: fit(df, step=1e-9),
-    "intervals are over the limit of 2,400. Ages": lambda df: fit(df, step=0.01),
+    "intervals are over the limit of 2,400. Ages": lambda df: fit(
+        df, step=0.01, gaps="bridge", deaths="wave"
+    ),
     "parameters are over the limit of 10,000": lambda df: fit(
         df.assign(x="x" + df.index.astype(str)), "x"
     ),
@@ -150,7 +166,7 @@ def test_errors(df, message):
 
 @pytest.mark.parametrize("message", WARNINGS)
 def test_warnings(df, message):
-    with pytest.warns(tidydtms.DtmsWarning, match=message) as caught:
+    with warns(message) as caught:
         WARNINGS[message](df)
     assert {warning.filename for warning in caught} == {__file__}
 
@@ -172,9 +188,22 @@ def test_no_convergence(df, monkeypatch):
         fit(df)
 
 
+def test_one_kind_of_warning_can_be_accepted_and_the_rest_heard(df):
+    with warns("DataWarning: 3 rows are exact duplicates"):
+        warnings.simplefilter("ignore", tidydtms.GridWarning)
+        fit(pd.concat([df, df[:3]])).rewards(exit_age=80)
+
+
+def test_every_warning_has_one_of_the_four_classes():
+    kinds = {kind.__name__ for kind in tidydtms.DtmsWarning.__subclasses__()}
+    assert kinds == {"DataWarning", "FitWarning", "GridWarning", "InferenceWarning"}
+    sources = (p.read_text(encoding="utf-8") for p in Path(tidydtms.__file__).parent.rglob("*.py"))
+    used = re.findall(r"^ +warn\(\s*(\w+)", "".join(sources), re.MULTILINE)
+    assert set(used) == kinds
+
+
 def test_clean_data_gives_no_warning():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warns() as caught:
         fit(tidydtms.datasets.cognition(), "age + sex * educ").rewards(
             ["mdur", "mafn"], by=["sex", "educ"]
         )

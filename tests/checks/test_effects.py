@@ -7,16 +7,13 @@ import scipy
 from statsmodels.discrete.discrete_model import MNLogit
 
 import tidydtms
-from tests.helpers import pick, quiet, silence
-
-pytestmark = quiet
+from tests.helpers import pick, warns
 
 
 @pytest.mark.parametrize("origin", ["none", "mild", "severe"])
 def test_odds_ratios_are_separate_fits_for_each_origin(df, origin):
     model = df.dtms.fit("origin * (age + sex + drinks)", cov="model")
-    with silence():
-        table = model.odds_ratios().query("origin == @origin")
+    table = model.odds_ratios().query("origin == @origin")
     moves = df.dtms.transitions().query("origin == @origin")
     outcomes = [origin, *table["destination"].unique()]
     x = np.column_stack(
@@ -53,7 +50,7 @@ def test_groups_that_were_fitted_apart(df):
 def test_impossible_moves_have_no_rows_and_infinite_ratios_no_number(df):
     df["spared"] = ~df["id"].isin(df.loc[df["state"] == "dead", "id"]) & (df["id"] % 2 == 0)
     moves = df.dtms.transitions().query("origin != 'severe' or destination != 'none'")
-    with pytest.warns(tidydtms.DtmsWarning, match="spared on none -> dead.*penalty=1"):
+    with warns("Separation", "FitWarning.*spared on none -> dead.*penalty=1"):
         table = moves.dtms.fit("age + spared").odds_ratios()
     assert table.query("origin == 'severe' and destination == 'none'").empty
     assert table["estimate"].isna().equals(table.eval("term == 'spared' and destination == 'dead'"))
@@ -61,7 +58,7 @@ def test_impossible_moves_have_no_rows_and_infinite_ratios_no_number(df):
 
 def test_an_infinite_term_or_a_threshold_does_not_pass_for_no_effect(df):
     df["spared"] = ~df["id"].isin(df.loc[df["state"] == "dead", "id"]) & (df["id"] % 2 == 0)
-    with pytest.warns(tidydtms.DtmsWarning, match="'spared' has an infinite coefficient"):
+    with warns("Separation", "InferenceWarning: 'spared' has an infinite coefficient"):
         assert df.dtms.fit("age + spared").anova()["p_value"].isna().tolist() == [
             False,
             False,
