@@ -1,20 +1,24 @@
 """The design at every step of bridged pairs, without a row for each step.
 
-Along a pair only age changes, and the unseen origin. So the design is a short sum,
+Along a pair, only the age and the unseen origin change. So the design is a short sum,
 
     x[step, origin, column] = sum over r of a[r, step] * factors[profile, origin, r, column],
 
-where a profile is a combination of covariates. The functions `a` are
+where a profile is a combination of covariates. The functions `a` are:
 
-- the powers of age, computed when needed, if the formula is a polynomial in age;
-- or else a basis for its splines and other functions of age, stored for each step;
-- and, stored too, the columns of terms such as I(age > retirement), which no such sum holds.
+- the powers of age, if the formula is a polynomial in age. They are computed when needed.
+- or else a basis for the powers, splines and other functions of age, stored for each step.
+- the columns of mixed terms such as I(age > retirement), in which age cannot be parted from another
+  variable. They are stored for each step and origin, and their factors are 0 or 1.
+
+The factors are found by interpolation. The design is evaluated at as many ages as there are
+functions, called the nodes, and the equation above is solved for the factors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -25,34 +29,35 @@ from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import STEPS, Cells
 
 _HIGHEST_DEGREE = 5
+"""Polynomials in age of a higher degree are stored, like any other function of age."""
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Some pairs, on axes [step, pair]. Steps beyond a pair's own are padding."""
+    """The design of some pairs, sorted by profile. Steps beyond a pair's own are padding."""
 
     count: Array
-    """[pair]: its steps."""
+    """The number of steps of each pair."""
     profile: Array
-    """[pair]"""
+    """The profile of each pair, as a position in the factors."""
+    factors: Array
+    """The factors, as [profile, origin, function, column]."""
     start: Array
-    """[pair]: its age, on a scale from -1 to 1."""
+    """The starting age of each pair, on a scale on which all steps lie between -1 and 1."""
     stride: float
-    """A step, on that scale."""
+    """The length of a step on that scale."""
     powers: int
+    """How many powers of age, from the power 0 up, are computed when needed."""
     stored: Array
-    """[function, step, pair]: those that follow the powers."""
-
-    def take(self, pairs: Array) -> Steps:
-        by_pair = {name: getattr(self, name)[pairs] for name in ("count", "profile", "start")}
-        return replace(self, stored=self.stored.take(pairs, axis=-1), **by_pair)
+    """The functions that follow those powers, as [function, step, pair]."""
 
     def functions(self) -> Array:
-        """`a`, as [function, step, pair]."""
+        """Return all functions `a`, as [function, step, pair]."""
         if not self.powers:
             return self.stored
         a = np.empty((self.powers + len(self.stored), *self.stored.shape[1:]))
-        a[0], a[self.powers :] = 1, self.stored
+        a[0] = 1
+        a[self.powers :] = self.stored
         if self.powers > 1:
             np.add(self.start, self.stride * np.arange(a.shape[1])[:, None], out=a[1])
         for power in range(2, self.powers):
@@ -62,60 +67,69 @@ class Steps:
 
 def lay_out_steps(
     design: Design, cells: Cells, batches: Sequence[Array], spacing: Spacing
-) -> tuple[Array, list[Steps]]:
-    """`factors`, and the `Steps` of each batch of cells."""
+) -> Iterator[tuple[Array, Steps]]:
+    """Yield each batch of positions in the cells, now sorted by profile, with its `Steps`."""
     degree, products, mixed = _sort_terms(design)
     profiles, profile = cells.regroup(list(design.covariates))
-    low, high = cells["age"].min(), (cells["age"] + (cells[STEPS] - 1) * spacing.step).max()
+    batches = [batch[np.argsort(profile[batch], kind="stable")] for batch in batches]
+    start, count = cells["age"], cells[STEPS].astype(np.intp)
+    low, high = start.min(), (start + (count - 1) * spacing.step).max()
     middle, half = (low + high) / 2, max((high - low) / 2, spacing.step)
 
     def ages_of(batch: Array) -> Array:
-        count = cells[STEPS][batch]
-        return spacing.later(
-            cells["age"][batch], np.minimum(np.arange(count.max())[:, None], count - 1)
-        )
+        """Return the age at the start of each [step, pair]. The padding repeats a pair's last age."""
+        step = np.minimum(np.arange(count[batch].max())[:, None], count[batch] - 1)
+        return spacing.later(start[batch], step)
 
-    def powers_at(ages: Array) -> Array:
-        return np.asarray(((ages - middle) / half) ** np.arange(degree + 1)[:, None])
+    def functions_at(ages: Array) -> Array:
+        """Return the powers and all other functions of age, as [function, age]."""
+        powers = ((ages - middle) / half) ** np.arange(degree + 1)[:, None]
+        return np.vstack([powers, design.of_age(products, ages)]) if products else powers
 
-    stored = [np.empty((0, cells[STEPS][batch].max(), len(batch))) for batch in batches]
     if products:
-        candidates = []
-        for number, batch in enumerate(batches):
+        # Each batch proposes the ages that tell the functions apart best, and the best are the nodes.
+        stored, candidates = [], []
+        for batch in batches:
             ages, place = np.unique(ages_of(batch), return_inverse=True)
-            values = np.vstack([powers_at(ages), design.of_age(products, ages)])
-            stored[number] = values[:, place.reshape(-1, len(batch))]
-            candidates.append(ages[_pivots(values)[: len(values)]])
+            values = functions_at(ages)
+            stored.append(values[:, place.reshape(-1, len(batch))])
+            candidates.append(ages[_pivots(values)])
         ages = np.unique(np.concatenate(candidates))
-        values = np.vstack([powers_at(ages), design.of_age(products, ages)])
+        values = functions_at(ages)
         basis = independent_columns(values.T, 1e-10)
-        pivots = _pivots(values[basis])[: basis.sum()]
+        pivots = _pivots(values[basis])
         nodes, at_nodes = ages[pivots], values[basis][:, pivots]
-        for number, functions in enumerate(stored):
-            stored[number] = functions[basis]
+        for number, functions in enumerate(stored):  # one at a time, to spare memory
+            stored[number] = np.ascontiguousarray(functions[basis])
     else:
+        stored = [np.empty((0, count[batch].max(), len(batch))) for batch in batches]
+        # Chebyshev's nodes keep the interpolation well conditioned.
         nodes = middle + half * np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
-        at_nodes = powers_at(nodes)
+        at_nodes = functions_at(nodes)
     factors = _factors(design, mixed, profiles, nodes, at_nodes)
 
     if mixed:
         factors = np.concatenate([factors, _selectors(design, mixed, len(profiles))], axis=2)
-        for number, batch in enumerate(batches):
-            columns = _mixed_columns(design.restricted(mixed), cells.take(batch), ages_of(batch))
-            stored[number] = np.concatenate([stored[number], columns])
     powers = 0 if products else degree + 1
-    start, stride = (cells["age"] - middle) / half, spacing.step / half
-    return factors, [
-        Steps(
-            cells[STEPS][batch].astype(np.intp), profile[batch], start[batch], stride, powers, kept
-        )
-        for batch, kept in zip(batches, stored, strict=True)
-    ]
+    stride = spacing.step / half
+    for batch in batches:
+        functions = stored.pop(0)
+        if mixed:
+            x = _on_axes(design.restricted(mixed), cells.take(batch), ages_of(batch))
+            functions = np.concatenate([functions, x.reshape(-1, *x.shape[2:])])
+        used, own = np.unique(profile[batch], return_inverse=True)
+        scaled = (start[batch] - middle) / half
+        yield batch, Steps(count[batch], own, factors[used], scaled, stride, powers, functions)
 
 
 def _sort_terms(design: Design) -> tuple[int, list[list[str]], list[int]]:
-    """The polynomial's degree; other products of factors in age alone; and the remaining terms."""
-    formula, degree = design.formula, 0
+    """Sort the terms by how they depend on age.
+
+    Returns the highest degree among the polynomials, the other products of factors in age alone,
+    and the positions of the mixed terms.
+    """
+    formula = design.formula
+    degree = 0
     products: list[list[str]] = []
     mixed = []
     for number, term in enumerate(design.terms):
@@ -131,9 +145,9 @@ def _sort_terms(design: Design) -> tuple[int, list[list[str]], list[int]]:
 
 
 def _pivots(functions: Array) -> Array:
-    """The ages in order of how well each tells the functions [function, age] apart."""
+    """Return the positions of the ages, one for each function, that tell the functions apart best."""
     scaled = functions / np.abs(functions).max(axis=1, keepdims=True).clip(1e-300)
-    return np.asarray(scipy.linalg.qr(scaled, mode="r", pivoting=True)[1])
+    return np.asarray(scipy.linalg.qr(scaled, mode="r", pivoting=True)[1][: len(functions)])
 
 
 def _columns(design: Design, terms: Sequence[int]) -> list[int]:
@@ -141,7 +155,7 @@ def _columns(design: Design, terms: Sequence[int]) -> list[int]:
 
 
 def _on_axes(design: Design, covariates: Cells, ages: Array) -> Array:
-    """[column, origin, age, cell], for ages [age, cell or 1]."""
+    """Return the design as [column, origin, age, cell], for ages [age, cell or 1]."""
     shape = (len(design.states.living), len(ages), len(covariates))
     values = covariates.columns | {"age": ages, "origin": np.arange(shape[0])[:, None, None]}
     rows = {name: np.broadcast_to(values[name], shape).ravel() for name in design.example}
@@ -151,7 +165,7 @@ def _on_axes(design: Design, covariates: Cells, ages: Array) -> Array:
 def _factors(
     design: Design, mixed: Sequence[int], profiles: Cells, nodes: Array, at_nodes: Array
 ) -> Array:
-    """The design at as many ages as there are functions gives the factor of each."""
+    """Solve for the factors of all terms but the mixed, given the functions [function, node]."""
     separable = [term for term in range(len(design.terms)) if term not in mixed]
     factors = np.zeros((len(profiles), len(design.states.living), len(nodes), len(design.names)))
     if separable:
@@ -162,14 +176,8 @@ def _factors(
 
 
 def _selectors(design: Design, mixed: Sequence[int], profiles: int) -> Array:
-    """The factors that put each stored (column, origin) in its place."""
-    living, columns = len(design.states.living), np.eye(len(design.names))[_columns(design, mixed)]
-    selectors = np.einsum("cq,oi->icoq", columns, np.eye(living)).reshape(
-        living, -1, len(design.names)
-    )
+    """Return the factors that put each stored (column, origin) of the mixed terms in its place."""
+    living, width = len(design.states.living), len(design.names)
+    columns = np.eye(width)[_columns(design, mixed)]
+    selectors = np.einsum("cq,oi->icoq", columns, np.eye(living)).reshape(living, -1, width)
     return np.broadcast_to(selectors, (profiles, *selectors.shape))
-
-
-def _mixed_columns(design: Design, cells: Cells, ages: Array) -> Array:
-    """[column x origin, step, pair]"""
-    return _on_axes(design, cells, ages).reshape(-1, *ages.shape)

@@ -1,21 +1,39 @@
-"""The likelihood of pairs that span several steps, by forward and backward passes.
+"""The likelihood of pairs of observations that lie several steps apart.
 
-The path between two observations is summed out; the passes are those of a hidden Markov model. Take
-a pair of K steps from state o, with P[k] the probabilities of step k. Let after[k, j] be the chance
-of what was seen, for someone in state j at the end of step k. For an absorbing j it is the part of
-that step within the pair's window. For a living j it marks the last state if k = K - 1, and else
+The states between the two observations are unseen, so the likelihood sums over all paths. The
+forward and backward passes of a hidden Markov model do that in time proportional to the steps.
 
-    after[k] = ahead[k + 1],    ahead[k] = P[k] after[k],    L = ahead[0, o].
+Take a pair of K steps from state o. Let P[k, i, j] be the probability of a move from the living
+state i to state j in step k. Three arrays describe the pair:
 
-With before[k] the chances of the living states when step k begins, and eta the logits,
+- after[k, j] is the chance of what was seen, for someone who reaches state j in step k;
+- ahead[k, i] is the same for someone in the living state i when step k begins;
+- before[k, i] is the chance of being in the living state i when step k begins.
 
-    d log L / d eta[k, i, j] = before[k, i] g[k, i, j],   g = P[k, i, j] (after[k, j] - ahead[k, i]) / L.
+What was seen enters through `after`. For a living j, after[K - 1, j] is 1 if the pair can end in j,
+and otherwise 0. For an absorbing j in which the pair can end, after[k, j] is the part of step k
+that lies in the pair's window for absorption, because deaths are spread evenly within a step. The
+backward pass fills in the rest, from the last step to the first, and gives the likelihood L:
 
-The score s is the sum of these times the design z[k, i]. The observed information is s s' - L'' / L.
-Differentiating `before`, by a forward recursion, gives the part of L'' in which two different steps
-vary; each softmax's own second derivative gives the rest. Both are exact.
+    ahead[k] = P[k] after[k],    after[k - 1, living] = ahead[k],    L = ahead[0, o].
 
-Arrays have the pair as their last axis, so that every operation runs along it.
+The forward pass starts from certainty in o, and has before[k + 1] = before[k] P[k, :, living].
+
+Each row P[k, i] is the softmax of the logits eta[k, i, j] = c[j]' z[k, i], with coefficients c and
+design z. L is linear in that row, and the derivative of the softmax gives
+
+    d log L / d eta[k, i, j] = before[k, i] g[k, i, j],
+    g[k, i, j] = P[k, i, j] (after[k, j] - ahead[k, i]) / L.
+
+The score for c[j] is therefore s[j] = the sum over k and i of before[k, i] g[k, i, j] z[k, i].
+`Bridge._derivatives` derives the exact observed information in the same way.
+
+The design is not stored for each step. It is z[k, i] = the sum over r of a[r, k] f[i, r], with a
+few functions a of age and their factors f; see `_formula/steps.py`.
+
+Arrays have the pair as their last axis, so that every operation runs along it. In `einsum`, n is
+the pair, k the step, i the origin, j any destination, d a destination other than the first, r a
+function of age, q a column of the design, and u a profile of covariates.
 """
 
 from __future__ import annotations
@@ -27,182 +45,209 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, inner
 from tidydtms._formula.steps import Steps
-from tidydtms._models.one_step import Logits, block_diagonal
+from tidydtms._models.one_step import Logits, block_diagonal, softmax_in_place
 from tidydtms._models.solver import LikelihoodValue
 
 _IMPOSSIBLE = 1e-280
+"""A likelihood below this counts as 0. Dividing by one above it cannot overflow."""
 
 
-class _Passes(NamedTuple):
+class _Backward(NamedTuple):
+    """What the backward pass computes, under the names of the equations above."""
+
     functions: Array
-    """[function, step, pair]; see `Steps`."""
+    """The functions a of age, as [function, step, pair]."""
     probabilities: Array
-    """[step, origin, destination, pair]"""
+    """P, as [step, origin, destination, pair]."""
     after: Array
-    """[step, destination, pair]"""
+    """The chance of what was seen from the end of each step, as [step, destination, pair]."""
     ahead: Array
-    """[step, origin, pair]"""
+    """The chance of what was seen from the start of each step, as [step, origin, pair]."""
     likelihood: Array
-    """[pair]"""
+    """L for each pair."""
+
+    def logit_gradient(self) -> Array:
+        """Return g times L, as [step, origin, destination but the first, pair]."""
+        gradient: Array = self.after[:, None, 1:] - self.ahead[:, :, None]
+        gradient *= self.probabilities[:, :, 1:]
+        return gradient
 
 
 @dataclass(frozen=True)
 class Bridge:
-    """A batch of pairs of similar length."""
+    """A batch of pairs of similar length, sorted by profile.
+
+    Shorter pairs are padded to the longest. In the padding `after` and `ahead` are 0, so that it
+    adds nothing to any sum.
+    """
 
     steps: Steps
-    factors: Array
-    """[profile, origin, function, column], for the profiles of these pairs."""
+    """The functions a and the factors f, which are not yet whitened."""
+    cell: Array
+    """The position of each pair among all cells of the likelihood."""
+    weight: Array
     origin: Array
-    """[pair]"""
     destination: Array
-    """[pair]: a state, or the number of states for a closing pair."""
+    """The state in which each pair ends. The number of states marks a closing pair, which is known
+    only to be alive at the end of its follow-up, and can end its last step in any state."""
     since: Array
+    """Where each pair's window for absorption begins, in steps from the start of the pair."""
     until: Array
-    """[pair]: the window for absorption, in steps."""
+    """Where that window ends."""
 
-    def _of_pairs(self, by_profile: Array) -> Array:
-        """[profile, ...] as [..., pair]."""
+    def _factors_times(self, matrix: Array) -> Array:
+        """Return each pair's f times a `matrix` [row, column], as [origin, function, row, pair]."""
+        by_profile = self.steps.factors @ matrix.T
         return np.moveaxis(by_profile, 0, -1).take(self.steps.profile, axis=-1)
 
     def _window(self) -> Array:
-        """[step, pair]: the part of the step that lies within the window."""
+        """Return the part of each step [step, pair] that lies within the window for absorption."""
         step = np.arange(self.steps.count.max(), dtype=float)[:, None]
         overlap = np.minimum(self.until, step + 1) - np.maximum(self.since, step)
         return np.asarray(np.maximum(overlap, 0, out=overlap))
 
-    def _probabilities(self, logits: Logits, functions: Array) -> Array:
-        slopes = self.factors @ (logits.coefficients[1:] @ logits.whiten).T
-        (living, count), (_, steps, pairs) = logits.logit_offset.shape, functions.shape
-        odds = np.empty((steps, living, count, pairs))
-        eta = odds[:, :, 1:]
-        np.einsum("rkn,irdn->kidn", functions, self._of_pairs(slopes), out=eta)
-        if logits.logit_offset.any() or eta.max(initial=0) > 500:
-            odds[:, :, 0] = 0
-            odds += logits.logit_offset[..., None]
-            odds -= odds.max(axis=2, keepdims=True)
-            np.exp(odds, out=odds)
-        else:
-            odds[:, :, 0] = 1
-            np.exp(eta, out=eta)
-        odds *= 1 / odds.sum(axis=2, keepdims=True)
-        return odds
+    def _evidence(self, living: int, states: int) -> Array:
+        """Return the entries of `after` that state what was seen, with 0 in the others."""
+        can_end = (self.destination == np.arange(states)[:, None]) | (self.destination == states)
+        after = np.zeros((self.steps.count.max(), states, len(self.origin)))
+        np.multiply(self._window()[:, None], can_end[living:], out=after[:, living:])
+        after[self.steps.count - 1, :living, np.arange(len(self.origin))] = can_end[:living].T
+        return after
 
-    def backward(self, logits: Logits) -> _Passes:
+    def _backward(self, logits: Logits) -> _Backward:
+        """Compute the probabilities of all steps, and run the backward pass."""
+        living, states = logits.logit_offset.shape
         functions = self.steps.functions()
-        probabilities = self._probabilities(logits, functions)
-        steps, living, count, pairs = probabilities.shape
-        each = np.arange(pairs)
-        fits = (self.destination == np.arange(count)[:, None]) | (self.destination == count)
-        after, ahead = np.zeros((steps, count, pairs)), np.empty((steps, living, pairs))
-        np.multiply(self._window()[:, None], fits[living:], out=after[:, living:])
-        after[self.steps.count - 1, :living, each] = fits[:living].T
-        for step in reversed(range(steps)):  # in the padding, all of this is 0
-            if step + 1 < steps:
-                after[step, :living] += ahead[step + 1]
-            np.einsum("ijn,jn->in", probabilities[step], after[step], out=ahead[step])
-        return _Passes(functions, probabilities, after, ahead, ahead[0, self.origin, each])
+        _, steps, pairs = functions.shape
+        slopes = self._factors_times(logits.coefficients[1:] @ logits.whiten)
+        probabilities = np.empty((steps, living, states, pairs))
+        np.einsum("rkn,irdn->kidn", functions, slopes, out=probabilities[:, :, 1:])
+        softmax_in_place(probabilities, logits.logit_offset[..., None])
 
-    def _forward(self, passes: _Passes, start: Array) -> Array:
-        """`before` [step, origin, pair], times each pair's `start`."""
-        before = np.empty_like(passes.ahead)
+        after = self._evidence(living, states)
+        ahead = np.empty((steps, living, pairs))
+        for step in reversed(range(steps)):
+            np.einsum("ijn,jn->in", probabilities[step], after[step], out=ahead[step])
+            if step:
+                after[step - 1, :living] += ahead[step]
+        likelihood = ahead[0, self.origin, np.arange(pairs)]
+        return _Backward(functions, probabilities, after, ahead, likelihood)
+
+    def _forward(self, backward: _Backward, scale: Array) -> Array:
+        """Run the forward pass, and return `before` [step, origin, pair] times each pair's `scale`."""
+        before = np.empty_like(backward.ahead)
         living = before.shape[1]
-        before[0] = (self.origin == np.arange(living)[:, None]) * start
-        for step, moves in enumerate(passes.probabilities[:-1, :, :living]):
+        before[0] = (self.origin == np.arange(living)[:, None]) * scale
+        for step, moves in enumerate(backward.probabilities[:-1, :, :living]):
             np.einsum("in,ijn->jn", before[step], moves, out=before[step + 1])
         return before
 
-    @staticmethod
-    def _logit_gradient(passes: _Passes) -> Array:
-        """`g L` [step, origin, destination but the first, pair]"""
-        gradient: Array = passes.after[:, None, 1:] - passes.ahead[:, :, None]
-        gradient *= passes.probabilities[:, :, 1:]
-        return gradient
+    def _summed_over_steps(self, backward: _Backward, weight: Array | float) -> Array:
+        """Return the sum over steps of weight * before * g * a, as [origin, function, d, pair].
 
-    def _slope_gradient(self, passes: _Passes, weight: Array | float) -> Array:
-        """[origin, function, destination, pair]: that of the weighted log L in the pair's `slopes`."""
-        gradient = self._logit_gradient(passes)
-        gradient *= self._forward(passes, weight / passes.likelihood.clip(_IMPOSSIBLE))[:, :, None]
-        return np.asarray(np.einsum("kidn,rkn->irdn", gradient, passes.functions))
+        Times the factors f, this is the weighted score.
+        """
+        before = self._forward(backward, weight / backward.likelihood.clip(_IMPOSSIBLE))
+        gradient = backward.logit_gradient()
+        gradient *= before[:, :, None]
+        return np.asarray(np.einsum("kidn,rkn->irdn", gradient, backward.functions))
 
     def scores(self, logits: Logits) -> Array:
-        """[pair, parameter]"""
-        gradient = self._slope_gradient(self.backward(logits), 1.0)
-        factors = self._of_pairs(self.factors @ logits.whiten.T)
-        return np.asarray(
-            np.einsum("irdn,irqn->dqn", gradient, factors).reshape(-1, len(self.origin)).T
-        )
+        """Return the unweighted score s of each pair, as [pair, coefficient]."""
+        sums = self._summed_over_steps(self._backward(logits), 1.0)
+        scores = np.einsum("irdn,irqn->dqn", sums, self._factors_times(logits.whiten))
+        return np.asarray(scores.reshape(-1, len(self.origin)).T)
 
-    def evaluate(self, logits: Logits, weight: Array, with_information: bool) -> LikelihoodValue:
-        passes, size = self.backward(logits), logits.coefficients[1:].size
-        likelihood = np.where(weight > 0, passes.likelihood, 1)
+    def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
+        """Return the weighted log-likelihood and its derivatives.
+
+        The log-likelihood is minus infinity if a pair that has weight is impossible.
+        """
+        backward = self._backward(logits)
+        likelihood = np.where(self.weight > 0, backward.likelihood, 1)
         if not likelihood.min() >= _IMPOSSIBLE:
-            return LikelihoodValue(
-                -np.inf, np.zeros(size), np.zeros((size, size) if with_information else 0)
-            )
-        loglik = float(np.einsum("n,n->", weight, np.log(likelihood)))
+            size = logits.coefficients[1:].size
+            information = np.zeros((size, size) if with_information else 0)
+            return LikelihoodValue(-np.inf, np.zeros(size), information)
+        loglik = float(np.einsum("n,n->", self.weight, np.log(likelihood)))
         if with_information:
-            return LikelihoodValue(loglik, *self._derivatives(logits, passes, weight))
+            return LikelihoodValue(loglik, *self._derivatives(logits, backward))
+        # The pairs of one profile share their factors, so they are added up first.
         firsts = np.flatnonzero(np.diff(self.steps.profile, prepend=-1))
-        by_profile = np.add.reduceat(self._slope_gradient(passes, weight), firsts, axis=-1)
-        gradient = np.einsum("irdu,uirq->dq", by_profile, self.factors) @ logits.whiten.T
+        sums = np.add.reduceat(self._summed_over_steps(backward, self.weight), firsts, axis=-1)
+        gradient = np.einsum("irdu,uirq->dq", sums, self.steps.factors) @ logits.whiten.T
         return LikelihoodValue(loglik, gradient.ravel(), np.zeros(0))
 
-    def _derivatives(self, logits: Logits, passes: _Passes, weight: Array) -> tuple[Array, Array]:
-        """The gradient and the observed information, a step at a time."""
-        _, living, count, pairs = passes.probabilities.shape
-        width, root = len(logits.whiten), np.sqrt(weight)
-        size = (count - 1) * width
-        factors = self._of_pairs(self.factors @ logits.whiten.T)
-        # Each of the two factors of every product below carries the root of the weight.
-        before = self._forward(passes, root)
-        g = self._logit_gradient(passes) * (root / passes.likelihood.clip(_IMPOSSIBLE))
-        slope = np.zeros((living, count - 1, width, pairs))  # the derivative of `before`
-        pulled, spare = np.empty_like(slope), np.empty_like(slope)
-        z, present = np.empty((2, living, width, pairs))
-        cross, within = np.zeros((size, size)), np.zeros((size, width))
-        for step, probabilities in enumerate(passes.probabilities):
-            np.einsum("rn,irqn->iqn", passes.functions[:, step], factors, out=z)
-            np.multiply(before[step, :, None], z, out=present)
-            np.multiply(g[step, :, :, None], z[:, None], out=pulled)
-            # Less what normalises each softmax, which is the same for all destinations.
-            slope -= np.multiply(probabilities[:, 1:, None], present[:, None], out=spare)
-            by_origin = pulled.reshape(living, size, pairs)
-            cross += inner(slope.reshape(living, size, pairs), by_origin)
-            within += inner(by_origin, present)
+    def _derivatives(self, logits: Logits, backward: _Backward) -> tuple[Array, Array]:
+        """Return the weighted gradient and observed information.
+
+        A pair's information is s s' - L'' / L. In L'', the two derivatives fall either on two
+        different steps or on the same one. Let G[k, i] = g[k, i] kron z[k, i], and let D[k, i] be
+        the derivative of before[k, i] with respect to c. Then
+
+            L'' / L = W + C + C',
+            C = the sum over k and i of (D[k, i] - before[k, i] P[k, i] kron z[k, i]) G[k, i]',
+            W = block diagonal, with block j the sum of before[k, i] g[k, i, j] z[k, i] z[k, i]'.
+
+        D pairs step k with all earlier steps. W and the other part of C are the second derivative
+        of the softmax of step k itself. Differentiating the forward pass gives D: it is 0 at first,
+        and D[k + 1, j] is the sum over i of P[k, i, j] times the bracket in C, plus the sum over i
+        of before[k, i] P[k, i, j] z[k, i] in the entries for c[j].
+        """
+        _, living, states, pairs = backward.probabilities.shape
+        width = len(logits.whiten)
+        size = (states - 1) * width
+        factors = self._factors_times(logits.whiten)
+        # Each product below has one factor from `before` and one from `g`. Both carry the root of
+        # the weight.
+        root = np.sqrt(self.weight)
+        before = self._forward(backward, root)
+        g = backward.logit_gradient() * (root / backward.likelihood.clip(_IMPOSSIBLE))
+        d_before = np.zeros((living, states - 1, width, pairs))
+        g_z, spare = np.empty_like(d_before), np.empty_like(d_before)
+        z, before_z = np.empty((2, living, width, pairs))
+        cross, within = np.zeros((size, size)), np.zeros((size, width))  # C, and the blocks of W
+        for step, p in enumerate(backward.probabilities):
+            np.einsum("rn,irqn->iqn", backward.functions[:, step], factors, out=z)
+            np.multiply(before[step, :, None], z, out=before_z)
+            np.multiply(g[step, :, :, None], z[:, None], out=g_z)
+            d_before -= np.multiply(p[:, 1:, None], before_z[:, None], out=spare)  # the bracket
+            by_origin = g_z.reshape(living, size, pairs)
+            cross += inner(d_before.reshape(living, size, pairs), by_origin)
+            within += inner(by_origin, before_z)
             if step + 1 < len(before):
-                np.einsum("ijn,idqn->jdqn", probabilities[:, :living], slope, out=spare)
-                slope, spare = spare, slope
+                np.einsum("ijn,idqn->jdqn", p[:, :living], d_before, out=spare)
+                d_before, spare = spare, d_before
                 for state in range(1, living):
-                    slope[state, state - 1] += np.einsum(
-                        "in,iqn->qn", probabilities[:, state], present
-                    )
-        local = np.einsum("kidn,rkn->irdn", g * before[:, :, None], passes.functions)
-        weighted = np.einsum("irdn,irqn->dqn", local, factors).reshape(1, size, pairs)
-        rooted = weighted / np.where(root > 0, root, 1)
-        information = inner(rooted, rooted) - block_diagonal(within) - cross - cross.T
-        return weighted[0].sum(axis=1), information
+                    d_before[state, state - 1] += np.einsum("in,iqn->qn", p[:, state], before_z)
+        sums = np.einsum("kidn,rkn->irdn", g * before[:, :, None], backward.functions)
+        weighted_scores = np.einsum("irdn,irqn->dqn", sums, factors).reshape(1, size, pairs)
+        root_scores = weighted_scores / np.where(root > 0, root, 1)
+        information = inner(root_scores, root_scores) - block_diagonal(within) - cross - cross.T
+        return weighted_scores[0].sum(axis=1), information
 
     def impossible(self, logits: Logits) -> Array:
-        """[pair]: whether no sequence of allowed moves explains it."""
-        return np.asarray(self.backward(logits).likelihood < _IMPOSSIBLE)
+        """Return the cells of the pairs that no sequence of allowed moves explains."""
+        return np.asarray(self.cell[self._backward(logits).likelihood < _IMPOSSIBLE])
 
     def flows(self, logits: Logits) -> Array:
-        """[kind, step, pair, origin, destination]: the moves implied by both ends, and by the model."""
-        passes = self.backward(logits)
-        count = passes.probabilities.shape[2]
-        before = self._forward(passes, 1 / passes.likelihood.clip(_IMPOSSIBLE))
+        """Return weighted moves, as [implied or expected, step, pair, origin, destination].
+
+        Given both ends of a pair, the chance of a move from i to j in step k is
+        before[k, i] P[k, i, j] after[k, j] / L. These are the implied moves. The expected moves
+        have the same total for each origin, but are split by the model's P[k, i] alone.
+        """
+        backward = self._backward(logits)
+        p = backward.probabilities
+        before = self._forward(backward, self.weight / backward.likelihood.clip(_IMPOSSIBLE))
         # Of a closing pair's last step, only the part that was watched counts.
-        unwatched = (self.destination == count) * self._window()
-        implied = (
-            before[:, :, None] * passes.probabilities * (passes.after - unwatched[:, None])[:, None]
-        )
-        expected = implied.sum(axis=2, keepdims=True) * passes.probabilities
+        unwatched = (self.destination == p.shape[2]) * self._window()
+        implied = before[:, :, None] * p * (backward.after - unwatched[:, None])[:, None]
+        expected = implied.sum(axis=2, keepdims=True) * p
         return np.moveaxis(np.stack([implied, expected]), -1, 2)
 
-    def rows(self, functions: Array, step: Array) -> Array:
-        """[column, pair]: the design at one step of each pair, for someone still in its origin."""
-        functions = functions[:, step, np.arange(len(step))]
-        return np.asarray(
-            np.einsum("rn,nrq->qn", functions, self.factors[self.steps.profile, self.origin])
-        )
+    def design_at(self, functions: Array, step: Array) -> Array:
+        """Return the design [column, pair] at one step of each pair, for someone in its origin."""
+        at_step = functions[:, step, np.arange(len(step))]
+        factors = self.steps.factors[self.steps.profile, self.origin]
+        return np.asarray(np.einsum("rn,nrq->qn", at_step, factors))

@@ -1,12 +1,14 @@
-"""The likelihood of a set of cells: those of one step and those that are bridged."""
+"""The likelihood of a set of cells, as the sum of those of one step and those that are bridged."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
+import scipy
 
 from tidydtms._core.arrays import Array, blocks, in_threads
 from tidydtms._core.errors import counted
@@ -20,177 +22,172 @@ from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 
 _BATCH_ENTRIES = 1 << 19
-"""The size of a batch's probabilities: enough to hide the cost of a call, yet within the cache."""
-_STEP_ENTRIES = 1 << 19
-"""The same for the derivatives of one of its steps."""
-_LEAST = 48
+"""The most entries in a batch's probabilities, or in the derivatives of one of its steps. That is
+enough to hide the cost of a call, yet within the cache."""
+_LEAST_BATCH = 48
+"""The fewest pairs in a batch, however long or unequal they are."""
+_BLOCK_ROWS = 1 << 16
+"""One-step rows are summed in blocks of this many, to bound the memory."""
 
 
 class CellLikelihood:
-    """The design matrices of some cells, ready for any coefficients and any cell weights."""
+    """The design of some cells, ready to give their likelihood for any coefficients.
+
+    `single` holds the cells of one whole step, and `plain` is their position among all cells.
+    `bridges` holds the others in batches: pairs of several steps, and closing pairs.
+    """
 
     def __init__(
         self, cells: Cells, design: Design, spacing: Spacing, allowed: Array, x: Array | None = None
     ) -> None:
-        """`x` is the design of the cells, if it has been computed already."""
+        """`x` is the design [column, cell], if it has been computed already."""
         self.cells, self.design, self.spacing, self.allowed = cells, design, spacing, allowed
         bridged = (cells[STEPS] > 1) | (cells[DESTINATION] == allowed.shape[1])
         self.plain: Array | slice = np.flatnonzero(~bridged) if bridged.any() else slice(None)
         plain = cells.take(self.plain)
         x = design.matrix(plain.columns) if x is None else x[:, self.plain]
-        self.single = OneStep(x, plain["origin"], plain[DESTINATION])
-        self.bridges = self._make_bridges(np.flatnonzero(bridged)) if bridged.any() else []
-        """Each with the positions of its cells."""
+        self.single = OneStep(x, plain["origin"], plain[DESTINATION], plain.weight)
+        self.bridges = list(self._make_bridges(np.flatnonzero(bridged))) if bridged.any() else []
 
-    def _make_bridges(self, bridged: Array) -> list[tuple[Array, Bridge]]:
+    def _make_bridges(self, bridged: Array) -> Iterator[Bridge]:
         cells = self.cells.take(bridged)
         batches = list(_batches(cells[STEPS], self.allowed.size, len(self.design.names)))
-        factors, all_steps = lay_out_steps(self.design, cells, batches, self.spacing)
-        bridges = []
-        for batch, steps in zip(batches, all_steps, strict=True):
-            used, profile = np.unique(steps.profile, return_inverse=True)
-            order = np.argsort(profile, kind="stable")
-            steps = replace(steps, profile=profile).take(order)
-            ends = (cells[name][batch[order]] for name in ("origin", DESTINATION, SINCE, UNTIL))
-            bridges.append((bridged[batch[order]], Bridge(steps, factors[used], *ends)))
-        return bridges
+        for pairs, steps in lay_out_steps(self.design, cells, batches, self.spacing):
+            ends = (cells[name][pairs] for name in ("origin", DESTINATION, SINCE, UNTIL))
+            yield Bridge(steps, bridged[pairs], cells.weight[pairs], *ends)
+
+    def reweighted(self, weight: Array) -> CellLikelihood:
+        """Return the likelihood of the same cells with other weights. It shares their design."""
+        other = copy.copy(self)
+        other.cells = replace(self.cells, weight=weight)
+        other.single = replace(self.single, weight=weight[self.plain])
+        other.bridges = [replace(bridge, weight=weight[bridge.cell]) for bridge in self.bridges]
+        return other
 
     def thinned(self, stride: int) -> CellLikelihood:
-        """That of every `stride`-th cell, which stands for the others too."""
+        """Return the likelihood of every `stride`-th cell, weighted to stand for all of them."""
         some = self.cells.take(slice(None, None, stride))
         some = replace(some, weight=some.weight * stride)
         return CellLikelihood(some, self.design, self.spacing, self.allowed)
 
-    def stand_ins(self, every_step: bool = False) -> Iterator[tuple[OneStep, Array]]:
-        """One-step rows for all cells, with their weights.
+    def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
+        """Return the weighted log-likelihood and its derivatives."""
+        evaluate = methodcaller("evaluate", logits, with_information)
+        bridged = in_threads(evaluate, self.bridges) if self.bridges else ()
+        return total([evaluate(self.single), *bridged])
 
-        A bridged pair stays where it is until its last step, and moves then. Unless `every_step` is
-        wanted, its first step stands for all but the last.
+    def scores(self, logits: Logits) -> Array:
+        """Return the gradient for one transition of each cell, as [cell, coefficient]."""
+        scores = np.empty((len(self.cells), logits.coefficients[1:].size))
+        scores[self.plain] = self.single.scores(logits)
+
+        def fill(bridge: Bridge) -> None:
+            scores[bridge.cell] = bridge.scores(logits)
+
+        list(in_threads(fill, self.bridges))
+        return scores
+
+    def stand_ins(self, every_step: bool = False, unseen: float = 0) -> Iterator[OneStep]:
+        """Yield one-step rows that stand in for all cells, where an approximation will do.
+
+        A bridged pair is taken to stay in its origin until its last step, and to move then. Unless
+        `every_step` is wanted, its first step stands for all steps but the last. With `unseen`,
+        each cell also gives a row in every living state, with that share of its weight.
         """
-        yield self.single, self.cells.weight[self.plain]
-        for index, bridge in self.bridges:
-            origin, last, weight = bridge.origin, bridge.steps.count - 1, self.cells.weight[index]
-            closed = bridge.destination == self.allowed.shape[1]
-            parts = [(last, np.where(closed, origin, bridge.destination), weight)]
+        yield self.single
+        some_move = self.allowed.argmax(axis=1)  # for each origin, a destination that is allowed
+        for bridge in self.bridges:
+            origin, weight = bridge.origin, bridge.weight
+            last = bridge.steps.count - 1
+            closing = bridge.destination == self.allowed.shape[1]
+            parts = [(last, np.where(closing, origin, bridge.destination), weight)]
             if every_step:
-                parts += [
-                    (np.minimum(k, last), origin, weight * (k < last)) for k in range(last.max())
-                ]
+                for k in range(last.max()):
+                    parts.append((np.minimum(k, last), origin, weight * (k < last)))
             else:
-                parts.append((0 * last, origin, weight * last))
+                parts.append((np.zeros_like(last), origin, weight * last))
             functions = bridge.steps.functions()
-            for step, destination, step_weight in parts:
-                possible = self.allowed[origin, destination]
-                destination = np.where(possible, destination, self.allowed.argmax(axis=1)[origin])
-                yield OneStep(bridge.rows(functions, step), origin, destination), step_weight
+            for step, end, step_weight in parts:
+                end = np.where(self.allowed[origin, end], end, some_move[origin])
+                yield OneStep(bridge.design_at(functions, step), origin, end, step_weight)
+        if unseen:
+            for state in range(len(self.allowed)):
+                origin = np.full(len(self.cells), state, np.int8)
+                x = self.design.matrix(self.cells.columns | {"origin": origin})
+                yield OneStep(x, origin, some_move[origin], unseen * self.cells.weight)
 
-    def _rows(self, every_step: bool, crossed: bool) -> Iterator[tuple[OneStep, Array]]:
-        yield from self.stand_ins(every_step)
-        if crossed:
-            yield from ((rows, weight / 100) for rows, weight in self.in_every_state())
+    def rough(self, stride: int) -> OneStep:
+        """Return every `stride`-th stand-in. Their likelihood is cheap and concave."""
+        parts = [rows.take(np.arange(0, len(rows), stride)) for rows in self.stand_ins()]
+        some = OneStep.join(parts)
+        return replace(some, weight=some.weight * stride)
 
-    def triangle(self, every_step: bool, crossed: bool = False) -> Array:
-        """R of the QR decomposition of the weighted design."""
+    def triangle(self, every_step: bool, unseen: float) -> Array:
+        """Return R of the QR decomposition of the weighted design of the `stand_ins`."""
         width = len(self.design.names)
-        pieces: list[Any] = [np.zeros((width, width))]
-        for rows, weight in self._rows(every_step, crossed):
+        triangles = [np.zeros((width, width))]
+        for rows in self.stand_ins(every_step, unseen):
             for part in blocks(len(rows), max(4096, 4 * width)):
-                pieces.append(np.linalg.qr((rows.x[:, part] * np.sqrt(weight[part])).T, mode="r"))
-        return np.asarray(np.linalg.qr(np.vstack(pieces), mode="r"))
+                weighted = (rows.x[:, part] * np.sqrt(rows.weight[part])).T
+                # numpy's `qr` would copy the block twice.
+                packed = scipy.linalg.lapack.dgeqrf(weighted, 64 * width, overwrite_a=True)[0]
+                triangles.append(np.triu(packed[:width]))
+        return np.asarray(np.linalg.qr(np.vstack(triangles), mode="r"))
 
-    def products(self, whiten: Array, crossed: bool) -> Array:
-        """[origin, column, column]: the weighted cross-products of the whitened design."""
+    def products(self, whiten: Array, unseen: float) -> Array:
+        """Return Z'Z [origin, column, column], for the weighted, whitened design Z of all steps."""
         products = np.zeros((len(self.allowed), len(whiten), len(whiten)))
-        for rows, weight in self._rows(True, crossed):
-            for part in blocks(len(rows), 1 << 16):
-                z = whiten @ rows.x[:, part] * np.sqrt(weight[part])
+        for rows in self.stand_ins(True, unseen):
+            for part in blocks(len(rows), _BLOCK_ROWS):
+                z = whiten @ rows.x[:, part] * np.sqrt(rows.weight[part])
                 for origin, product in enumerate(products):
                     of_origin = z[:, rows.origin[part] == origin]
                     product += of_origin @ of_origin.T
         return products
 
-    def rough(self, stride: int) -> tuple[OneStep, Array]:
-        """Every `stride`-th stand-in. Their likelihood is cheap, concave, and good for a start."""
-        every = slice(None, None, stride)
-        return OneStep.join([(rows.take(every), w[every] * stride) for rows, w in self.stand_ins()])
-
-    def in_every_state(self) -> Iterator[tuple[OneStep, Array]]:
-        """The cells at their start, as if each were seen in each state."""
-        for origin, destination in enumerate(self.allowed.argmax(axis=1)):
-            origins = np.full(len(self.cells), origin, np.int8)
-            x = self.design.matrix(self.cells.columns | {"origin": origins})
-            yield (
-                OneStep(x, origins, np.full(len(origins), destination, np.int8)),
-                self.cells.weight,
-            )
-
-    def evaluate(
-        self, logits: Logits, with_information: bool, weight: Array | None = None
-    ) -> LikelihoodValue:
-        weights = self.cells.weight if weight is None else weight
-
-        def of_bridge(batch: tuple[Array, Bridge]) -> LikelihoodValue:
-            return batch[1].evaluate(logits, weights[batch[0]], with_information)
-
-        single = self.single.evaluate(logits, weights[self.plain], with_information)
-        return total([single, *in_threads(of_bridge, self.bridges)]) if self.bridges else single
-
-    def bridged_scores(self, logits: Logits) -> Array:
-        """[cell, parameter], for all cells, where some are bridged."""
-        scores = np.empty((len(self.cells), logits.coefficients[1:].size))
-        scores[self.plain] = self.single.scores(logits)
-
-        def fill(batch: tuple[Array, Bridge]) -> None:
-            scores[batch[0]] = batch[1].scores(logits)
-
-        list(in_threads(fill, self.bridges))
-        return scores
-
     def impossible(self, logits: Logits) -> list[str]:
-        """The bridged pairs that no sequence of allowed moves explains."""
-        labels, found = (*self.design.states.labels, "alive"), []
-        for index, bridge in self.bridges:
-            cells = self.cells.take(index[bridge.impossible(logits)][:3])
-            found += [
-                f"{labels[a]} -> {labels[b]} in {counted(k, 'step')} from age {age_text(age)}"
-                for a, b, k, age in zip(
-                    cells["origin"], cells[DESTINATION], cells[STEPS], cells["age"], strict=True
-                )
-            ]
-        return found
+        """Describe a few of the bridged pairs that no sequence of allowed moves explains."""
+        labels = (*self.design.states.labels, "alive")
+        cells = self.cells
+        return [
+            f"{labels[cells['origin'][i]]} -> {labels[cells[DESTINATION][i]]} in "
+            f"{counted(cells[STEPS][i], 'step')} from age {age_text(cells['age'][i])}"
+            for bridge in self.bridges
+            for i in bridge.impossible(logits)[:3]
+        ]
 
     def flows(self, logits: Logits, edges: Array, subgroup: Array) -> Array:
-        """As `GroupLikelihood.flows`, for each cell's `subgroup`."""
+        """Return `GroupLikelihood.flows`. Each step counts in the band of the age at its start."""
         flows = np.zeros((2, int(subgroup.max()) + 1, len(edges) + 1, *self.allowed.shape))
-        plain, of_plain = self.cells.take(self.plain), subgroup[self.plain]
-        for part in blocks(len(plain), 1 << 16):
-            cells = plain.take(part)
-            place = (
-                of_plain[part],
-                np.searchsorted(edges, cells["age"], side="right"),
-                cells["origin"],
-            )
-            np.add.at(flows[0], (*place, cells[DESTINATION]), cells.weight)
-            np.add.at(flows[1], place, (self.single.take(part).predict(logits)[1] * cells.weight).T)
-        for index, bridge in self.bridges:
-            moves = bridge.flows(logits) * self.cells.weight[index, None, None]
-            ages = self.cells["age"][index] + np.arange(moves.shape[1])[:, None] * self.spacing.step
+        groups, ages = subgroup[self.plain], self.cells["age"][self.plain]
+        for part in blocks(len(self.single), _BLOCK_ROWS):
+            rows = self.single.take(part)
+            place = (groups[part], np.searchsorted(edges, ages[part], "right"), rows.origin)
+            np.add.at(flows[0], (*place, rows.destination), rows.weight)
+            np.add.at(flows[1], place, (rows.predict(logits)[1] * rows.weight).T)
+        for bridge in self.bridges:
+            moves = bridge.flows(logits)
+            elapsed = np.arange(moves.shape[1])[:, None] * self.spacing.step
+            bands = np.searchsorted(edges, self.cells["age"][bridge.cell] + elapsed, "right")
             for out, of_kind in zip(flows, moves, strict=True):
-                np.add.at(out, (subgroup[index], np.searchsorted(edges, ages, "right")), of_kind)
+                np.add.at(out, (subgroup[bridge.cell], bands), of_kind)
         return flows
 
 
 def _batches(steps: Array, moves: int, width: int) -> Iterator[Array]:
-    """Pairs of similar length, the longest first, so that little of a batch is padding."""
-    order = np.argsort(-steps.astype(np.int64), kind="stable")
-    falling, first = -steps[order].astype(np.int64), 0
+    """Yield the positions of the pairs in each batch, the longest pairs first.
+
+    A batch takes pairs down to 80% of the length of its longest, so that little of it is padding.
+    `moves` is the number of origins times destinations, and `width` that of the design's columns.
+    """
+    negated = -steps.astype(np.int64)
+    order = np.argsort(negated, kind="stable")
+    negated = negated[order]
+    first = 0
     while first < len(order):
-        longest = -int(falling[first])
-        most = max(
-            min(_BATCH_ENTRIES // (moves * longest), _STEP_ENTRIES // (moves * width // 2 + 1)),
-            _LEAST,
-        )
-        similar = int(np.searchsorted(falling, -0.8 * longest, side="right")) - first
-        last = first + min(most, max(similar, _LEAST))
+        longest = -int(negated[first])
+        room = _BATCH_ENTRIES // max(moves * longest, moves * width // 2 + 1)
+        similar = int(np.searchsorted(negated, -0.8 * longest, side="right")) - first
+        last = first + max(min(room, similar), _LEAST_BATCH)
         yield order[first:last]
         first = last

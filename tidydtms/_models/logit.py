@@ -1,192 +1,45 @@
-"""The multinomial logit of one group: its estimation, predictions, scores and refits."""
+"""The multinomial logit of one group: its estimation, predictions, scores and refits.
+
+`fit_logit` is the way in. The likelihood is in `likelihood.py`, the choice of parameters in
+`identification.py`, and the search for the maximum in `problem.py` and `solver.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from operator import itemgetter
+from functools import cached_property
 
 import numpy as np
-import scipy
 
-from tidydtms._core.arrays import Array
+from tidydtms._core.arrays import Array, blocks, softmax
 from tidydtms._core.errors import FitWarning, agreeing, listing, progress, warn
-from tidydtms._core.shards import Shards
+from tidydtms._core.shards import Local, Shards
 from tidydtms._formula.design import Design
-from tidydtms._models.diagnosis import check_collinearity, failure, warn_of_separation
-from tidydtms._models.identification import Parametrisation, Whitening
+from tidydtms._models.identification import (
+    Parametrisation,
+    Whitening,
+    check_collinearity,
+    failure,
+    warn_of_separation,
+)
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import Logits
 from tidydtms._models.prior import Prior, make_priors
-from tidydtms._models.problem import Problem, counting_calls, subsample, summed
+from tidydtms._models.problem import Objective, Problem, find_maximum, subsample
 from tidydtms._models.protocols import Prediction, Refits, Request
-from tidydtms._models.solver import LikelihoodValue, approach, locate_maximum
+from tidydtms._models.solver import LikelihoodValue, approach, maximise, maximise_together
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells
 
 _REPLICATE_TOLERANCE = 1e-7
-"""A squared distance from the replicate's maximum, in standard errors."""
+"""How near a quasi-Newton refit must come to its maximum, as a squared number of standard errors."""
 _FEW_CELLS = 20_000
-
-
-@dataclass(frozen=True)
-class LogitFit:
-    design: Design
-    spacing: Spacing
-    problem: Problem
-    theta: Array
-    loglik: float
-    bread: Array
-    unidentified: Array
-    prior_meat: Array
-    """What the pseudo-counts of `penalty` add to the sum of squared scores."""
-
-    @property
-    def allowed(self) -> Array:
-        return self.problem.parametrisation.allowed
-
-    @property
-    def parameter_count(self) -> int:
-        return len(self.theta)
-
-    def model_covariance(self) -> Array:
-        return self.bread
-
-    def draw(self, shifts: Array) -> Array:
-        return shifts
-
-    def bind(self, cells: Cells) -> LogitLikelihood:
-        return LogitLikelihood(self, CellLikelihood(cells, self.design, self.spacing, self.allowed))
-
-    def predict(self, request: Request) -> Iterator[Prediction]:
-        parametrisation, logits = self.problem.parametrisation, self.problem.logits(self.theta)
-        shifts, arbitrary = parametrisation.expand(request.parameter_errors), []
-        designs = self.design.on_grid(request.ages, request.settings, len(request.labels))
-        for label, design in zip(request.labels, designs, strict=True):
-            covered = parametrisation.covers(design)
-            z = design @ logits.whiten.T
-            probabilities = self._probabilities(z)
-            if self.hangs_on_unidentified(z, covered):
-                arbitrary.append(label)
-            # One group's design has low rank, so few local parameters carry all of its error.
-            basis, size, mix = np.linalg.svd(z.reshape(-1, z.shape[-1]), full_matrices=False)
-            rank = np.count_nonzero(size > 1e-13 * size[0])
-            local = np.einsum("rq,dqc->rdc", size[:rank, None] * mix[:rank], shifts, optimize=True)
-            local = local.reshape(rank * probabilities.shape[-1], -1)
-            basis = basis[:, :rank].reshape(*z.shape[:2], rank)
-            yield Prediction(probabilities, basis, local, None if covered.all() else ~covered)
-        warn_of_arbitrary(arbitrary)
-
-    def _probabilities(self, z: Array) -> Array:
-        logits = self.problem.logits(self.theta)
-        return np.asarray(
-            scipy.special.softmax(z @ logits.coefficients.T + logits.logit_offset, -1)
-        )
-
-    def hangs_on_unidentified(self, z: Array, covered: Array) -> bool:
-        """For a whitened design [age, origin, column], in the rows that the data determines."""
-        if not self.unidentified.size:
-            return False
-        probabilities, z = self._probabilities(z), z * covered[..., None]
-        moved = np.einsum(
-            "aoq,dqn->naod", z, self.problem.parametrisation.expand(self.unidentified)
-        )
-        moved = probabilities * (moved - (probabilities * moved).sum(axis=-1, keepdims=True))
-        return bool(np.abs(moved).max(initial=0) > 0.02)
-
-
-def warn_of_arbitrary(labels: list[str]) -> None:
-    if labels:
-        warn(
-            FitWarning,
-            f"Results for {agreeing(labels, 'group', 'groups')} {listing(labels)} are arbitrary: "
-            "they depend on a coefficient that separation left without a finite estimate. Fit with "
-            "penalty=1, set the separated covariate with `by` or `at`, or refit without it.",
-        )
-
-
-@dataclass(frozen=True)
-class LogitLikelihood:
-    fit: LogitFit
-    likelihood: CellLikelihood
-    prior: Prior | None = None
-
-    @cached_property
-    def _logits(self) -> Logits:
-        return self.fit.problem.logits(self.fit.theta)
-
-    @cached_property
-    def _bridged_scores(self) -> Array:
-        return self.likelihood.bridged_scores(self._logits)
-
-    def scores(self, index: Array | slice) -> Array:
-        if self.likelihood.bridges:
-            scores = self._bridged_scores[index]
-        else:
-            scores = self.likelihood.single.take(index).scores(self._logits)
-        return self.fit.problem.parametrisation.project(scores)
-
-    @property
-    def covariates(self) -> Mapping[str, Array]:
-        return {name: self.likelihood.cells[name] for name in self.fit.design.covariates}
-
-    def flows(self, edges: Array, subgroup: Array | None) -> Array:
-        subgroup = np.zeros(len(self.likelihood.cells), np.int8) if subgroup is None else subgroup
-        return self.likelihood.flows(self._logits, edges, subgroup)
-
-    def refit(self, weights: Array) -> Refits:
-        fit, problem = self.fit, self.fit.problem
-        shifts = np.full((len(fit.theta), weights.shape[1]), np.nan)
-        separated = np.zeros(weights.shape[1], dtype=bool)
-        priors = [] if self.prior is None else [self.prior.evaluate]
-        costly = bool(self.likelihood.bridges) or len(weights) > _FEW_CELLS
-        for i, weight in enumerate(np.ascontiguousarray(weights.T)):
-            objective = problem.objective(
-                [partial(self.likelihood.evaluate, weight=weight), *priors]
-            )
-            theta, converged = fit.theta, False
-            if not weight.any():  # the whole group is gone
-                continue
-            if costly and not fit.unidentified.size:
-                inverse, start = fit.bread * problem.unit, self._first_step(weight)
-                theta, converged = approach(objective, theta, inverse, _REPLICATE_TOLERANCE, start)
-            if not converged:
-                found = locate_maximum(objective, theta, problem.size)
-                separated[i] = (
-                    found.converged and found.unidentified.shape[1] > fit.unidentified.shape[1]
-                )
-                theta = found.theta
-                converged = found.converged and not (separated[i] and self._lost_a_cell(weight))
-            if converged:
-                shifts[:, i] = theta - fit.theta
-        return Refits(shifts, separated)
-
-    def _first_step(self, weight: Array) -> LikelihoodValue | None:
-        """A replicate's gradient at the estimate, from the scores, which are known."""
-        if not self.likelihood.bridges:
-            return None
-        problem, change = self.fit.problem, weight - self.likelihood.cells.weight
-        gradient = problem.parametrisation.project(
-            np.einsum("n,np->p", change, self._bridged_scores)
-        )
-        return LikelihoodValue(-np.inf, gradient / problem.unit, np.zeros(0))
-
-    def _lost_a_cell(self, weight: Array) -> bool:
-        """Whether the resample has nothing at all to say on some parameter."""
-        problem, likelihood = self.fit.problem, self.likelihood
-        even = problem.logits(0 * self.fit.theta)
-        spread = likelihood.single.evaluate(even, weight[likelihood.plain]).information
-        for index, _ in likelihood.bridges:
-            scores = self._bridged_scores[index]
-            spread = spread + scores.T @ (scores * weight[index, None])
-        project = problem.parametrisation.project
-        curvature = np.linalg.eigvalsh(project(project(spread).T))
-        lost = int(np.count_nonzero(curvature < 1e-11 * curvature[-1]))
-        return bool(lost > self.fit.unidentified.shape[1])
-
-
-# Fitting the multinomial logit to one group's cells.
+"""Up to this many one-step cells, the information is cheap enough to compute at each step."""
+_BATCH_WORK = 1 << 23
+"""The most replicates times cells times coefficients squared that are refitted together."""
+_UNSEEN = 0.01
+"""For whitening, the relative weight of a cell in a state in which it was not seen."""
 
 
 def fit_logit(
@@ -198,69 +51,250 @@ def fit_logit(
     penalty: float,
     where: str,
 ) -> tuple[LogitFit, Shards[LogitLikelihood]]:
-    """The fit, and its likelihood on each piece of the cells."""
+    """Fit one group's cells, and return the fit and its likelihood on each piece of the cells.
+
+    `x` is the design [column, cell], if it is known already. `allowed` marks the moves [origin,
+    destination] that can happen. `where` names the group in messages.
+    """
     pieces = cells.map(CellLikelihood, design, spacing, allowed, x).keep()
     weight, size = np.sum(cells.collect(lambda c: (c.weight.sum(), c.count.sum())), axis=0)
     some, stride = subsample(pieces)
-    whitening = _whiten(some, weight, every_step=False)
-    crossed = False
-    if not whitening.kept.all():
-        whitening = _whiten(pieces, weight, every_step=True)
+
+    def whiten(rows: Shards[CellLikelihood], every_step: bool, unseen: float) -> Whitening:
+        stacked = np.vstack(rows.collect(CellLikelihood.triangle, every_step, unseen))
+        return Whitening.of(np.asarray(np.linalg.qr(stacked, mode="r")) / np.sqrt(weight))
+
+    unseen = 0.0
+    whitening = whiten(some, every_step=False, unseen=0)
+    if not whitening.kept.all():  # the rows that were left out may tell the columns apart
+        whitening = whiten(pieces, every_step=True, unseen=0)
         check_collinearity(design, whitening, cells, bool(penalty), where)
-        crossed = bool(penalty) and not whitening.kept.all()
-    if (
-        crossed
-    ):  # the prior then speaks for a state at the ages and covariates where it was not seen
-        whitening = _whiten(pieces, weight, every_step=True, crossed=True)
+    if penalty and not whitening.kept.all():
+        # The prior then speaks for a state at the ages and covariates where it was not seen.
+        unseen = _UNSEEN
+        whitening = whiten(pieces, every_step=True, unseen=unseen)
     products = None
     if not allowed.all():
-        products = np.sum(
-            pieces.collect(CellLikelihood.products, whitening.matrix, crossed), axis=0
-        )
-    problem = Problem(Parametrisation.of(whitening, allowed, products), size, weight / size)
+        products = np.sum(pieces.collect(CellLikelihood.products, whitening.matrix, unseen), axis=0)
+    parametrisation = Parametrisation.of(whitening, allowed, products)
+    problem = Problem(parametrisation, size, unit=weight / size)
 
-    both = make_priors(pieces, problem, penalty, crossed) if penalty else pieces.map(_without_prior)
-    terms = [summed(pieces, CellLikelihood.evaluate)]
-    terms += [summed(both.map(itemgetter(1)), Prior.evaluate)] if penalty else []
+    priors = [make_priors(pieces, problem, penalty, crossed=bool(unseen))] if penalty else []
     with progress("fit", "pass") as bar:
-        found = problem.solve(
-            counting_calls(problem.objective(terms), bar.update), some, stride, bool(penalty)
-        )
+        found = find_maximum(Objective(problem, pieces, priors, bar.update), some, stride)
     if not found.converged:
-        logits = problem.logits(0 * found.theta)
-        impossible = [
-            pair for pairs in pieces.collect(CellLikelihood.impossible, logits) for pair in pairs
-        ]
-        raise failure(design, problem.parametrisation, found.unidentified, impossible, where)
+        even = problem.logits(np.zeros_like(found.theta))
+        by_piece = pieces.collect(CellLikelihood.impossible, even)
+        impossible = [pair for pairs in by_piece for pair in pairs]
+        raise failure(design, parametrisation, found.unidentified, impossible, where)
     if found.unidentified.size:
-        warn_of_separation(design, problem.parametrisation, found.unidentified, cells, where)
+        warn_of_separation(design, parametrisation, found.unidentified, cells, where)
 
-    loglik, meat = found.loglik, np.zeros_like(found.bread)
-    if penalty:
-        loglik -= problem.objective(terms[1:])(found.theta, False).loglik
-        squares = both.map(itemgetter(1)).collect(Prior.squared_scores, problem.logits(found.theta))
-        project = problem.parametrisation.project
-        meat = project(project(np.sum(squares, axis=0)).T) * problem.unit
-    bread = found.bread / problem.unit
+    loglik = found.loglik
+    prior_meat = np.zeros_like(found.bread)
+    for prior in priors:
+        loglik -= Objective(problem, prior)(found.theta, False).loglik
+        squares = np.sum(prior.collect(Prior.squared_scores, problem.logits(found.theta)), axis=0)
+        prior_meat += parametrisation.project_matrix(squares) * problem.unit
     fit = LogitFit(
-        design,
-        spacing,
-        problem,
-        found.theta,
-        loglik * problem.unit,
-        bread,
-        found.unidentified,
-        meat,
+        design=design,
+        spacing=spacing,
+        problem=problem,
+        theta=found.theta,
+        loglik=loglik * problem.unit,
+        bread=found.bread / problem.unit,
+        unidentified=found.unidentified,
+        prior_meat=prior_meat,
     )
-    return fit, both.map(lambda pair: LogitLikelihood(fit, *pair))
+    if priors:
+        return fit, priors[0].map(lambda prior: LogitLikelihood(fit, prior.likelihood, prior))
+    return fit, pieces.map(lambda piece: LogitLikelihood(fit, piece))
 
 
-def _without_prior(likelihood: CellLikelihood) -> tuple[CellLikelihood, Prior | None]:
-    return likelihood, None
+@dataclass(frozen=True)
+class LogitFit:
+    """A fitted multinomial logit. `GroupFit` describes the fields and methods that all fits have."""
+
+    design: Design
+    spacing: Spacing
+    problem: Problem
+    theta: Array
+    loglik: float
+    bread: Array
+    unidentified: Array
+    prior_meat: Array
+
+    @property
+    def allowed(self) -> Array:
+        return self.problem.parametrisation.allowed
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self.theta)
+
+    @cached_property
+    def logits(self) -> Logits:
+        """The model at the estimate."""
+        return self.problem.logits(self.theta)
+
+    def model_covariance(self) -> Array:
+        return self.bread
+
+    def draw(self, errors: Array, /) -> Array:
+        return errors
+
+    def bind(self, cells: Cells) -> LogitLikelihood:
+        return LogitLikelihood(self, CellLikelihood(cells, self.design, self.spacing, self.allowed))
+
+    def predict(self, request: Request) -> Iterator[Prediction]:
+        """Yield each group's probabilities, with the errors of its logits.
+
+        One group's design on the grid has low rank, however large the model is. So its singular
+        value decomposition gives a few local parameters that carry all of the group's error.
+        """
+        parametrisation = self.problem.parametrisation
+        errors = parametrisation.expand(request.parameter_errors)
+        designs = self.design.on_grid(request.ages, request.settings, len(request.labels))
+        arbitrary = []
+        for label, design in zip(request.labels, designs, strict=True):
+            covered = parametrisation.covers(design)
+            z = design @ self.logits.whiten.T
+            if self.hangs_on_unidentified(z, covered):
+                arbitrary.append(label)
+            basis, size, mix = np.linalg.svd(z.reshape(-1, z.shape[-1]), full_matrices=False)
+            rank = np.count_nonzero(size > 1e-13 * size[0])
+            local_errors = (size[:rank, None] * mix[:rank] @ errors).swapaxes(0, 1)
+            yield Prediction(
+                probabilities=self._probabilities(z),
+                basis=basis[:, :rank].reshape(*z.shape[:2], rank),
+                local_errors=local_errors.reshape(rank * len(errors), -1),
+                undetermined=None if covered.all() else ~covered,
+            )
+        warn_of_arbitrary(arbitrary)
+
+    def _probabilities(self, z: Array) -> Array:
+        """Return the probabilities [age, origin, destination] for a whitened design."""
+        return softmax(z @ self.logits.coefficients.T + self.logits.logit_offset)
+
+    def hangs_on_unidentified(self, z: Array, covered: Array) -> bool:
+        """Whether a standard error in some unidentified direction moves a probability by over 0.02.
+
+        `z` is a whitened design [age, origin, column]. Only its `covered` rows [age, origin] count.
+        The change is taken to first order.
+        """
+        if not self.unidentified.size:
+            return False
+        p = self._probabilities(z)
+        directions = self.problem.parametrisation.expand(self.unidentified)
+        logit_changes = np.einsum("aoq,dqn->naod", z * covered[..., None], directions)
+        changes = p * (logit_changes - (p * logit_changes).sum(axis=-1, keepdims=True))
+        return bool(np.abs(changes).max(initial=0) > 0.02)
 
 
-def _whiten(
-    pieces: Shards[CellLikelihood], weight: float, every_step: bool, crossed: bool = False
-) -> Whitening:
-    stacked = np.vstack(pieces.collect(CellLikelihood.triangle, every_step, crossed))
-    return Whitening.of(np.asarray(np.linalg.qr(stacked, mode="r")) / np.sqrt(weight))
+def warn_of_arbitrary(labels: list[str]) -> None:
+    """Warn that the results of these groups, if there are any, depend on a separated coefficient."""
+    if labels:
+        warn(
+            FitWarning,
+            f"Results for {agreeing(labels, 'group', 'groups')} {listing(labels)} are arbitrary: "
+            "they depend on a coefficient that separation left without a finite estimate. Fit with "
+            "penalty=1, set the separated covariate with `by` or `at`, or refit without it.",
+        )
+
+
+@dataclass(frozen=True)
+class LogitLikelihood:
+    """A fitted logit together with cells. `GroupLikelihood` describes its public methods."""
+
+    fit: LogitFit
+    likelihood: CellLikelihood
+    prior: Prior | None = None
+
+    @cached_property
+    def _all_scores(self) -> Array:
+        """The scores [cell, parameter]. They are kept only for bridged cells, where they are costly."""
+        return self.fit.problem.parametrisation.project(self.likelihood.scores(self.fit.logits))
+
+    def scores(self, index: Array | slice) -> Array:
+        if self.likelihood.bridges:
+            return self._all_scores[index]
+        scores = self.likelihood.single.take(index).scores(self.fit.logits)
+        return self.fit.problem.parametrisation.project(scores)
+
+    @property
+    def covariates(self) -> Mapping[str, Array]:
+        return {name: self.likelihood.cells[name] for name in self.fit.design.covariates}
+
+    def flows(self, edges: Array, subgroup: Array | None) -> Array:
+        subgroup = np.zeros(len(self.likelihood.cells), np.int8) if subgroup is None else subgroup
+        return self.likelihood.flows(self.fit.logits, edges, subgroup)
+
+    def refit(self, weights: Array) -> Refits:
+        """Estimate again from the estimate, with each column of `weights` [cell, replicate].
+
+        A small, plain model costs more in calls than in arithmetic, so its replicates are refitted
+        together. Those that do not plainly converge, and those of other models, go one by one.
+        """
+        fit = self.fit
+        weights = np.ascontiguousarray(weights.T)
+        thetas = np.full((len(weights), len(fit.theta)), np.nan)
+        at_once = _BATCH_WORK // (weights.shape[1] * fit.logits.coefficients[1:].size ** 2 + 1)
+        plain = not (self.likelihood.bridges or self.prior or fit.unidentified.size)
+        if plain and len(fit.theta) and at_once >= 4 and weights.shape[1] <= _FEW_CELLS:
+            for some in blocks(len(weights), at_once):
+                thetas[some] = maximise_together(
+                    self._derivatives, fit.theta, weights[some], fit.problem.size
+                )
+        separated = np.zeros(len(weights), dtype=bool)
+        # A replicate without any weight has lost the whole group, and stays NaN.
+        for i in np.flatnonzero(np.isnan(thetas).any(axis=1) & weights.any(axis=1)):
+            thetas[i], separated[i] = self._refit_one(weights[i])
+        return Refits((thetas - fit.theta).T, separated)
+
+    def _derivatives(self, thetas: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the gradients and informations of replicates, as `maximise_together` wants them."""
+        problem, parametrisation = self.fit.problem, self.fit.problem.parametrisation
+        coefficients = np.ascontiguousarray(parametrisation.expand(thetas.T).transpose(2, 0, 1))
+        gradient, information = self.likelihood.single.replicate_derivatives(
+            self.fit.logits._replace(coefficients=coefficients), weights / problem.unit
+        )
+        return parametrisation.project(gradient), parametrisation.project_matrix(information)
+
+    def _refit_one(self, weight: Array) -> tuple[Array | float, bool]:
+        """Return one replicate's parameters, or NaN if it fails, and whether it is newly separated."""
+        fit, problem = self.fit, self.fit.problem
+        likelihood = self.likelihood.reweighted(weight)
+        objective = Objective(problem, Local(likelihood), [Local(self.prior)] if self.prior else [])
+        theta = fit.theta
+        if (likelihood.bridges or len(weight) > _FEW_CELLS) and not fit.unidentified.size:
+            start = None
+            if likelihood.bridges:
+                # The gradient was 0 under the old weights, so the known scores give the new one.
+                change = (weight - self.likelihood.cells.weight) / problem.unit
+                gradient = np.einsum("n,np->p", change, self._all_scores)
+                start = LikelihoodValue(-np.inf, gradient, np.zeros(0))
+            inverse = fit.bread * problem.unit
+            theta, converged = approach(objective, theta, inverse, _REPLICATE_TOLERANCE, start)
+            if converged:
+                return theta, False
+        found = maximise(objective, theta, problem.size, bread=False)
+        separated = found.converged and found.unidentified.shape[1] > fit.unidentified.shape[1]
+        failed = not found.converged or (separated and self._lost_a_cell(likelihood))
+        return np.nan if failed else found.theta, separated
+
+    def _lost_a_cell(self, replicate: CellLikelihood) -> bool:
+        """Whether a replicate has no data at all on some direction that the fit determined.
+
+        One-step cells are judged by their information at equal probabilities, which separation does
+        not affect. Bridged cells are judged by their squared scores at the estimate.
+        """
+        problem = self.fit.problem
+        even = problem.logits(np.zeros_like(self.fit.theta))
+        information = replicate.single.evaluate(even, True).information
+        information = problem.parametrisation.project_matrix(information)
+        for bridge in replicate.bridges:
+            scores = self._all_scores[bridge.cell]
+            information += scores.T @ (scores * bridge.weight[:, None])
+        curvature = np.linalg.eigvalsh(information)
+        lost = np.count_nonzero(curvature < 1e-11 * curvature[-1])
+        return bool(lost > self.fit.unidentified.shape[1])

@@ -1,165 +1,187 @@
-"""The parameters of a logit fit, and the way from a start to their maximum."""
+"""The function that a logit fit maximises, and the way from starting values to its maximum.
+
+A pass over all cells is what costs, so `find_maximum` goes as far as it can on cheaper likelihoods:
+
+1. It fits one-step stand-ins for ever larger subsamples of the cells. Their likelihood is concave,
+   so that a start from 0 is safe. A small fit without bridged pairs skips this.
+2. Where bridged pairs are many, it fits the true likelihood of a subsample.
+3. If a subsample has given a good guess at the information, it takes quasi-Newton steps on all
+   cells, which need only the gradient.
+4. It finishes with Newton's method on all cells, which gives the exact information.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from operator import methodcaller
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tidydtms._core.arrays import Array
-from tidydtms._core.shards import Shards
+from tidydtms._core.shards import Local, Shards
 from tidydtms._models.identification import Parametrisation
 from tidydtms._models.likelihood import CellLikelihood
-from tidydtms._models.one_step import Logits, OneStep
-from tidydtms._models.solver import (
-    LikelihoodValue,
-    Objective,
-    Solution,
-    approach,
-    locate_maximum,
-    maximise,
-    total,
-)
+from tidydtms._models.one_step import Logits
+from tidydtms._models.solver import LikelihoodValue, Solution, approach, maximise, total
 from tidydtms._sample.cells import STEPS
 
-Evaluate = Callable[[Logits, bool], LikelihoodValue]
-"""A sum over cells, in the whitened coefficients."""
 _RIDGE = 0.01
-"""Keeps starting values finite. It is no part of the fit itself."""
+"""The strength of the ridge that keeps starting values finite. It is no part of the fit itself."""
 _LEAST_ROWS = 4000
+"""A subsample of stand-ins must have more rows than this."""
 _LEAST_PAIRS = 8000
-_SCATTERS, _SEARCH_BUDGET = (1, 0.5, 1, 0.15, 1, 0.5), 4e9
-"""How far each further start of a thin fit lies; and the work for all of them, in passes times
-steps times parameters squared."""
+"""Bridged pairs are subsampled from this many on, and then to about this many if they suffice."""
 _NEAR = 1e-8
 """A decrement at which the information is that of the maximum to six digits."""
+_TWO_STEPS_AWAY = 1e-4
+"""A decrement from which one Newton step about reaches a large fit's maximum, and one confirms it."""
+_SCATTERS = (1, 0.5, 1, 0.15, 1, 0.5)
+"""For each further start of a thin fit, the standard deviation of its distance from the first."""
+_SEARCH_BUDGET = 4e9
+"""The work allowed for those starts, in passes times steps times parameters squared."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The parameters of a fit, and its likelihood scaled as the solver wants it."""
+    """The parameters of a fit, and the scale of its data."""
 
     parametrisation: Parametrisation
     size: float
     """The number of transitions."""
     unit: float
-    """Their mean weight."""
-
-    @cached_property
-    def logit_offset(self) -> Array:
-        return np.where(self.parametrisation.allowed, 0.0, -np.inf)
+    """The mean weight of a transition. The solver sees all weights divided by it."""
 
     def logits(self, theta: Array) -> Logits:
-        parametrisation = self.parametrisation
-        return Logits(
-            parametrisation.expand(theta), parametrisation.whitening.matrix, self.logit_offset
-        )
-
-    def objective(self, terms: Sequence[Evaluate], ridge: float = 0) -> Objective:
-        project = self.parametrisation.project
-
-        def scaled(theta: Array, with_information: bool) -> LikelihoodValue:
-            logits = self.logits(theta)
-            loglik, gradient, information = total(
-                [term(logits, with_information) for term in terms]
-            )
-            loglik, gradient = loglik / self.unit, project(gradient) / self.unit
-            if with_information:
-                information = project(project(information).T) / self.unit
-            if ridge:
-                loglik, gradient = (
-                    loglik - ridge * float(theta @ theta) / 2,
-                    gradient - ridge * theta,
-                )
-                information = information + ridge * np.eye(len(information))
-            return LikelihoodValue(loglik, gradient, information)
-
-        return scaled
-
-    def solve(
-        self, objective: Objective, subsample: Shards[CellLikelihood], stride: int, penalised: bool
-    ) -> Solution:
-        """Start from one-step stand-ins, then from a subsample, so that all data is seen seldom."""
-        cells, bridged = np.sum(subsample.collect(_extent), axis=0)
-        theta = np.zeros(self.parametrisation.size)
-        strides = [11**power for power in (4, 3, 2, 1) if cells / 11**power > _LEAST_ROWS]
-        for every in strides or [1] * bool(bridged):
-            rough = summed(subsample.map(CellLikelihood.rough, every).keep(), evaluate_rough)
-            ridged = self.objective([rough], _RIDGE * every * stride)
-            theta = locate_maximum(ridged, theta, self.size, (every * stride) ** 2).theta
-        if stride > 1:
-            thinned = self.objective([summed(subsample, CellLikelihood.evaluate)], _RIDGE * stride)
-            found = maximise(thinned, theta, self.size, 10 * stride)
-            inverse = found.bread + found.unidentified @ found.unidentified.T
-            if found.converged:
-                theta, near = approach(objective, found.theta, inverse, _NEAR / 10)
-                if near:
-                    return maximise(objective, theta, self.size, _NEAR)
-        # Random starts would let a penalised result depend on the coding of terms.
-        if not bridged or penalised:
-            return maximise(objective, theta, self.size)
-        steps = sum(subsample.collect(lambda piece: piece.cells[STEPS].sum())) * stride
-        return self._best_of_several(
-            objective, theta, _SEARCH_BUDGET / (steps * len(theta) ** 2 + 1)
-        )
-
-    def _best_of_several(self, objective: Objective, theta: Array, passes: float) -> Solution:
-        """A bridged likelihood on thin data has several maxima: a move can be direct, or by a detour.
-
-        So further starts are tried there, until that many `passes` over the data are spent.
-        """
-        spent: list[None] = []
-        objective, rng = (
-            counting_calls(objective, lambda: spent.append(None)),
-            np.random.default_rng(0),
-        )
-        found = maximise(objective, theta, self.size)
-        for scatter in _SCATTERS * _is_thin(found):
-            if len(spent) > passes:
-                break
-            start = theta + scatter * rng.standard_normal(len(theta))
-            other = maximise(objective, start, self.size, 1e-2)
-            if other.converged and (not found.converged or other.loglik > found.loglik + 1e-3):
-                other = maximise(objective, other.theta, self.size)
-                found = other if other.converged else found
-        return found
+        """Return the model that has the parameters `theta`."""
+        whiten = self.parametrisation.whitening.matrix
+        offset = np.where(self.parametrisation.allowed, 0.0, -np.inf)
+        return Logits(self.parametrisation.expand(theta), whiten, offset)
 
 
-def counting_calls(objective: Objective, count: Callable[[], object]) -> Objective:
-    def counting(theta: Array, with_information: bool) -> LikelihoodValue:
-        count()
-        return objective(theta, with_information)
+class Summand(Protocol):
+    """A log-likelihood or a penalty, as a function of the whitened coefficients."""
 
-    return counting
+    def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue: ...
 
 
-def _is_thin(found: Solution) -> bool:
-    """Whether some logits, as a root mean square over the transitions, have an error over 1."""
-    if not np.isfinite(found.loglik):
-        return False
-    return bool(found.unidentified.size or np.linalg.eigvalsh(found.bread).max(initial=0) > 1)
+class _Ridge(NamedTuple):
+    """The penalty of minus `strength` / 2 times the sum of the squared coefficients."""
+
+    strength: float
+
+    def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
+        values = logits.coefficients[1:].ravel()
+        gradient = -self.strength * values
+        information = self.strength * np.eye(len(values)) if with_information else np.zeros(0)
+        return LikelihoodValue(float(gradient @ values) / 2, gradient, information)
+
+
+@dataclass
+class Objective:
+    """A log-likelihood plus penalties, as the solver wants it: in `theta`, with mean weight 1."""
+
+    problem: Problem
+    likelihood: Shards[Summand]
+    penalties: Sequence[Shards[Summand]] = ()
+    on_pass: Callable[[], object] = lambda: None
+    """Is called at each evaluation, to show progress."""
+    passes: int = 0
+    """The number of evaluations so far."""
+
+    def __call__(self, theta: Array, with_information: bool) -> LikelihoodValue:
+        self.passes += 1
+        self.on_pass()
+        evaluate = methodcaller("evaluate", self.problem.logits(theta), with_information)
+        values = self.likelihood.collect(evaluate)
+        for penalty in self.penalties:
+            values += penalty.collect(evaluate)
+        loglik, gradient, information = total(values)
+        parametrisation, unit = self.problem.parametrisation, self.problem.unit
+        if with_information:
+            information = parametrisation.project_matrix(information) / unit
+        return LikelihoodValue(loglik / unit, parametrisation.project(gradient) / unit, information)
 
 
 def subsample(pieces: Shards[CellLikelihood]) -> tuple[Shards[CellLikelihood], int]:
-    """Where there are many bridged pairs, every so many cells; and that stride."""
-    bridged = sum(count for _, count in pieces.collect(_extent))
-    # Primes are unlikely to keep time with a pattern in the cells. A fifth pays even if it is small.
+    """Return every `stride`-th cell, and the stride, which is 1 unless bridged pairs are many."""
+    bridged = sum(count for _, count in pieces.collect(_count_cells))
+    # A prime stride is unlikely to keep time with a pattern in the cells. A stride of 5 saves time
+    # even where it leaves few pairs.
     primes = [p for p in (11, 23, 47, 97, 199, 401) if bridged / p >= _LEAST_PAIRS]
     stride = max([5 if bridged >= _LEAST_PAIRS else 1, *primes])
     return pieces.map(CellLikelihood.thinned, stride).keep() if stride > 1 else pieces, stride
 
 
-def summed(pieces: Shards[object], method: Callable[..., LikelihoodValue]) -> Evaluate:
-    return lambda logits, with_information: total(pieces.collect(method, logits, with_information))
-
-
-def evaluate_rough(
-    rough: tuple[OneStep, Array], logits: Logits, with_information: bool
-) -> LikelihoodValue:
-    return rough[0].evaluate(logits, rough[1], with_information)
-
-
-def _extent(likelihood: CellLikelihood) -> tuple[int, int]:
+def _count_cells(likelihood: CellLikelihood) -> tuple[int, int]:
+    """Return the number of cells, and the number of those that are bridged."""
     return len(likelihood.cells), len(likelihood.cells) - len(likelihood.single)
+
+
+def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int) -> Solution:
+    """Maximise the objective by the stages above. `some` and `stride` come from `subsample`.
+
+    A subsample of every k-th cell has k times the weights, so that its own sampling error is a
+    decrement of about k for each parameter. Its tolerance and its ridge grow with k to match.
+    """
+    problem, size = objective.problem, objective.problem.size
+
+    def ridged(likelihood: Shards[Summand], k: int) -> Objective:
+        return Objective(problem, likelihood, [Local(_Ridge(_RIDGE * k * problem.unit))])
+
+    cells, bridged = np.sum(some.collect(_count_cells), axis=0)
+    theta = np.zeros(problem.parametrisation.size)
+    strides = [11**power for power in (4, 3, 2, 1) if cells / 11**power > _LEAST_ROWS]
+    if bridged and not strides:
+        strides = [1]
+    for every in strides:
+        rough = ridged(some.map(CellLikelihood.rough, every).keep(), every * stride)
+        theta = maximise(rough, theta, size, (every * stride) ** 2, bread=False).theta
+
+    if stride > 1:
+        found = maximise(ridged(some, stride), theta, size, 10 * stride)
+        if found.converged:
+            inverse = found.bread + found.unidentified @ found.unidentified.T
+            theta, near = approach(objective, found.theta, inverse, _NEAR / 10)
+            if near:
+                return maximise(objective, theta, size, _NEAR)
+    elif strides and not bridged:
+        inverse = np.linalg.inv(rough(theta, True).information)
+        # Quasi-Newton steps have no trust region, so the subsample must determine every direction.
+        if not _is_vague(inverse * strides[-1]):
+            theta, _ = approach(objective, theta, inverse, _TWO_STEPS_AWAY)
+
+    # Random starts would let a penalised result depend on the coding of terms.
+    if not bridged or objective.penalties:
+        return maximise(objective, theta, size)
+    steps = sum(some.collect(lambda piece: piece.cells[STEPS].sum())) * stride
+    return _best_of_several(objective, theta, _SEARCH_BUDGET / (steps * len(theta) ** 2 + 1))
+
+
+def _best_of_several(objective: Objective, theta: Array, passes: float) -> Solution:
+    """Maximise from `theta` and, if the data is thin, from random starts around it too.
+
+    A bridged likelihood on thin data has several maxima, because a move can be direct or go by a
+    detour. No further start is tried once that many `passes` over the data are spent.
+    """
+    size = objective.problem.size
+    last_pass = objective.passes + passes
+    best = maximise(objective, theta, size)
+    if not (np.isfinite(best.loglik) and (best.unidentified.size or _is_vague(best.bread))):
+        return best
+    rng = np.random.default_rng(0)
+    for scatter in _SCATTERS:
+        if objective.passes > last_pass:
+            break
+        # A coarse search shows whether this start leads higher. Only then is it finished.
+        other = maximise(objective, theta + scatter * rng.standard_normal(len(theta)), size, 1e-2)
+        if other.converged and (not best.converged or other.loglik > best.loglik + 1e-3):
+            other = maximise(objective, other.theta, size)
+            best = other if other.converged else best
+    return best
+
+
+def _is_vague(covariance: Array) -> bool:
+    """Whether some logits have a standard error over 1, as a root mean square over transitions."""
+    return bool(np.linalg.eigvalsh(covariance).max(initial=0) > 1)

@@ -1,4 +1,7 @@
-"""What the two methods of estimation have in common. A model has a fit for each `by` group."""
+"""What the two methods of estimation, "logit" and "counts", have in common.
+
+A model has one `GroupFit` for each of the groups that `by` splits the sample into.
+"""
 
 from __future__ import annotations
 
@@ -16,59 +19,73 @@ class Request:
     """The groups and ages for which probabilities are wanted."""
 
     ages: Array
-    """[interval]: its start."""
+    """The age at the start of each interval."""
     settings: Mapping[str, Array]
-    """Covariates as [group or 1, interval or 1]."""
+    """The value of each covariate that is set, as [group or 1, interval or 1]."""
     labels: list[str]
-    """[group]"""
+    """The name of each group, for messages."""
     parameter_errors: Array
-    """[parameter, column]: the `Uncertainty` values of the fit's parameters."""
+    """The errors of the fit's parameters: the values [parameter, column] of their `Uncertainty`."""
 
 
 class Prediction(NamedTuple):
-    """One group's probabilities; `Variation` and `Group` explain the rest."""
+    """One group's transition probabilities, with their errors."""
 
     probabilities: Array
+    """The estimates, as [interval, origin, destination]."""
     basis: Array | None
+    """An array [interval, origin, rank]. With it, the local parameters [rank, destination] change
+    the logits by `basis @ local`. Without it, they are added to the probabilities one by one."""
     local_errors: Array
+    """The errors of the local parameters, as [local parameter, column]."""
     undetermined: Array | None = None
+    """Marks each [interval, origin] whose probabilities the data does not determine, if any."""
 
 
 class Refits(NamedTuple):
+    """The results of fitting again with other weights."""
+
     parameter_errors: Array
-    """[parameter, replicate]: each refit less the estimate; NaN where it failed."""
+    """Each refit less the estimate, as [parameter, replicate]. It is NaN where the refit failed."""
     separated: Array
-    """[replicate]: whether it has an infinite coefficient that the estimate does not."""
+    """Whether each replicate has an infinite coefficient that the estimate does not have."""
 
 
 class GroupLikelihood(Protocol):
     """A fit together with cells."""
 
     def scores(self, index: Array | slice) -> Matrix:
-        """[cell, parameter], for one transition of each chosen cell."""
+        """Return the score of one transition in each chosen cell, as [cell, parameter]."""
 
     def refit(self, weights: Array) -> Refits:
         """Estimate again with other weights [cell, replicate]."""
 
     @property
     def covariates(self) -> Mapping[str, Array]:
-        """[cell]: those of the formula, as cells hold them."""
+        """The value of each of the formula's covariates in each cell, with categories as codes."""
 
     def flows(self, edges: Array, subgroup: Array | None) -> Array:
-        """[observed or expected, subgroup, age band, origin, destination], with a band beyond each end."""
+        """Return weighted moves, as [observed or expected, subgroup, age band, origin, destination].
+
+        `edges` separates the age bands, so that one band lies before the first edge and one after
+        the last. `subgroup` holds the subgroup of each cell, or is None if there is just one.
+        """
 
 
 class GroupFit(Protocol):
+    """The estimates for one group, without its data."""
+
     @property
     def allowed(self) -> Array:
-        """[origin, destination]"""
+        """Whether each move [origin, destination] can happen in one step."""
 
     @property
     def theta(self) -> Array:
-        """[parameter]"""
+        """The estimated parameters."""
 
     @property
-    def loglik(self) -> float: ...
+    def loglik(self) -> float:
+        """The weighted log-likelihood at the estimate, without any penalty."""
 
     @property
     def parameter_count(self) -> int:
@@ -80,23 +97,26 @@ class GroupFit(Protocol):
 
     @property
     def unidentified(self) -> Array:
-        """[parameter, direction]: loadings in the directions that the data does not determine."""
+        """The directions [parameter, direction] that the data does not determine, as loadings."""
 
     @property
     def prior_meat(self) -> Array:
-        """[parameter, parameter]: what a penalty adds to the sum of squared scores."""
+        """What a penalty adds to the sum of squared scores, as [parameter, parameter]."""
 
-    def model_covariance(self) -> Array: ...
+    def model_covariance(self) -> Array:
+        """Return the covariance of the parameters if the transitions are independent."""
 
-    def draw(self, shifts: Array) -> Array:
-        """Make normal shifts [parameter, replicate] lead to valid parameters."""
+    def draw(self, errors: Array, /) -> Array:
+        """Adjust normal errors [parameter, replicate], so that they lead to valid parameters."""
 
-    def bind(self, cells: Cells) -> GroupLikelihood: ...
+    def bind(self, cells: Cells) -> GroupLikelihood:
+        """Return the likelihood of this fit on some cells."""
 
-    def predict(self, request: Request) -> Iterator[Prediction]: ...
+    def predict(self, request: Request) -> Iterator[Prediction]:
+        """Yield the probabilities of each requested group."""
 
 
 def parameter_rows(fits: Sequence[GroupFit]) -> list[slice]:
-    """[fit group]: where its parameters are among those of the whole model."""
+    """Return where each fit's parameters lie among those of the whole model."""
     ends = itertools.accumulate((len(fit.theta) for fit in fits), initial=0)
     return [slice(start, end) for start, end in itertools.pairwise(ends)]

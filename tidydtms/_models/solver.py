@@ -1,24 +1,42 @@
-"""Newton's method in a trust region, for likelihoods that may be convex in places, or peak at infinity.
+"""Newton's method in a trust region, for likelihoods that may be convex in places or peak at infinity.
 
 With gradient g and observed information H, Newton's step is H^-1 g. The decrement g' H^-1 g is the
 squared distance to the maximum, in standard errors (Boyd and Vandenberghe, Convex Optimization,
-algorithm 9.5). Where H is not positive, or the step is too long, it is (|H| + m)^-1 g, with m such
-that it just fits the region. That region grows while the quadratic model holds, so a maximum at
-infinity is approached in ever longer steps. The search stops when
+algorithm 9.5). Near a finite maximum, each step roughly squares it.
 
-- the decrement is below `_TOLERANCE`: near a finite maximum it falls quadratically; or
-- it is below 1e-9 and has fallen less than fivefold. Under separation it falls by a factor e a step,
-  and is the expected count of the vanishing moves, which is then negligible; or
-- `_PATIENCE` steps together have gained under `_NEGLIGIBLE`, and over a twentieth of those before: the
-  search is crawling along a ridge whose curvature is lost in rounding.
+Two things go wrong with the plain method. A bridged likelihood is not concave, so H can have
+negative eigenvalues. And under separation the maximum lies at infinity, where H is singular. So
+`maximise` keeps each step within a radius. Where H is not safely positive, or Newton's step is too
+long, the step is
 
-Where H costs many gradients, `approach` does most of the way without it.
+    (|H| + m I)^-1 g,
+
+where |H| has the absolute eigenvalues of H, and m >= 0 is the least damping that keeps the step
+within the radius. The radius follows the gain in log-likelihood, as a share of the gain that the
+quadratic model promised: under a quarter it shrinks to a quarter of the step, and over three
+quarters it grows to twice the step. A step that loses is not taken.
+
+The search has converged when one of these holds:
+
+1. The decrement is below the tolerance.
+2. The decrement is below `_NEGLIGIBLE_COUNT` and has fallen less than fivefold in the last step.
+   This is separation. There the decrement is the expected count of the vanishing moves, and falls
+   only by a factor e with each step.
+3. The last `_PATIENCE` steps gained under `_NEGLIGIBLE_GAIN` together, but over a twentieth of
+   what as many steps before them gained. The search is then crawling along a ridge whose curvature
+   is lost in rounding.
+
+Two shortcuts serve well-behaved problems, and say when they have failed, so that `maximise` can
+take over. `approach` does without H, where H costs many gradients. `maximise_together` takes plain
+Newton steps for many replicates at once.
+
+Weights must average 1, so that H is on the scale of a count of transitions. Parameters must be
+scaled so that a change of 1 moves the logits by about 1, as a root mean square over transitions.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,167 +46,224 @@ from tidydtms._core.arrays import Array
 
 _ITERATIONS = 400
 _TOLERANCE = 1e-14
-_PATIENCE, _NEGLIGIBLE = 10, 1e-3
+"""The decrement at which a search stops by default: 1e-7 standard errors from the maximum."""
+_NEGLIGIBLE_COUNT = 1e-9
+_NEGLIGIBLE_GAIN = 1e-3
+_PATIENCE = 10
+_ROUNDING = 1e-13
+"""The rounding error that is allowed for in a sum over transitions, relative to their number."""
 _FIRST_RADIUS = 6.0
-"""In parameters scaled to move the logits by 1, as a root mean square over the transitions."""
+"""The longest first step, in logits."""
 _SECANT_STEPS = 20
+"""The most steps that `approach` takes before it gives up."""
 
 
 class LikelihoodValue(NamedTuple):
+    """A log-likelihood and its derivatives at one point."""
+
     loglik: float
     gradient: Array
     information: Array
-    """Empty if it was not asked for."""
+    """Minus the matrix of second derivatives. It is empty if it was not asked for."""
 
 
-Objective = Callable[[Array, bool], LikelihoodValue]
-"""Of the parameters, and of whether the information is wanted. Weights average 1."""
+Function = Callable[[Array, bool], LikelihoodValue]
+"""A log-likelihood, called with the parameters and with whether the information is wanted."""
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
+    """Where a search ended."""
+
     theta: Array
     loglik: float
     converged: bool
     bread: Array
     """The inverse information, in the directions that the data determines."""
     unidentified: Array
-    """[parameter, direction]: those that it does not, each one standard error long. If the search
-    failed, the direction in which it was still moving."""
+    """The other directions [parameter, direction], each one standard error long. If the search
+    failed, this is the one direction in which it was still moving."""
 
 
-def total(points: list[LikelihoodValue]) -> LikelihoodValue:
-    if len(points) == 1:
-        return points[0]
-    loglik, gradient, information = (
-        sum(values[1:], values[0]) for values in zip(*points, strict=True)
-    )
-    return LikelihoodValue(loglik, gradient, information)
+def total(values: Sequence[LikelihoodValue]) -> LikelihoodValue:
+    """Return the sum of several log-likelihoods, with the sums of their derivatives."""
+    return LikelihoodValue(*(sum(each[1:], each[0]) for each in zip(*values, strict=True)))
 
 
 def maximise(
-    objective: Objective, theta: Array, size: float, tolerance: float = _TOLERANCE
+    function: Function, theta: Array, size: float, tolerance: float = _TOLERANCE, bread: bool = True
 ) -> Solution:
-    """Maximise a log-likelihood of `size` transitions.
+    """Maximise the log-likelihood of `size` transitions, starting from `theta`.
 
-    The information is that of the last point evaluated, from which one more Newton step is taken.
+    The solution is one Newton step beyond the last point that was evaluated, and has that point's
+    log-likelihood and information. Starting values and replicates need no `bread`. Without it, the
+    search ends a step sooner, as soon as the next step is sure to reach the tolerance.
     """
-    return _search(objective, theta, size, tolerance, 0)
+    noise = _ROUNDING * size
+    point = function(theta, True)
+    earlier = None
+    logliks = [point.loglik]
+    radius = _FIRST_RADIUS
+    last_decrement = np.inf
+    step = np.zeros(len(theta))
+
+    for _ in range(_ITERATIONS if np.isfinite(point.loglik) else 0):
+        step, is_newton = _newton_step(point.gradient, point.information, radius, noise)
+        decrement = float(step @ point.gradient)
+        if not is_newton:
+            step, decrement = _damped_step(point, radius, noise)
+        elif not bread and _lands_within(tolerance, decrement, last_decrement):
+            none = np.empty((len(theta), 0))
+            return Solution(theta + step, point.loglik, True, bread=none, unidentified=none)
+        separated = last_decrement / 5 < decrement < max(_NEGLIGIBLE_COUNT, noise)
+        if decrement < tolerance or separated or _is_crawling(logliks):
+            return _conclude(theta + step if is_newton else theta, point, earlier, noise)
+
+        trial = function(theta + step, True)
+        length = float(np.sqrt(step @ step))
+        promised = float(step @ point.gradient - step @ point.information @ step / 2)
+        gained = trial.loglik - point.loglik + _ROUNDING * (abs(point.loglik) + size)
+        if not gained >= promised / 4:  # written so that NaN shrinks the radius too
+            radius = length / 4
+        elif gained > 0.75 * promised:
+            radius = max(radius, 2 * length)
+        if gained >= 0:
+            theta = theta + step
+            earlier, point = point, trial
+            last_decrement = decrement
+            logliks.append(point.loglik)
+    return Solution(theta, point.loglik, False, bread=np.empty((0, 0)), unidentified=step[:, None])
 
 
-def locate_maximum(
-    objective: Objective, theta: Array, size: float, tolerance: float = _TOLERANCE
+def _newton_step(
+    gradient: Array, information: Array, radius: float, noise: float
+) -> tuple[Array, bool]:
+    """Return Newton's step, and whether it is safe to take.
+
+    It is safe if it stays within the radius, and the pivots of the information's Cholesky factor
+    are all far above the rounding `noise`.
+    """
+    if not len(gradient):
+        return gradient, False
+    factor, step, failed = scipy.linalg.lapack.dposv(information, gradient)
+    firm = not failed and factor.diagonal().min() ** 2 > 1e5 * noise
+    return step, bool(firm and step @ step <= radius**2)
+
+
+def _damped_step(point: LikelihoodValue, radius: float, noise: float) -> tuple[Array, float]:
+    """Return the step (|H| + m I)^-1 g that stays within the radius, and the decrement for |H|."""
+    signed, direction = np.linalg.eigh(point.information)
+    slope = point.gradient @ direction
+    curvature = np.abs(signed).clip(noise / 1000)
+    if signed.min(initial=0) < -(1e-6 + 100 * noise):
+        # The surface is convex beyond rounding. At a saddle it has no slope, so it is given one.
+        slope[0] = np.copysign(max(abs(slope[0]), 1e-2 * np.sqrt(curvature[0])), slope[0])
+
+    def overshoot(log_damping: float) -> float:
+        return float(np.linalg.norm(slope / (curvature + np.exp(log_damping))) - radius)
+
+    damping = 0.0
+    lowest = np.log(noise) - 20  # too little to change any curvature
+    if overshoot(lowest) > 0:
+        highest = np.log(2 * np.linalg.norm(slope) / radius)  # gives at most half the radius
+        damping = np.exp(scipy.optimize.brentq(overshoot, lowest, highest, xtol=0.01))
+    return direction @ (slope / (curvature + damping)), float(slope**2 @ (1 / curvature))
+
+
+def _lands_within(tolerance: float, decrement: float, last_decrement: float) -> bool:
+    """Whether convergence is plainly quadratic, so that one more step reaches the tolerance."""
+    return bool(decrement < min(tolerance**0.5, last_decrement / 100))
+
+
+def _is_crawling(logliks: list[float]) -> bool:
+    """Whether the log-likelihoods of the steps so far meet the third stopping rule."""
+    if len(logliks) <= 2 * _PATIENCE:
+        return False
+    before, lately = np.diff(logliks[-1 - 2 * _PATIENCE :: _PATIENCE])
+    return bool(before / 20 < lately < _NEGLIGIBLE_GAIN)
+
+
+def _conclude(
+    theta: Array, point: LikelihoodValue, earlier: LikelihoodValue | None, noise: float
 ) -> Solution:
-    """`maximise` for starts and replicates, which need no `bread`.
+    """Split the information into the directions that the data determines, and the rest.
 
-    One step squares a small decrement, so the last step is taken without a look at where it lands.
+    A direction is unidentified if its curvature is lost in rounding, or fell by 30% since the
+    `earlier` point. At a finite maximum the last step leaves the curvature as it was, while under
+    separation each step divides it by e.
     """
-    return _search(objective, theta, size, tolerance, tolerance**0.5)
+    curvature, direction = np.linalg.eigh(point.information)
+    flat = curvature < 100 * noise
+    if earlier is not None:
+        flat |= curvature < 0.7 * np.einsum("ij,ij->j", direction, earlier.information @ direction)
+    firm = direction[:, ~flat]
+    loadings = direction[:, flat] / np.sqrt(np.abs(curvature[flat]).clip(noise))
+    bread = firm / curvature[~flat] @ firm.T
+    return Solution(theta, point.loglik, True, bread=bread, unidentified=loadings)
 
 
 def approach(
-    objective: Objective,
+    function: Function,
     theta: Array,
     inverse: Array,
     tolerance: float,
     start: LikelihoodValue | None = None,
 ) -> tuple[Array, bool]:
-    """Quasi-Newton steps from a good guess at the `inverse` information, updated by BFGS.
+    """Take quasi-Newton steps from `theta`, given a good guess at the `inverse` information.
 
-    Returns the best point, and whether its decrement is below `tolerance`. That of the last point is
-    foretold by the rate of convergence, so it is not evaluated. `start` is the value at `theta`.
+    Each step s changes the gradient by -y, and the BFGS update then makes `inverse @ y` equal s.
+    The search gives up at the first step that loses, or that finds no curvature. `start` is the
+    function's value at `theta`, if that is known.
+
+    Returns the best point, and whether its decrement is below `tolerance`. That point is not
+    evaluated: its decrement is foretold by the last rate of convergence, with a tenfold margin.
     """
-    point, last = objective(theta, False) if start is None else start, 0.0
+    point = function(theta, False) if start is None else start
+    last_decrement = 0.0
     for _ in range(_SECANT_STEPS):
         step = inverse @ point.gradient
         decrement = float(step @ point.gradient)
-        if decrement <= tolerance or 10 * decrement**2 < tolerance * last:
+        if decrement <= tolerance or 10 * decrement**2 < tolerance * last_decrement:
             return theta + step, True
-        trial = objective(theta + step, False)
+        trial = function(theta + step, False)
         change = point.gradient - trial.gradient
         curvature = float(step @ change)
-        if not (trial.loglik >= point.loglik - 1e-13 * abs(point.loglik) and curvature > 0):
+        if not (trial.loglik >= point.loglik - _ROUNDING * abs(point.loglik) and curvature > 0):
             break
         mixed = np.outer(step, inverse @ change) / curvature
         stretch = (1 + change @ inverse @ change / curvature) / curvature
         inverse = inverse - mixed - mixed.T + stretch * np.outer(step, step)
-        theta, point, last = theta + step, trial, decrement
+        theta, point, last_decrement = theta + step, trial, decrement
     return theta, False
 
 
-def _search(
-    objective: Objective, theta: Array, size: float, tolerance: float, blind_below: float
-) -> Solution:
-    floor = 1e-13 * size  # the rounding error of a sum over all transitions
-    point, earlier = objective(theta, True), None
-    path, radius, last = [point.loglik], _FIRST_RADIUS, np.inf
-    step, nothing = np.zeros(len(theta)), np.empty((0, 0))
+def maximise_together(
+    derivatives: Callable[[Array, Array], tuple[Array, Array]],
+    theta: Array,
+    weights: Array,
+    size: float,
+) -> Array:
+    """Return the maxima [replicate, parameter] of concave log-likelihoods, by plain Newton steps.
 
-    for _ in range(_ITERATIONS if np.isfinite(point.loglik) else 0):
-        step, decrement, newton = _step(point, radius, floor)
-        if newton and decrement < min(blind_below, last / 100):
-            return Solution(theta + step, point.loglik, True, nothing, np.empty((len(theta), 0)))
-        if _stalled(path) or decrement < tolerance or last / 5 < decrement < max(1e-9, floor):
-            return _conclude(theta + step * newton, point, earlier, floor)
+    All replicates start from `theta`, and differ in their `weights` [replicate, cell].
+    `derivatives` takes the parameters and weights of some replicates, and returns their gradients
+    and informations. The steps and the stopping rule are those of `maximise` without `bread`.
 
-        trial = objective(theta + step, True)
-        length = float(np.sqrt(step @ step))
-        promised = float(step @ point.gradient - step @ point.information @ step / 2)
-        gained = trial.loglik - point.loglik + 1e-13 * (abs(point.loglik) + size)
-        if not gained >= promised / 4:
-            radius = length / 4
-        elif gained > 0.75 * promised:
-            radius = max(radius, 2 * length)
-        if gained >= 0:
-            theta, point, earlier, last = theta + step, trial, point, decrement
-            path.append(point.loglik)
-    return Solution(theta, point.loglik, False, nothing, step[:, None])
-
-
-def _stalled(path: list[float]) -> bool:
-    """Whether the log-likelihoods so far have long risen by little, and not ever less."""
-    if len(path) <= 2 * _PATIENCE:
-        return False
-    before, lately = np.diff(path[-1 - 2 * _PATIENCE :: _PATIENCE])
-    return bool(before / 20 < lately < _NEGLIGIBLE)
-
-
-def _step(point: LikelihoodValue, radius: float, floor: float) -> tuple[Array, float, bool]:
-    """The step, the decrement, and whether it is Newton's own on a firmly concave surface."""
-    gradient = point.gradient
-    if len(gradient):
-        factor, step, failed = scipy.linalg.lapack.dposv(point.information, gradient)
-        if not failed and factor.diagonal().min() ** 2 > 1e5 * floor and step @ step <= radius**2:
-            return step, float(step @ gradient), True
-    signed, direction = np.linalg.eigh(point.information)
-    slope, curvature = gradient @ direction, np.abs(signed).clip(floor / 1000)
-    if signed.min(initial=0) < -_convex(floor):  # at a saddle there is no slope to follow
-        slope[0] = np.copysign(max(abs(slope[0]), 1e-2 * np.sqrt(curvature[0])), slope[0])
-
-    def excess(log_damping: float) -> float:
-        return float(np.linalg.norm(slope / (curvature + np.exp(log_damping))) - radius)
-
-    damping = 0.0
-    if excess(np.log(floor) - 20) > 0:
-        highest = np.log(2 * np.linalg.norm(slope) / radius)
-        damping = np.exp(scipy.optimize.brentq(excess, np.log(floor) - 20, highest, xtol=0.01))
-    return direction @ (slope / (curvature + damping)), float(slope**2 @ (1 / curvature)), False
-
-
-def _convex(floor: float) -> float:
-    """Negative curvature beyond this is no rounding error."""
-    return 1e-6 + 100 * floor
-
-
-def _conclude(
-    theta: Array, point: LikelihoodValue, earlier: LikelihoodValue | None, floor: float
-) -> Solution:
-    """Tell the unidentified directions: they have no curvature, or lost much of it in the last step."""
-    curvature, direction = np.linalg.eigh(point.information)
-    unidentified = curvature < 100 * floor
-    if earlier is not None:
-        before = np.einsum("ij,ij->j", direction, earlier.information @ direction)
-        unidentified |= curvature < 0.7 * before
-    firm = direction[:, ~unidentified]
-    loadings = direction[:, unidentified] / np.sqrt(np.abs(curvature[unidentified]).clip(floor))
-    return Solution(theta, point.loglik, True, firm / curvature[~unidentified] @ firm.T, loadings)
+    A replicate is given up, and is NaN, once its step is not safe or its decrement falls less than
+    threefold. Under separation it falls by e, so `maximise` gets to judge all such replicates.
+    """
+    thetas = np.tile(theta, (len(weights), 1))
+    last_decrement = np.full(len(weights), np.inf)
+    active = list(range(len(weights)))
+    while active:
+        evaluated = zip(active, *derivatives(thetas[active], weights[active]), strict=True)
+        active = []
+        for i, gradient, information in evaluated:
+            step, safe = _newton_step(gradient, information, _FIRST_RADIUS, _ROUNDING * size)
+            decrement = float(step @ gradient)
+            thetas[i] += step
+            if not (safe and decrement < last_decrement[i] / 3):
+                thetas[i] = np.nan
+            elif not _lands_within(_TOLERANCE, decrement, last_decrement[i]):
+                active.append(i)
+            last_decrement[i] = decrement
+    return thetas
