@@ -1,7 +1,14 @@
-"""All that is asked of formulaic. It is slow to import, so this module is imported on first use."""
+"""All that is asked of formulaic, which is slow to import, so this module is imported on first use.
+
+A design is built on collapsed cells, but its knots, centres and scales must be those of the
+transitions. So the transforms here replace formulaic's own, and weigh each row by the number of
+transitions behind it. formulaic passes them `_state`, in which they keep what they learn the first
+time, and `_context`, which then holds those counts.
+"""
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,22 +18,21 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from formulaic.transforms.contrasts import TreatmentContrasts
+from formulaic.utils.cast import as_columns
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from tidydtms._core.arrays import Array, weighted_quantile
 from tidydtms._core.errors import DtmsError, check_limit
 
-# formulaic's learning transforms, taught by counts.
-#
-# A design is built on collapsed cells, but knots, centres and scales must be those of the
-# transitions. These stand-ins weigh each row by the number of transitions behind it.
-
-
-COUNTS = "__counts__"
+_COUNTS = "__counts__"
 """The name under which the context holds the counts while a design is learned."""
-_THEIRS: dict[str, Any] = TRANSFORMS
+BUILT_IN: dict[str, Any] = TRANSFORMS
+"""The functions that formulaic offers in every formula, by name."""
 
 
 def _bs(
@@ -41,7 +47,7 @@ def _bs(
     _state: Any = None,
     _context: Any = None,
 ) -> Any:
-    """A B-spline that is extended beyond the data."""
+    """Return a B-spline basis that extends beyond the data, with knots at weighted quantiles."""
     x = np.asarray(x, dtype=float)
     if df is not None and knots is None and df >= degree + include_intercept:
         if "inner" not in _state:
@@ -49,18 +55,18 @@ def _bs(
             high = x.max() if upper_bound is None else upper_bound
             inside = (x >= low) & (x <= high)
             shares = np.linspace(0, 1, df - degree - include_intercept + 2)[1:-1]
-            _state["inner"] = weighted_quantile(
-                x[inside], _context[COUNTS][inside], shares
-            ).tolist()
+            counts = _context[_COUNTS][inside]
+            _state["inner"] = weighted_quantile(x[inside], counts, shares).tolist()
         df, knots = None, _state["inner"]
     options = (df, knots, degree, include_intercept, lower_bound, upper_bound, extrapolation)
-    return _THEIRS["bs"](x, *options, _state=_state)
+    return BUILT_IN["bs"](x, *options, _state=_state)
 
 
 def _cubic(name: str) -> Callable[..., Any]:
+    """Wrap one of formulaic's cubic splines, whose basis sums to 1 and so spans the intercept."""
+
     def spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-        """The basis sums to 1, so one column must give way to the intercept."""
-        basis = _THEIRS[name](x, *args, _state=_state, **options)
+        basis = BUILT_IN[name](x, *args, _state=_state, **options)
         if options.get("constraints") is not None:
             return basis
         return FactorValues(basis, spans_intercept=True, drop_field=next(iter(basis)))
@@ -69,68 +75,93 @@ def _cubic(name: str) -> Callable[..., Any]:
 
 
 def _scale(
-    x: Any,
-    center: Any = True,
-    scale: Any = True,
-    ddof: float = 1,
-    _state: Any = None,
-    _context: Any = None,
+    x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, _state: Any, _context: Any
 ) -> Any:
+    """Centre and scale x, by its mean and standard deviation over the transitions by default."""
     x = np.asarray(x, dtype=float)
     if not _state:
-        counts = _context[COUNTS]
+        counts = _context[_COUNTS]
         _state["center"] = np.average(x, axis=0, weights=counts) if center is True else center
         deviation = np.sqrt(counts @ (x - _state["center"]) ** 2 / (counts.sum() - ddof))
         _state["scale"] = deviation if scale is True else scale or 1
     return (x - _state["center"]) / _state["scale"]
 
 
-def _center(x: Any, _state: Any = None, _context: Any = None) -> Any:
-    return _scale(x, True, False, 1, _state, _context)
+def _center(x: Any, *, _state: Any, _context: Any) -> Any:
+    return _scale(x, scale=False, _state=_state, _context=_context)
 
 
 def _standardize(
-    x: Any,
-    center: bool = True,
-    rescale: bool = True,
-    ddof: float = 0,
-    _state: Any = None,
-    _context: Any = None,
+    x: Any, center: Any = True, rescale: Any = True, ddof: float = 0, *, _state: Any, _context: Any
 ) -> Any:
-    return _scale(x, center, rescale, ddof, _state, _context)
+    return _scale(x, center, rescale, ddof, _state=_state, _context=_context)
 
 
-def _poly(
-    x: Any, degree: int = 1, raw: bool = False, _state: Any = None, _context: Any = None
-) -> Any:
-    """Polynomials that are orthonormal over the transitions."""
+def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any, _context: Any) -> Any:
+    """Return polynomials that are orthonormal over the transitions."""
     if raw:
-        return _THEIRS["poly"](x, degree, raw=True)
-    x = np.asarray(x, dtype=float)
-    powers: Array = np.vander(_scale(x, True, True, 0, _state, _context), degree + 1, True)
+        return BUILT_IN["poly"](x, degree, raw=True)
+    standardised = _standardize(x, _state=_state, _context=_context)
+    powers: Array = np.vander(standardised, degree + 1, increasing=True)
     if "mix" not in _state:
-        triangle = np.linalg.qr(powers * np.sqrt(_context[COUNTS])[:, None], mode="r")
+        triangle = np.linalg.qr(powers * np.sqrt(_context[_COUNTS])[:, None], mode="r")
         _state["mix"] = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
     columns = powers @ _state["mix"][:, 1:]
     return FactorValues(columns, column_names=tuple(str(i + 1) for i in range(degree)))
 
 
-_OURS: dict[str, Callable[..., Any]] = {
-    "bs": _bs,
-    "center": _center,
-    "scale": _scale,
-    "standardize": _standardize,
-    "poly": _poly,
-    **{name: _cubic(name) for name in ("cr", "cs", "cc")},
+def _categories(values: Any, *args: Any, **options: Any) -> Any:
+    """Call `C()`, unless the values are so many that it would build a huge matrix."""
+    count = len(pd.unique(np.asarray(values)))
+    check_limit("parameters", count, "C() makes one for each value: round the values first.")
+    return BUILT_IN["C"](values, *args, **options)
+
+
+_REPLACEMENTS = {
+    "bs": stateful_transform(_bs),
+    "center": stateful_transform(_center),
+    "scale": stateful_transform(_scale),
+    "standardize": stateful_transform(_standardize),
+    "poly": stateful_transform(_poly),
+    **{name: stateful_transform(_cubic(name)) for name in ("cr", "cs", "cc")},
+    "exp10": functools.partial(np.power, 10.0),  # formulaic's own is x to the tenth power
+    "C": _categories,
 }
-COUNTED_TRANSFORMS = {name: stateful_transform(function) for name, function in _OURS.items()}
 
 
-BUILT_IN = list(TRANSFORMS)
+class _Materializer(PandasMaterializer):  # type: ignore[misc]
+    """formulaic's builder of model matrices, with shortcuts that give the same matrix."""
+
+    INTERFACE_SKIPPED_NAMES = ("_evaluate", "_encode_categorical", "_combine_columns")
+    """formulaic's metaclass would otherwise insist on its own decorator and argument names."""
+
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
+        """Run a factor's code without listing its variables, which `Formula` knows already."""
+        state = spec.transform_state
+        return stateful_eval(expr, self.layered_context, {expr: metadata}, state, spec), set()
+
+    def _encode_categorical(
+        self, values: Any, metadata: Any, state: Any, *args: Any, **options: Any
+    ) -> Any:
+        """Make dummies straight from the codes, if the categories are those that were learned."""
+        if isinstance(values, pd.Series) and isinstance(coded := values.array, pd.Categorical):
+            levels = list(coded.categories)
+            if coded.codes.min(initial=0) >= 0 and state.setdefault("categories", levels) == levels:
+                dummies = (coded.codes == np.arange(len(levels))[:, None]).T
+                return as_columns(TreatmentContrasts().apply(dummies, levels, reduced_rank=False))
+        return super()._encode_categorical(values, metadata, state, *args, **options)
+
+    def _combine_columns(self, cols: Any, spec: Any, drop_rows: Any) -> Array:
+        """Keep each column in one piece of memory, which is how a `Design` wants them."""
+        return np.stack([values for _, values in cols]).T if cols else np.empty((self.nrows, 0))
 
 
-def parse(text: str) -> tuple[Any, list[str]]:
-    """A specification that has seen no data yet, and the formula's tokens."""
+@functools.lru_cache
+def parse(text: str) -> tuple[Any, tuple[str, ...]]:
+    """Return a specification that has seen no data yet, and the formula's tokens.
+
+    They depend on the text alone, so fits share them. A fit learns on a copy with its own state.
+    """
     try:
         spec: Any = formulaic.ModelSpec.from_spec(text, output="numpy", na_action="ignore")
     except (FormulaicError, SyntaxError) as error:
@@ -143,11 +174,11 @@ def parse(text: str) -> tuple[Any, list[str]]:
             f"The formula {text!r} must be one right-hand side, without `~` or `|`: the outcome is "
             "always the next state."
         )
-    return spec, [token.token for token in tokenize(text)]
+    return spec, tuple(token.token for token in tokenize(text))
 
 
 def factors(term: Any) -> dict[str, bool]:
-    """A term's factors, and whether each is a bare name as opposed to Python code."""
+    """Return a term's factors, each with whether it is a bare name as opposed to Python code."""
     methods = {factor.expr: factor.eval_method.value for factor in term.factors}
     return {expr: method == "lookup" for expr, method in methods.items() if method != "literal"}
 
@@ -156,34 +187,15 @@ def is_categorical(spec: Any, factor: str) -> bool:
     return bool(spec.encoder_state[factor][0].value == "categorical")
 
 
-def _exp10(x: Any) -> Any:
-    """formulaic's own is x to the tenth power."""
-    return np.power(10.0, x)
-
-
-def _categories(values: Any, *args: Any, **options: Any) -> Any:
-    """`C()`, which would build a column for each value of a continuous expression."""
-    count = len(pd.unique(np.asarray(values)))
-    check_limit("parameters", count, "C() makes one for each value: round the values first.")
-    built_in: dict[str, Any] = TRANSFORMS
-    return built_in["C"](values, *args, **options)
-
-
 def evaluate(
     spec: Any, text: str, frame: pd.DataFrame, context: Mapping[str, Any], counts: Array | None
 ) -> Any:
-    """The model matrix. `counts` is needed the first time, when transforms learn from the data."""
+    """Return the model matrix. `counts` is needed the first time, when transforms learn."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            context = {
-                **COUNTED_TRANSFORMS,
-                "exp10": _exp10,
-                "C": _categories,
-                **context,
-                COUNTS: counts,
-            }
-            return spec.get_model_matrix(frame, context=context)
+            context = {**_REPLACEMENTS, **context, _COUNTS: counts}
+            return _Materializer(frame, context).get_model_matrix(spec)
     except DataMismatchWarning as error:
         raise DtmsError(
             f"The formula {text!r} makes a category of values that no transition starts with, so "
@@ -195,12 +207,15 @@ def evaluate(
 
 
 def restrict(spec: Any, terms: Sequence[int]) -> Any:
-    """A learned specification of just these terms, which keep their columns."""
+    """Return a learned specification of just these terms, which keep their columns."""
     return spec.subset(formulaic.SimpleFormula([spec.terms[i] for i in terms], _ordering="none"))
 
 
 def of_products(spec: Any, products: Sequence[Sequence[str]]) -> Any:
-    """A specification of products of factors, as `spec` has learned them, with all their columns."""
+    """Return a specification of products of factors, as `spec` has learned those factors.
+
+    No column is dropped for the sake of full rank.
+    """
     known = {factor.expr: factor for term in spec.terms for factor in term.factors}
     terms = [Term([known[factor] for factor in product]) for product in products]
     formula = formulaic.SimpleFormula(terms, _ordering="none")

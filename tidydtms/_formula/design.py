@@ -1,4 +1,8 @@
-"""The design matrix, on the data and on a grid of ages."""
+"""The design matrix of a formula, on the data and on a grid of ages.
+
+`learn_design` fixes knots, scales and categories on the transitions. The `Design` that it returns
+then gives the same columns for any other ages and covariates.
+"""
 
 from __future__ import annotations
 
@@ -19,14 +23,20 @@ from tidydtms._sample.cells import Cells, merge
 from tidydtms._sample.covariates import Covariate
 
 _BLOCK_ENTRIES = 1 << 22
+"""formulaic builds this many entries of a design at a time, which bounds the memory of its copies."""
 _FEW_CELLS = 4000
+"""Up to this many cells, a design is learned on all of them, which saves evaluating it twice."""
 _MOST_GATHERED = 2_000_000
+"""The most cells that are fetched from Dask's workers for terms to learn from."""
 FEWER_TERMS = "Use fewer terms, or merge levels; a text column counts one term for each value."
 
 
 @dataclass(frozen=True)
 class Term:
+    """One term of the formula, such as `bs(age, df=4):sex`, which is a product of two factors."""
+
     columns: list[int]
+    """Its positions among the design's columns."""
     variables: list[str]
     categorical: set[str]
     """The variables that stand in a categorical factor."""
@@ -35,17 +45,24 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
+    """A formula that has learned from the data.
+
+    Its methods take variables as cells hold them, with `origin` and other categories as codes.
+    """
+
     formula: Formula
     covariates: dict[str, Covariate]
     states: States
     example: dict[str, Any]
-    """Some value of each variable that the formula accepts."""
+    """For each variable, a value from the data, to fill in where its value does not matter."""
     spec: Any
+    """formulaic's specification, with all that it has learned."""
     names: tuple[str, ...] = ()
+    """The name of each column."""
     terms: tuple[Term, ...] = ()
 
     def matrix(self, columns: Mapping[str, Array]) -> Array:
-        """The design as [column, row], for variables as cells hold them."""
+        """Return the design for these values of the variables, as [column, row]."""
         out = np.empty((len(self.names), len(columns["age"])))
         for part in blocks(out.shape[1], _BLOCK_ENTRIES // max(len(out), 8)):
             values = {name: columns[name][part] for name in self.example}
@@ -53,7 +70,7 @@ class Design:
         return out
 
     def restricted(self, terms: Sequence[int]) -> Design:
-        """The design of just these terms."""
+        """Return the design of just these terms."""
         from tidydtms._formula.adapter import restrict
 
         spec = restrict(self.spec, terms)
@@ -62,7 +79,7 @@ class Design:
         return replace(self, spec=spec, names=tuple(spec.column_names), terms=kept)
 
     def of_age(self, products: Sequence[Sequence[str]], ages: Array) -> Array:
-        """[function, age]: all columns of some products of factors that hold age alone."""
+        """Return all columns of some products of factors in age alone, as [function, age]."""
         from tidydtms._formula.adapter import of_products
 
         columns = {name: np.full(len(ages), value) for name, value in self.example.items()}
@@ -70,20 +87,19 @@ class Design:
         values = replace(self, spec=of_products(self.spec, products))._evaluate(columns)
         functions = np.asarray(values, dtype=float).T
         if not np.isfinite(functions).all():
-            self.matrix(columns)  # names the term and the age
+            self.matrix(columns)  # raises the error that names the term and the age
         return functions
 
     def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
-        """Variables as the formula sees them."""
+        """Return the variables as the formula sees them, with the user's own levels."""
         frame: dict[str, Any] = {"age": columns["age"]}
         frame["origin"] = _categorical(columns["origin"], self.states.living)
         for name, covariate in self.covariates.items():
             values = columns[name]
             if covariate.kind == "category":
                 order = [v for v in self.formula.orders.get(name, []) if v in covariate.levels]
-                frame[name] = _categorical(
-                    values, covariate.levels, order == list(covariate.levels)
-                )
+                ordered = order == list(covariate.levels)
+                frame[name] = _categorical(values, covariate.levels, ordered)
             elif covariate.categorical:
                 frame[name] = values.astype(type(covariate.levels[0]))
             else:
@@ -98,6 +114,7 @@ class Design:
         return evaluate(self.spec, formula.text, self.frame(columns), formula.context(), counts)
 
     def _checked(self, matrix: Any, columns: Mapping[str, Array]) -> Array:
+        """Return a model matrix as floats. Raise an error that names any term that is not finite."""
         try:
             values = np.asarray(matrix, dtype=float)
         except (TypeError, ValueError) as error:
@@ -116,10 +133,11 @@ class Design:
         return values
 
     def on_grid(self, ages: Array, settings: Mapping[str, Array], groups: int) -> Iterator[Array]:
-        """The design as [age, origin, column] for each group.
+        """Yield the design of each group, as [age, origin, column].
 
-        `settings` holds covariates as [group or 1, age or 1]. The others are held: numbers at their
-        mean, categories at their shares. Each term is evaluated on just the axes that it varies on.
+        `settings` holds covariates as [group or 1, age or 1]. Other covariates are held: numbers
+        at their mean, and categories at their shares. Each term is evaluated on just the axes along
+        which it varies, and the rows of all terms go to formulaic in one call.
         """
         fixed = {name: values[:, :, None] for name, values in settings.items()}
         fixed["age"] = ages[None, :, None]
@@ -132,7 +150,8 @@ class Design:
             for name, value in self.example.items()
         }
         ends = np.cumsum([math.prod(shape) for _, shape, _ in grids])
-        by_term, parts = np.split(self.matrix(stacked), ends[:-1], axis=1), []
+        by_term = np.split(self.matrix(stacked), ends[:-1], axis=1)
+        parts = []
         for term, matrix, (_, shape, shares) in zip(self.terms, by_term, grids, strict=True):
             columns = matrix[term.columns]
             part = np.moveaxis(columns.reshape(len(columns), *shape) @ shares, 0, -1)
@@ -146,15 +165,17 @@ class Design:
     def _term_grid(
         self, term: Term, fixed: Mapping[str, Array]
     ) -> tuple[dict[str, Array], tuple[int, ...], Array]:
-        """A term's variables on [group, age, origin, held levels], and the shares of those levels."""
+        """Return a term's variables, their common shape, and the shares of the held levels.
+
+        The axes are [group, age, origin, combination of held levels].
+        """
         grid = {name: fixed[name][..., None] for name in term.variables if name in fixed}
         held = [self.covariates[name] for name in term.variables if name not in fixed]
-        mixed = [c for c in held if c.categorical or c.name in term.categorical]
+        averaged = [c for c in held if c.categorical or c.name in term.categorical]
         grid |= {c.name: np.array(c.mean) for c in held}
         shares = np.ones(1)
-        for covariate, values in zip(
-            mixed, np.meshgrid(*(c.stored for c in mixed), indexing="ij"), strict=True
-        ):
+        levels = np.meshgrid(*(c.stored for c in averaged), indexing="ij")
+        for covariate, values in zip(averaged, levels, strict=True):
             grid[covariate.name] = values.ravel()
             shares = np.outer(shares, covariate.shares).ravel()
         return grid, np.broadcast_shapes((1, 1, 1, 1), *(v.shape for v in grid.values())), shares
@@ -168,7 +189,10 @@ def _categorical(codes: Array, levels: tuple[Any, ...], ordered: bool = False) -
 def check_size(
     formula: Formula, covariates: Mapping[str, Covariate], states: States, fits: int
 ) -> None:
-    """Refuse too many parameters from the levels alone, before any design is built."""
+    """Refuse too many parameters, or a category with one level, before any design is built.
+
+    The count is a lower bound, in which a factor that is not a plain category has one column.
+    """
     levels = {n: len(c.levels) for n, c in covariates.items() if c.categorical}
     levels["origin"] = len(states.living)
 
@@ -192,7 +216,7 @@ def learn_design(
 ) -> tuple[Design, Array | None]:
     """Fix knots, centres, scales and categories on the transitions.
 
-    A few cells are learned from as they are, and their matrix [column, cell] is returned too.
+    Returns the design and, if the cells are few, their matrix [column, cell], which comes for free.
     """
     from tidydtms._formula import adapter
 
@@ -223,7 +247,7 @@ def learn_design(
 
 
 def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
-    """The cells, told apart only by the variables that terms learn from."""
+    """Return the cells of all pieces, told apart only by the variables that terms learn from."""
     margins = cells.map(Cells.margin, learned, True)
     sizes = margins.collect(len)
     if len(sizes) > 1 and sum(sizes) > _MOST_GATHERED:
@@ -235,10 +259,11 @@ def _gather(cells: Shards[Cells], learned: list[str]) -> Cells:
 
 
 def _check_rowwise(design: Design, taught: Cells, matrix: Array) -> None:
-    """A term such as `age - age.mean()` would mean one thing on the data and another on the grid.
+    """Refuse a term whose value in one row depends on other rows, such as `age - age.mean()`.
 
-    A row alone is its own mean, median and quantile, so it cannot give both the lowest and the highest
-    value of a column that compares with those. Each doubtful column is tried at both.
+    It would mean one thing on the data and another on the grid. So some rows are evaluated alone,
+    and must give what they gave among the others. A row alone is its own mean, median and quantile,
+    so a comparison with those fails at the lowest or at the highest value. Both are tried.
     """
     doubtful = [t for t in design.terms if design.formula.opaque.intersection(t.factors)]
     columns = [matrix[:, column] for term in doubtful for column in term.columns]

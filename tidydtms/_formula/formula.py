@@ -20,8 +20,9 @@ from tidydtms._core.errors import DataWarning, DtmsError, unknown, warn
 from tidydtms._panel.options import Columns
 
 Scope = Callable[[str], Any]
-"""Gives the caller's value for a name, or None."""
+"""A function that returns the caller's value for a name, or None."""
 OWN_WORDS = ("age", "origin")
+"""The variables that every formula has: the age at the start of a step, and the state left."""
 _STATELESS = {
     "I",
     "Q",
@@ -35,50 +36,59 @@ _STATELESS = {
     "np.where",
     "np.clip",
 }
+"""Functions whose value in a row depends on that row alone. So do numpy's ufuncs."""
 _REMEMBERING = {"C", "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize"}
 """Transforms that keep what they learn from the data."""
 
 
 @dataclass(frozen=True)
 class _Module:
-    """A module that the formula uses, by name, so that models pickle."""
+    """The name of a module that the formula uses. The module itself could not be pickled."""
 
     name: str
 
 
 @dataclass
 class Formula:
+    """What can be told of a formula from its text and the names of the frame's columns.
+
+    A formula is a sum of terms, and a term is a product of factors. A factor is a variable or a
+    piece of Python code, and is known here by its text.
+    """
+
     text: str
     spec: Any
-    """formulaic's, before it has seen data."""
+    """formulaic's specification before it has seen data. Other fits share it."""
     columns: dict[str, Hashable] = field(default_factory=dict)
-    """Each covariate, and the frame's column for it."""
+    """The frame's column for each covariate."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Second names for a variable, such as the age column's own name for `age`."""
     constants: dict[str, Any] = field(default_factory=dict)
-    """Functions and values of the caller's that the formula names."""
+    """The caller's functions and values that the formula names."""
     uses: dict[str, frozenset[str]] = field(default_factory=dict)
     """The variables in each factor."""
     terms: list[list[str]] = field(default_factory=list)
     """The factors in each term."""
     learned: set[str] = field(default_factory=set)
-    """Variables in factors that may learn from the data, such as splines."""
+    """The variables in factors that may learn from the data, such as splines."""
     degrees: dict[str, float] = field(default_factory=dict)
     """The degree of each factor as a polynomial in age; infinite if it is not seen to be one."""
     wrapped: set[str] = field(default_factory=set)
-    """Variables made categorical by `C()`."""
+    """The variables that are made categorical by `C()`."""
     opaque: set[str] = field(default_factory=set)
-    """Factors with code that may look at other rows, such as a median."""
+    """The factors with code that may look at other rows, such as a median."""
     orders: dict[str, list[Any]] = field(default_factory=dict)
     """The categories of each ordered covariate."""
 
     def context(self) -> dict[str, Any]:
+        """Return the `constants` as the formula's code needs them, with modules imported."""
         return {
             name: importlib.import_module(value.name) if isinstance(value, _Module) else value
             for name, value in self.constants.items()
         }
 
     def variables(self, factors: list[str]) -> list[str]:
+        """Return the variables in these factors, in alphabetical order."""
         return sorted({name for factor in factors for name in self.uses[factor]})
 
 
@@ -87,10 +97,9 @@ def read_formula(text: object, frame: pd.DataFrame, columns: Columns, scope: Sco
     if not isinstance(text, str) or not text.strip().lstrip("~"):
         raise DtmsError(f"`formula` must be text such as 'age + sex', not {text!r}.")
     text = text.strip().removeprefix("~").strip()
-    read = _Reader(frame, columns, scope).read
-    formula = read(text) if "origin" in text else None
+    formula = _Reader(text, frame, columns, scope).formula if "origin" in text else None
     if formula is None or not any(formula.variables(term) == ["origin"] for term in formula.terms):
-        formula = read(f"origin + {text}")
+        formula = _Reader(f"origin + {text}", frame, columns, scope).formula
     used = {name for names in formula.uses.values() for name in names}
     for word, role in (("age", [columns.age]), ("origin", [columns.origin, columns.state])):
         if word in used and word in column_names(frame) and word not in role:
@@ -110,11 +119,12 @@ def _power_error(base: str, power: str) -> DtmsError:
     )
 
 
-def _check_powers(tokens: list[str]) -> None:
+def _check_powers(tokens: tuple[str, ...]) -> None:
+    """Refuse a power of a single factor. In a formula, a power means interactions up to that order."""
     for i, token in enumerate(tokens):
         if token in ("**", "^") and 0 < i < len(tokens) - 1:
             first, depth = i - 1, int(tokens[i - 1] == ")")
-            while depth and first:
+            while depth and first:  # go back to the matching parenthesis
                 first -= 1
                 depth += (tokens[first] == ")") - (tokens[first] == "(")
             base = [part for part in tokens[first:i] if part not in ("(", ")")]
@@ -123,18 +133,16 @@ def _check_powers(tokens: list[str]) -> None:
 
 
 class _Reader:
-    formula: Formula
+    """Parses a text, and fills in its `formula` factor by factor."""
 
-    def __init__(self, frame: pd.DataFrame, columns: Columns, scope: Scope) -> None:
-        self.frame, self.columns, self.scope = frame, columns, scope
-
-    def read(self, text: str) -> Formula:
+    def __init__(self, text: str, frame: pd.DataFrame, columns: Columns, scope: Scope) -> None:
         from tidydtms._formula import adapter
 
+        self.frame, self.columns, self.scope = frame, columns, scope
+        self.built_in = adapter.BUILT_IN
         spec, tokens = adapter.parse(text)
         _check_powers(tokens)
         formula = self.formula = Formula(text, spec)
-        self.built_in = adapter.BUILT_IN
         for term in spec.formula:
             factors = adapter.factors(term)
             formula.terms.append(list(factors))
@@ -142,13 +150,13 @@ class _Reader:
                 names = {self.variable(factor)} if bare else self.code(factor)
                 formula.uses[factor] = frozenset(names)
                 formula.degrees.setdefault(factor, float("age" in names))
-        return formula
 
     def variable(self, name: str) -> str:
-        """Register a name as a variable, and return the variable's own name."""
+        """Register a name as a variable. Return it, or the first name if it is an alias."""
         if name in OWN_WORDS:
             return name
-        column, formula = look_for(self.frame, name), self.formula
+        formula = self.formula
+        column = look_for(self.frame, name)
         if column is None:
             known = [*OWN_WORDS, *(n for n in column_names(self.frame) if n not in OWN_WORDS)]
             raise unknown("column in the formula:", name, known)
@@ -167,11 +175,12 @@ class _Reader:
         return name
 
     def code(self, expression: str) -> set[str]:
-        """The variables in a factor that is Python code."""
+        """Register a factor that is Python code, and return its variables."""
         quoted = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
         tree = ast.parse(quoted.strip(), mode="eval").body
         nodes = list(ast.walk(tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
+        # These names belong to lambdas and comprehensions within the code.
         local = {n.arg for n in nodes if isinstance(n, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         names = set()
@@ -187,15 +196,15 @@ class _Reader:
                     names.add(self.variable(node.id))
         of_age = {"age", *(alias for alias, name in self.formula.aliases.items() if name == "age")}
         self.formula.degrees[expression] = _degree(tree, of_age)
-        others = {ast.unparse(call.func) for call in calls}
-        others = {function for function in others if not _is_stateless(function)}
+        functions = {ast.unparse(call.func) for call in calls}
+        may_learn = {function for function in functions if not _is_stateless(function)}
         reaches_in = any(  # such as drinks.size or drinks[0]
             isinstance(node, ast.Attribute | ast.Subscript) and ast.unparse(node.value) in names
             for node in nodes
         )
-        if reaches_in or others - _REMEMBERING:
+        if reaches_in or may_learn - _REMEMBERING:
             self.formula.opaque.add(expression)
-        if reaches_in or others:
+        if reaches_in or may_learn:
             self.formula.learned |= names
         wrapped = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
         if wrapped and (isinstance(wrapped[0], ast.Name) or _quoted_name(wrapped[0]) is not None):
@@ -203,6 +212,11 @@ class _Reader:
         return names
 
     def is_constant(self, name: str, called: bool) -> bool:
+        """Return whether a name in code is something other than a variable, and register it if so.
+
+        A name that is not `called` is looked up as an exact column, as one of formulaic's functions,
+        as a column in another spelling, in the caller's scope, and among Python's built-ins.
+        """
         if not called and (name in OWN_WORDS or name in column_names(self.frame)):
             return False
         if name in self.built_in:
@@ -220,13 +234,17 @@ class _Reader:
 
 
 def _quoted_name(node: ast.AST) -> str | None:
+    """Return the name in a call such as Q("per week"), or None for any other node."""
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
         return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
     return None
 
 
 def _degree(node: ast.AST, of_age: set[str]) -> float:
-    """The degree of an expression in age, which has these names. Other variables are constants."""
+    """Return an expression's degree as a polynomial in age, or infinity if it is not seen to be one.
+
+    `of_age` holds the names for age. Other variables count as constants.
+    """
 
     def is_age(part: ast.AST) -> bool:
         return (part.id if isinstance(part, ast.Name) else _quoted_name(part)) in of_age
