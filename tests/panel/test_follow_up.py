@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import tidydtms
-from tests.helpers import assert_same, on_dask, panel, pick, quiet, silence
+from tests.helpers import assert_same, on_dask, panel, pick, quiet, silence, warns
 
 pytestmark = quiet
 
@@ -169,3 +169,21 @@ def test_an_unusable_column_is_a_warning(closes, message):
     df = register(2000)[0]
     with pytest.warns(tidydtms.DtmsWarning, match=f"{message}.*`alive_until`"):
         df.assign(alive_until=df["closes"].mask(df["id"] % 2 == 0, closes)).dtms.audit()
+
+
+def test_unusable_values_are_counted_among_all_survivors():
+    df = register(2000)[0]
+    survivors = df.drop_duplicates("id", keep="last").query("state == 'well'")["id"]
+
+    def audit(lacking):
+        df.assign(alive_until=df["closes"].mask(df["id"].isin(survivors[:lacking]))).dtms.audit()
+
+    with warns():
+        audit(1)
+    with warns(f"For 100 of {len(survivors):,} survivors"):
+        audit(100)
+
+
+def test_a_death_without_a_visit_is_not_compared_with_the_subject_before():
+    with warns():
+        panel("0:a 1:a", "5:dead", "0:a 1:dead").assign(alive_until=[1, 1, 3, 1, 1]).dtms.audit()

@@ -1,1 +1,1 @@
-"""From a panel of observations to pairs of them."""
+"""Turn a user's frame into pairs of successive observations. Start reading at `reshape.py`."""

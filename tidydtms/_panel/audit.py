@@ -1,4 +1,8 @@
-"""The account of every row, pair and death."""
+"""The account of every row, pair and death, and the warnings that are drawn from it.
+
+The warnings are about designs that give a plausible wrong number. Each names the option that
+settles it.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DataWarning, DtmsError, agreeing, counted, warn
+from tidydtms._core.codes import look_up
+from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, counted, warn
 from tidydtms._core.labels import States, fold
-from tidydtms._panel.spacing import MOST_LOST, Spacing
+from tidydtms._core.shards import Shards
+from tidydtms._panel.gaps import MISSTATEMENT, Gaps
+from tidydtms._panel.options import Columns
+from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
+from tidydtms._panel.spacing import MOST_LOST, Spacing, drop_losses
 
-# Ledger keys and their wording. In each section, what is supplied or added equals the rest.
 _ROWS = {
     "rows": "rows supplied",
     "rows from death_age": "rows added from death_age",
@@ -28,6 +37,7 @@ _ROWS = {
     "rows unknown": "rows in an unknown state, passed over",
     "rows first": "rows that begin a subject's history",
 }
+"""The ledger's keys for rows, and their wording. Every row not accounted for here ends a pair."""
 _LOSSES = {
     "first": "no earlier observation",
     "skipped": "under half a step",
@@ -36,52 +46,50 @@ _LOSSES = {
     "incomplete": "missing covariate or weight",
     "weightless": "weight of 0",
 }
-
-
-def _is_uneven(lost: Array, supplied: Array, factor: float) -> bool:
-    """Whether the (pairs, deaths) that are lost have another death rate than those that are kept.
-
-    It must differ by that factor and by 3 standard errors, and move the rate of the rest by 2%.
-    """
-    kept = supplied - lost
-    if not (lost[0] and kept[0] and supplied[1]):
-        return False
-    low, high = sorted([lost[1] / lost[0], kept[1] / kept[0]])
-    rate = supplied[1] / supplied[0]
-    error = np.sqrt(rate * (1 - rate) * (1 / lost[0] + 1 / kept[0]))
-    moved = abs(kept[1] / kept[0] / rate - 1)
-    return bool(high > factor * low and high - low > 3 * error and moved > 0.02)
+"""The reasons to leave a pair out. The ledger has "pairs <reason>" and "deaths <reason>"."""
+_NEGLIGIBLE = 0.02
+"""A problem that touches no more than this share of the deaths or survivors gets no warning."""
+_PROBE = 20_000
+"""The number of pairs of each piece that `looks_like_changes` looks at."""
 
 
 @dataclass(frozen=True)
 class Audit:
+    """How a frame was read: the states and rules that were settled, and what became of its rows."""
+
     states: States
     spacing: Spacing
     given: frozenset[str]
-    """The options that the user set; the others were inferred."""
+    """The options that the user set. The others were inferred."""
     ledger: Counter[str]
+    """The counts under the keys above, and of the "pairs" and "deaths" supplied, the "bridged"
+    pairs of several steps, and the "survivors", who are the subjects never seen absorbed."""
     ragged: bool
-    """Whether the living are often seen at other gaps than one step."""
+    """Whether over 5% of the living pairs are more than a tenth of a step off one step apart."""
 
     def used(self, what: str) -> int:
+        """Return the number of "pairs" or of "deaths" that were not left out."""
         return self.ledger[what] - sum(self.ledger[f"{what} {loss}"] for loss in _LOSSES)
 
     def uneven_loss(self, reason: str) -> str:
-        """A sentence on the deaths that were left out for a reason, if they are out of proportion."""
+        """Return a sentence if deaths were left out for this reason out of proportion, or ""."""
         ledger, whats = self.ledger, ("pairs", "deaths")
         supplied = np.array([ledger[what] - ledger[f"{what} first"] for what in whats], float)
         lost = np.array([ledger[f"{what} {reason}"] for what in whats], float)
         with_subjects = np.array([ledger[f"subjects' {what} {reason}"] for what in whats], float)
-        # Whole subjects may be a subpopulation, which has a mortality of its own.
-        partly = _is_uneven(lost - with_subjects, supplied - with_subjects, 1)
-        if not (partly or _is_uneven(with_subjects, supplied, 2.5)):
+        # Subjects who are lost whole may be a subpopulation with a mortality of its own, so
+        # their death rate has to differ by more.
+        partly = _is_uneven(lost - with_subjects, supplied - with_subjects, factor=1)
+        if not (partly or _is_uneven(with_subjects, supplied, factor=2.5)):
             return ""
         pairs, deaths = lost / supplied
-        direction = "understated" if deaths > pairs else "overstated"
-        return f"That is {deaths:.1%} of deaths but {pairs:.1%} of pairs, so mortality may be {direction}. "
+        bias = "understated" if deaths > pairs else "overstated"
+        return (
+            f"That is {deaths:.1%} of deaths but {pairs:.1%} of pairs, so mortality may be {bias}. "
+        )
 
     def settings(self) -> dict[str, str]:
-        """Each setting's value, and whether it was given or inferred."""
+        """Return the value of each setting as text, with whether it was given or inferred."""
         values = {
             ("step", "step"): f"{self.spacing.step:g}",
             ("absorbing states", "absorbing"): ", ".join(self.states.absorbing) or "none",
@@ -94,35 +102,155 @@ class Audit:
         }
 
     def table(self) -> pd.DataFrame:
+        """Return the table of `audit()`: rows, pairs, deaths, then each setting with a count."""
         ledger = self.ledger
         items = {item: ledger[key] for key, item in _ROWS.items() if ledger[key] or key == "rows"}
         items["rows that end a pair"] = ledger["pairs"]
         for what in ("pairs", "deaths"):
             items[f"{what} supplied"] = ledger[what]
-            for loss, wording in _LOSSES.items():
-                count = ledger[f"{what} {loss}"]
-                if count:
-                    items[f"{what} left out: {wording}"] = count
+            items |= {f"{what} left out: {why}": count for why, count in self._losses(what).items()}
             items[f"{what} used"] = self.used(what)
-        counts = [
-            self.used("pairs") - ledger["bridged"],
-            len(self.states.absorbing),
-            ledger["bridged"],
-            self.used("deaths"),
-        ]
-        units = ["pairs of one step", "number", "pairs of several steps", "deaths"]
-        for (name, value), unit, count in zip(self.settings().items(), units, counts, strict=True):
-            items[f"{name}: {value}; {unit}"] = count
+        counts = {
+            "pairs of one step": self.used("pairs") - ledger["bridged"],
+            "number": len(self.states.absorbing),
+            "pairs of several steps": ledger["bridged"],
+            "deaths": self.used("deaths"),
+        }
+        for (name, value), unit in zip(self.settings().items(), counts, strict=True):
+            items[f"{name}: {value}; {unit}"] = counts[unit]
         return pd.DataFrame({"item": list(items), "count": list(items.values())})
 
-    def warn_of_losses(self) -> None:
-        ledger = self.ledger
+    def check_not_empty(self) -> None:
+        """Raise an error that lists the reasons, if every pair was left out."""
+        if not self.used("pairs"):
+            causes = "; ".join(f"{why} ({count:,})" for why, count in self._losses("pairs").items())
+            raise DtmsError(
+                f"There is nothing to fit: every pair is left out. By reason: {causes}. "
+                "Check `step`, `gaps` and the columns used; audit() accounts for each row."
+            )
+
+    def _losses(self, what: str) -> Counter[str]:
+        """Return the "pairs" or "deaths" left out, by the wording of each reason that occurs."""
+        return +Counter({why: self.ledger[f"{what} {key}"] for key, why in _LOSSES.items()})
+
+
+def _is_uneven(lost: Array, supplied: Array, factor: float) -> bool:
+    """Return whether the pairs that are lost have another death rate than those that are kept.
+
+    Both arrays hold (pairs, deaths). The two rates must differ by over `factor` and by over three
+    binomial standard errors, and the loss must move the overall rate by a share that matters.
+    """
+    kept = supplied - lost
+    if not (lost[0] and kept[0] and supplied[1]):
+        return False
+    low, high = sorted([lost[1] / lost[0], kept[1] / kept[0]])
+    rate = supplied[1] / supplied[0]
+    error = np.sqrt(rate * (1 - rate) * (1 / lost[0] + 1 / kept[0]))
+    moved = abs(kept[1] / kept[0] / rate - 1)
+    return bool(high > factor * low and high - low > 3 * error and moved > _NEGLIGIBLE)
+
+
+def looks_like_changes(pairs: Shards[Pairs], step: float) -> bool:
+    """Return whether the rows seem to be written when the state changes, and not at visits.
+
+    The signs are that hardly any pair stays in its state, and that many are not one step apart.
+    A subject's last pair does not count, since the row that ends observation may repeat a state.
+    """
+
+    def counts(piece: Pairs) -> list[int]:
+        some = piece.take(slice(_PROBE))
+        inner = ~some.last & (some.ending == LIVING)
+        length = look_up(some.ages, some.end) - look_up(some.ages, some.start)
+        stays = inner & (some.origin == some.destination)
+        uneven = inner & (np.abs(length - step) > step / 10)
+        return [int(np.count_nonzero(marked)) for marked in (inner, stays, uneven)]
+
+    inner, stays, uneven = np.sum(pairs.collect(counts), axis=0)
+    return bool(inner >= 20 and stays <= 0.02 * inner and uneven > inner / 4)
+
+
+def without_unmatched_follow_up(
+    pairs: Shards[Pairs], gaps: Gaps, step: float, by_default: bool
+) -> Shards[Pairs] | None:
+    """Warn of follow-up in which no death was recorded, though several should have been.
+
+    That is what cutting a panel from `from_spells` at some age leaves. So if no death comes over a
+    step after a visit, and `alive_until` was only used `by_default`, return the pairs without the
+    longer closing pairs. Otherwise return None, and the pairs stand. Three expected deaths are
+    enough for that cut, while the warning alone needs ten.
+    """
+    deaths, closing = gaps.only(DEATH), gaps.only(UNKNOWN)
+    if not deaths.total or not closing.total:
+        return None
+    longest = max(float(deaths.length.max()), step) + step / 100
+    beyond = (closing.length - longest).clip(0) @ closing.count
+    expected = beyond * deaths.total / (gaps.time - beyond)  # at the death rate of all other time
+    cut = by_default and longest < 1.02 * step
+    if expected < (3 if cut else max(10, _NEGLIGIBLE * deaths.total)):
+        return None
+    outcome = "Those closing pairs are left out." if cut else "So mortality is understated."
+    warn(
+        DataWarning,
+        f"Follow-up runs up to {closing.length.max():.3g} beyond the last visit, but no death is "
+        f"recorded over {longest:.3g} after a visit, where {expected:,.0f} would be expected. "
+        f"{outcome} If later rows were removed, cut `alive_until` or the closing rows at the same "
+        "age. If the last state is known to last until then, add a row there.",
+    )
+
+    def leave_out(piece: Pairs) -> Pairs:
+        length = piece.ages[piece.end] - piece.ages[piece.start]
+        return piece.without((piece.ending == UNKNOWN) & (length > longest), "unknown")
+
+    return pairs.map(leave_out) if cut else None
+
+
+@dataclass(frozen=True)
+class Advice:
+    """The warnings about a panel's design that are given once its pairs are laid out."""
+
+    audit: Audit
+    columns: Columns
+    supplied: Gaps
+    """The gaps before the gap rule was applied."""
+    used: Gaps
+    """The gaps that the rule kept."""
+    fractional: Array
+    """For each ending, whether any age of that kind is not whole."""
+
+    def give(self) -> None:
+        """Give each warning that applies."""
+        self._of_bridging()
+        self._of_lost_rows()
+        self._of_lost_pairs()
+        self._of_step()
+        self._of_death_rule()
+        self._of_follow_up()
+        self._of_follow_up_column()
+        self._of_whole_years()
+
+    def _of_bridging(self) -> None:
+        """Warn if gaps="auto" chose to bridge because dropping would lose too much."""
+        spacing = self.audit.spacing
+        if spacing.gaps != "bridge" or "gaps" in self.audit.given:
+            return
+        pairs, deaths = drop_losses(self.supplied, spacing.step)
+        if max(pairs, deaths) > MOST_LOST + NOISE:
+            warn(
+                DataWarning,
+                f"Keeping only pairs one step of {spacing.step:g} apart would lose {pairs:.0%} of "
+                f"pairs and {deaths:.0%} of deaths, so the gaps are bridged, with "
+                f"deaths={spacing.deaths.name!r}. Pass gaps='bridge' to confirm, or gaps='drop'.",
+            )
+
+    def _of_lost_rows(self) -> None:
+        """Warn of rows that were dropped for a missing id or age, or as duplicates."""
+        ledger = self.audit.ledger
         count = ledger["rows without place"]
         if count:
-            deaths = sum(ledger[f"lost {fold(label)}"] for label in self.states.absorbing)
+            deaths = sum(ledger[f"lost {fold(label)}"] for label in self.audit.states.absorbing)
             share = deaths / max(deaths + ledger["deaths"], 1)
             bias = ""
-            if share > 0.02 + count / ledger["rows"]:
+            if share > _NEGLIGIBLE + count / ledger["rows"]:
                 bias = f"That loses {share:.1%} of deaths, so mortality is understated. "
             warn(
                 DataWarning,
@@ -138,26 +266,129 @@ class Audit:
                 f"another row of the same subject, and {agreeing(count, 'was', 'were')} dropped. "
                 "Call drop_duplicates() first to confirm.",
             )
-        lost = {
-            what: ledger[f"{what} skipped"] + ledger[f"{what} off step"]
-            for what in ("pairs", "deaths")
-        }
-        uneven = self.uneven_loss("off step")
-        if uneven or any(lost[what] > MOST_LOST * ledger[what] for what in lost):
-            way_out = "gaps='bridge'" if self.spacing.gaps == "drop" else "a shorter `step`"
+
+    def _of_lost_pairs(self) -> None:
+        """Warn if the gap rule left out many pairs or deaths, or deaths out of proportion."""
+        spacing, ledger = self.audit.spacing, self.audit.ledger
+        pairs = ledger["pairs skipped"] + ledger["pairs off step"]
+        deaths = ledger["deaths skipped"] + ledger["deaths off step"]
+        uneven = self.audit.uneven_loss("off step")
+        if uneven or pairs > MOST_LOST * ledger["pairs"] or deaths > MOST_LOST * ledger["deaths"]:
+            way_out = "gaps='bridge'" if spacing.gaps == "drop" else "a shorter `step`"
             warn(
                 DataWarning,
-                f"{lost['pairs']:,} of {counted(ledger['pairs'], 'pair')} and {lost['deaths']:,} "
-                f"of {counted(ledger['deaths'], 'death')} are left out, as they do not fit a step "
-                f"of {self.spacing.step:g}. {uneven}This can bias every result. See audit(); "
+                f"{pairs:,} of {counted(ledger['pairs'], 'pair')} and {deaths:,} of "
+                f"{counted(ledger['deaths'], 'death')} are left out, as they do not fit a step of "
+                f"{spacing.step:g}. {uneven}This can bias every result. See audit(); "
                 f"{way_out} uses them.",
             )
 
-    def check_not_empty(self) -> None:
-        if not self.used("pairs"):
-            losses = {wording: self.ledger[f"pairs {key}"] for key, wording in _LOSSES.items()}
-            causes = [f"{wording} ({count:,})" for wording, count in losses.items() if count]
-            raise DtmsError(
-                f"There is nothing to fit: every pair is left out. By reason: {'; '.join(causes)}. "
-                "Check `step`, `gaps` and the columns used; audit() accounts for each row."
+    def _of_step(self) -> None:
+        """Warn if the gaps of the living, in whole steps, miss the time that passed."""
+        step = self.audit.spacing.step
+        off = self.used.only(LIVING).misstatement(step)
+        if abs(off) > MISSTATEMENT + NOISE:
+            warn(
+                GridWarning,
+                f"A step of {step:g} misstates elapsed time by {off:+.1%}, and expectancies with "
+                "it. Pass a `step` that divides the gaps between observations, with gaps='bridge'.",
+            )
+
+    def _of_death_rule(self) -> None:
+        """Warn of a doubtful death rule. It matters only for deaths over a step after a visit."""
+        spacing, deaths = self.audit.spacing, self.used.only(DEATH)
+        matters = deaths.share(deaths.length > spacing.step + spacing.late) > _NEGLIGIBLE
+        if spacing.gaps == "bridge" and matters and not spacing.deaths.clear:
+            warn(
+                DataWarning,
+                "The gaps do not make clear whether a death row has the age at death or the age at "
+                f"a later wave, so deaths={spacing.deaths.name!r} was assumed. The wrong rule can "
+                "move life expectancy by years. Pass deaths='exact' or deaths='wave'.",
+            )
+
+    def _of_follow_up(self) -> None:
+        """Warn if deaths seem to be counted in time that is not counted for the survivors.
+
+        That is so if the drop rule leaves out closing pairs that add over 1% to the time in use.
+        Without closing pairs it is likely if deaths are exact, since a register usually runs on
+        after the last visit, or if over a tenth come later than the living are seen again.
+        """
+        spacing, survivors = self.audit.spacing, self.audit.ledger["survivors"]
+        living, deaths = self.used.only(LIVING), self.used.only(DEATH)
+        closing = self.supplied.only(UNKNOWN)
+        if not deaths.total:
+            return
+        if closing.total and not spacing.closing and closing.time > 0.01 * self.used.time:
+            warn(
+                DataWarning,
+                "gaps='drop' leaves out the survivors' closing pairs, "
+                f"{closing.time / self.supplied.time:.0%} of all follow-up, but keeps deaths in "
+                "that time, so mortality is overstated. Leave `gaps` out, or pass gaps='bridge'.",
+            )
+        if closing.total or self.columns.alive_until is not None or not survivors:
+            return
+        way_out = (
+            "Name the age to which each survivor's vital status is known in `alive_until`, or give "
+            "them a last row with a label in `unknown`. If follow-up really ends at each "
+            f"survivor's last row, pass alive_until={self.columns.age!r} to confirm."
+        )
+        if spacing.deaths.name == "exact":
+            usual = living.quantile(0.5) if living.total else spacing.step
+            fall = 1 - self.used.time / (self.used.time + usual * survivors)
+            warn(
+                DataWarning,
+                "Deaths have exact ages, but survivors have no closing rows. If deaths are "
+                "recorded after the last wave or after dropping out, mortality is overstated: if "
+                f"each survivor were followed for one more median gap ({usual:.3g}), the death "
+                f"rate would fall by {fall:.0%}. {way_out}",
+            )
+        elif spacing.gaps == "bridge" and living.total:
+            longest = living.quantile(0.95)
+            late = deaths.share(deaths.length > longest + spacing.step / 2)
+            if late > 0.1:
+                warn(
+                    DataWarning,
+                    f"{late:.0%} of deaths come long after the last visit (the living are seen "
+                    f"again within {longest:.3g}), and survivors have no closing rows. If deaths "
+                    "come from a register while the living drop out, mortality is overstated. "
+                    f"{way_out}",
+                )
+
+    def _of_follow_up_column(self) -> None:
+        """Warn if `alive_until` is unusable for some survivors, or ends before some deaths."""
+        ledger, name = self.audit.ledger, self.columns.alive_until
+        unusable, unmatched = ledger["follow-up unusable"], ledger["deaths after follow-up"]
+        if self.used.only(DEATH).total and unusable > _NEGLIGIBLE * ledger["survivors"]:
+            warn(
+                DataWarning,
+                f"For {unusable:,} of {counted(ledger['survivors'], 'survivor')}, column {name!r} "
+                "is missing or below their last age, so their follow-up ends at their last row. If "
+                "a death would have been recorded after that, mortality is overstated. Give "
+                "`alive_until` as an age, for every survivor.",
+            )
+        if unmatched > _NEGLIGIBLE * ledger["deaths"]:
+            warn(
+                DataWarning,
+                f"{unmatched:,} of {counted(ledger['deaths'], 'death')} "
+                f"{agreeing(unmatched, 'comes', 'come')} after the subject's {name!r}. The time "
+                "that survivors live after that age does not count, so mortality is overstated. "
+                "Raise `alive_until` to the end of the register, or leave out such deaths.",
+            )
+
+    def _of_whole_years(self) -> None:
+        """Warn if whole ages may be completed years, where that would misplace dated deaths."""
+        spacing, deaths = self.audit.spacing, self.used.only(DEATH)
+        dated = spacing.deaths.name == "exact" and spacing.deaths.dated and deaths.total
+        # After a visit at exactly a whole age, a quarter of the next year's deaths are in its first
+        # quarter. After a visit at any time in that year of age, a sixteenth are.
+        first_year = deaths.take(deaths.length <= 1)
+        late = first_year.total >= 40 and first_year.share(first_year.length <= 0.25) < 0.125
+        whole = not self.fractional[LIVING] and (late or not self.fractional.any())
+        if whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
+            warn(
+                DataWarning,
+                "Visits are at whole ages, and deaths are dated. If these are years at the last "
+                "birthday, everyone is half a year older than stated and deaths are misplaced, "
+                "which moves life expectancy by up to a year. Pass ages='completed' if so, or "
+                "ages='exact' to confirm.",
             )

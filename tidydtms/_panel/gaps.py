@@ -1,4 +1,4 @@
-"""The gaps between observations, and the step, lattice and death rule that they show."""
+"""The gaps between observations, and what they show: the step, the lattice and the death rule."""
 
 from __future__ import annotations
 
@@ -17,25 +17,37 @@ from tidydtms._core.shards import Shards
 from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
 
 MISSTATEMENT = 0.02
-"""The share by which gaps in whole steps may miss the time that passed."""
+"""The share by which gaps rounded to whole steps may miss the time that really passed."""
 _SHORT_STEPS = np.array([1 / 2, 1 / 4, 1 / 12, 1 / 52])
+"""The steps to choose from where the median gap is well under 1."""
+_DECISIVE = 5.0
+"""The log-likelihood ratio that settles the death rule. It is odds of about 150 to 1."""
+_STRAY = 0.01
+"""The share of deaths that may be misdated under either rule. No predicted share is 0 or 1."""
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """How often each gap occurs with each way of ending."""
+    """A frequency table: `count` transitions have a gap of this `length` and this `ending`."""
 
     length: Array
     ending: Array
     count: Array
 
     @classmethod
-    def of(cls, pairs: Pairs) -> Gaps:
-        span, length, ending = pairs.spans()
-        return cls.merge([cls(length, ending, tally(span, len(length), pairs.copies))])
+    def of(cls, pairs: Shards[Pairs], keep_spans: bool = False) -> Gaps:
+        """Tabulate the gaps of all pieces. `keep_spans` lets `apply_spacing` reuse the work."""
+
+        def tabulate(piece: Pairs) -> Gaps:
+            span, length, ending = piece.spans(keep_spans)
+            return cls._merge([cls(length, ending, tally(span, len(length), piece.copies))])
+
+        tables = pairs.collect(tabulate)
+        return tables[0] if len(tables) == 1 else cls._merge(tables)
 
     @classmethod
-    def merge(cls, pieces: Sequence[Gaps]) -> Gaps:
+    def _merge(cls, pieces: Sequence[Gaps]) -> Gaps:
+        """Add up the counts of the entries that agree in ending and, to 9 decimals, in length."""
         length = np.concatenate([piece.length for piece in pieces]).round(9)
         ending = np.concatenate([piece.ending for piece in pieces])
         lengths, number = np.unique(length, return_inverse=True)
@@ -48,36 +60,45 @@ class Gaps:
         return Gaps(self.length[chosen], self.ending[chosen], self.count[chosen])
 
     def only(self, ending: int) -> Gaps:
+        """Return the gaps that have this ending."""
         return self.take(self.ending == ending)
 
     @property
     def total(self) -> float:
+        """The number of transitions."""
         return float(self.count.sum())
 
     @property
     def time(self) -> float:
+        """The time that passes in all the transitions together."""
         return float(self.length @ self.count)
 
     def share(self, chosen: Array) -> float:
+        """Return the share of transitions that are in the chosen entries, or 0 if empty."""
         return float(self.count[chosen].sum() / max(self.count.sum(), 1))
 
     def quantile(self, share: float) -> float:
+        """Return a quantile of the lengths of the transitions."""
         return float(weighted_quantile(self.length, self.count, share))
 
     def misstatement(self, step: float) -> float:
-        """By what share the gaps, in whole steps, overstate the time that passed."""
-        passed = self.time
-        return (
-            float(whole_steps(self.length, step) * step @ self.count / passed - 1) if passed else 0
-        )
+        """Return the share by which rounding the gaps to whole steps overstates their time."""
+        rounded = whole_steps(self.length, step) * step @ self.count
+        return float(rounded / self.time - 1) if self.time else 0
 
 
 def whole_steps(length: Array, step: float) -> Array:
+    """Return each length as the nearest number of steps, with halves rounded up."""
     steps: Array = np.floor(length / step + 0.5 + NOISE)
     return steps
 
 
 def infer_step(gaps: Gaps, storage: Storage) -> float:
+    """Choose the step from the gaps between living observations.
+
+    It is the commonest gap if most gaps equal that, and otherwise the rounded median. It is then
+    halved, at most three times, until whole steps no longer misstate the time that passed.
+    """
     living = gaps.take((gaps.ending == LIVING) & (gaps.length > 0))
     if not len(living.length):
         living = gaps.take(gaps.length > 0)
@@ -105,71 +126,71 @@ def infer_step(gaps: Gaps, storage: Storage) -> float:
     return step
 
 
-def find_lattice(pairs: Shards[Pairs], step: float, storage: Storage) -> Lattice:
-    """The lattice that all pairs start on. If there is none, its tolerance is 0."""
-    youngest = min(pairs.collect(lambda p: p.ages[p.start.min()] if len(p) else np.inf))
-    count = max(pairs.collect(lambda piece: len(piece.start_ages)))
-    candidates = storage.lattices(step, youngest, count)
+def find_lattice(starts: Shards[Array], step: float, storage: Storage) -> Lattice:
+    """Return the lattice that all pairs start on, given each piece's distinct start ages.
 
-    def distances(piece: Pairs) -> list[float]:
-        starts = piece.start_ages
-        return [lattice.distance(starts).max(initial=0) for lattice in candidates]
-
-    for lattice, furthest in zip(candidates, np.max(pairs.collect(distances), axis=0), strict=True):
+    If there is none, the result is the multiples of the step, with a tolerance of 0.
+    """
+    youngest, counts = zip(
+        *starts.collect(lambda ages: (ages.min(initial=np.inf), len(ages))), strict=True
+    )
+    candidates = storage.lattices(step, min(youngest), max(counts))
+    distances = starts.collect(lambda ages: [c.distance(ages).max(initial=0) for c in candidates])
+    for lattice, furthest in zip(candidates, np.max(distances, axis=0), strict=True):
         if furthest <= lattice.tolerance:
-            return replace(
-                lattice, tolerance=max(furthest, min(storage.error(step), lattice.tolerance))
-            )
+            tolerance = max(furthest, min(storage.error(step), lattice.tolerance))
+            return replace(lattice, tolerance=tolerance)
     return Lattice(0, step)
 
 
-# What the age in a death row means: that at death, that at a later wave, or a year of age.
-
-
-_DECISIVE = 5.0
-"""A log-likelihood ratio that settles the matter: about 150 to 1."""
-_STRAY = 0.01
-"""The share of deaths that may be misdated under either rule."""
-
-
 class DeathRule(NamedTuple):
+    """What the age in a death row means."""
+
     name: str
+    """It is "exact" for the age at death, or "wave" for the age at a later wave."""
     clear: bool
+    """Whether the user gave the rule, or the data leave no doubt of it."""
     dated: bool = True
-    """False where exact deaths are seen to be stored at the end of their step."""
+    """False where the deaths are seen to be stored at the end of their step."""
 
 
 def infer_deaths(gaps: Gaps, step: float) -> DeathRule:
-    """Compare the share of early deaths with what each rule predicts from the living's gaps.
+    """Infer the death rule from how soon after the last visit the deaths are recorded.
 
-    A death found at a wave has a gap like the living's, but for longer gaps holding more deaths.
-    An exact death falls evenly within the time to the next visit, or to the end of follow-up.
+    Of the deaths within one median gap of a visit, those in its first half are called early. Each
+    rule predicts the share of early deaths from the gaps of the living, and the two predictions
+    are compared by their binomial likelihoods.
+
+    - A death found at a wave has a gap like those of the living, but weighted by length, since a
+      longer gap holds more deaths.
+    - An exact death falls evenly within the time to the next visit, or to the end of follow-up.
     """
     deaths, visits = gaps.only(DEATH), gaps.only(LIVING)
-    at_risk = gaps.take(gaps.ending != DEATH)
-    visits = visits if visits.time else gaps.only(UNKNOWN)
     if not deaths.total:
-        return DeathRule("wave", True)
+        return DeathRule("wave", clear=True)
     if not visits.time:
-        return DeathRule(
-            "exact" if deaths.share(deaths.length <= step / 2) >= 0.1 else "wave", False
-        )
+        visits = gaps.only(UNKNOWN)
+    if not visits.time:  # there is nothing to compare with, so this is a guess
+        many_early = deaths.share(deaths.length <= step / 2) >= 0.1
+        return DeathRule("exact" if many_early else "wave", clear=False)
     usual = visits.take(visits.length > 0).quantile(0.5)
     cut, end = usual / 2, usual
     coarse = cut < step and deaths.length.min() > 0 and Lattice(0, step).holds(deaths.length)
     if coarse:  # deaths in whole steps cannot be early within a gap of one, but only in longer ones
-        cut, end = max(usual, step), 4 * max(usual, step)
-    cut, end = cut * (1 + 1e-3), end * (1 + 1e-3)
+        cut = max(usual, step)
+        end = 4 * cut
+    limits = np.array([[cut], [end]]) * (1 + 1e-3)  # with room for the rounding of ages
 
     def early_share(mass: Array) -> float:
+        """Return the mass up to `cut` as a share of that up to `end`."""
         return float(np.clip(mass[0] / mass[1] if mass[1] else 1, _STRAY, 1 - _STRAY))
 
-    limits = np.array([[cut], [end]])
+    at_risk = gaps.take(gaps.ending != DEATH)
     wave = early_share((visits.length <= limits) @ (visits.length * visits.count))
     exact = early_share(np.minimum(at_risk.length, limits) @ at_risk.count)
     early, near = (deaths.length <= limits) @ deaths.count
     if not near or exact <= wave:
-        return DeathRule("wave", False)
+        return DeathRule("wave", clear=False)
 
     def loglik(share: float) -> float:
         return float(early * np.log(share) + (near - early) * np.log(1 - share))
@@ -177,43 +198,46 @@ def infer_deaths(gaps: Gaps, step: float) -> DeathRule:
     seen = float(np.clip(early / near, wave, exact))
     like_exact = (seen - wave) / (exact - wave)  # the share of deaths that look exact
     evidence = loglik(exact) - loglik(wave)
+    # The rule is in doubt if a mixture of both kinds of death fits decisively better than either.
     mixed = 0.15 < like_exact < 0.6 and loglik(seen) - max(loglik(exact), loglik(wave)) > _DECISIVE
+    # Finely dated deaths are taken as exact if a fifth look so. Coarse ones need firm evidence.
     is_exact = evidence > _DECISIVE if coarse else like_exact >= 0.2
-    return DeathRule(
-        "exact" if is_exact else "wave", abs(evidence) > _DECISIVE and not mixed, not coarse
-    )
+    clear = abs(evidence) > _DECISIVE and not mixed
+    return DeathRule("exact" if is_exact else "wave", clear, dated=not coarse)
 
 
-def year_of_death(length: Array, shift: float, step: float) -> tuple[Array, Array]:
-    """The steps since the last visit between which a death falls, under completed years of age.
+def year_of_death(length: Array, offset: float, step: float) -> tuple[Array, Array]:
+    """Return the steps after the last visit between which each death falls, for completed years.
 
-    The window is a year wide, and cut off at the visit. It is never less than the first step.
+    The window is a year wide, centred `length + offset` after the visit. It is cut off at the
+    visit, but always keeps some width.
     """
-    since, until = ((length + shift + half) / step for half in (-0.5, 0.5))
+    since, until = ((length + offset + half) / step for half in (-0.5, 0.5))
     return since.clip(0), until.clip(min(1, 1e-3 / step))
 
 
-def fair_shift(deaths: Gaps, step: float) -> float:
-    """How far to move all those windows, so that the time counted is the time lived.
+def fair_offset(deaths: Gaps, step: float) -> float:
+    """Return the offset of `year_of_death` at which the time counted equals the time lived.
 
-    A death `g` whole years after the last visit adds `g` years to the sum of all lives, on average
-    over birthdays. Yet one with `g = 0` is counted with half a step at least, so the windows of the
-    others give that time back.
+    A death `g` completed years after the last visit adds `g` years to the sum of all lives, on
+    average over birthdays. Yet one with `g = 0` is counted with half a step at least, so the
+    windows of all deaths are moved to give that time back. The offset is between -1 and 0.5 years.
     """
 
-    def counted(steps: Array) -> Array:
-        """The integral, up to `steps`, of the middle of the step that a moment falls in."""
+    def integral(steps: Array) -> Array:
+        """Integrate, from 0 to `steps`, the middle of the step that a moment falls in."""
         whole = np.floor(steps)
         return np.asarray(whole**2 / 2 + (steps - whole) * (whole + 0.5))
 
-    def excess(shift: float) -> float:
-        since, until = year_of_death(deaths.length, shift, step)
-        mean = (counted(until) - counted(since)) / (until - since) * step
+    def excess(offset: float) -> float:
+        """Return the time counted for all deaths, less the time lived."""
+        since, until = year_of_death(deaths.length, offset, step)
+        mean = (integral(until) - integral(since)) / (until - since) * step
         return float(mean @ deaths.count) - deaths.time
 
     if not deaths.total or excess(0.5) <= 0:
         return 0
     # Where even the earliest windows count too much, go no further than it helps.
     target = max(excess(-1), 0) + 1e-9 * deaths.total
-    found = scipy.optimize.brentq(lambda shift: excess(shift) - target, -1, 0.5, xtol=1e-9)
+    found = scipy.optimize.brentq(lambda offset: excess(offset) - target, -1, 0.5, xtol=1e-9)
     return round(float(found), 6)

@@ -1,188 +1,167 @@
-"""A long panel, one observation a row, sorted into histories and cut into pairs."""
+"""Read a long panel, with one observation a row, sort it into histories, and cut those into pairs.
+
+`read_histories` needs no knowledge of the states. Once all pieces of the data have settled which
+states there are and which of them absorb, `Histories.pairs` does the rest.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tidydtms._core.ages import as_written, is_later
 from tidydtms._core.arrays import Array
-from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, recode
+from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, look_up, recode
 from tidydtms._core.columns import encode_ages, get, to_numbers
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.labels import States, age_text, fold
-from tidydtms._panel.follow_up import add_ages, read_follow_up
 from tidydtms._panel.options import Columns, PanelOptions
 from tidydtms._panel.pairs import (
     Census,
     Pairs,
+    Rows,
+    add_ages,
     count_labels,
     encode_states,
+    is_last,
     list_moves,
     place,
-    state_codes,
-    with_copies,
+    read_follow_up,
+    take_each,
 )
 
 DEAD = "dead"
-"""The state that `death_age` leads to."""
+"""The label of the state that `death_age` leads to."""
 
 
-@dataclass(frozen=True)
-class Histories:
-    """One entry of each array for each observation, in order of subject and age."""
+class Histories(Rows):
+    """Rows that are observations, each of one subject's state at one age."""
 
-    frame: pd.DataFrame
-    columns: Columns
-    ledger: Counter[str]
-    row: Array
     subject: Array
-    age: Coded
-    state: Coded
-    follow_up: Array | None = None
-    """[subject]: their `alive_until`."""
-
-    def take(self, index: Array) -> Histories:
-        return replace(
-            self,
-            row=self.row[index],
-            subject=self.subject[index],
-            age=self.age.take(index),
-            state=self.state.take(index),
-        )
-
-    def without(self, dropped: Array, reason: str) -> Histories:
-        count = int(np.count_nonzero(dropped))
-        if not count:
-            return self
-        return replace(self.take(~dropped), ledger=self.ledger + Counter({f"rows {reason}": count}))
 
     def continued(self) -> Array:
-        """Whether each observation but the last is followed by one of the same subject."""
+        """Return whether each row but the very last is followed by one of the same subject."""
         same: Array = self.subject[1:] == self.subject[:-1]
         return same
 
     def tied(self) -> Array:
-        """Whether each observation but the last is followed by one at the same age."""
+        """Return whether each row but the very last is followed by one of that subject and age."""
         tied: Array = self.continued() & (self.age.codes[1:] == self.age.codes[:-1])
         return tied
 
+    def absorbed(self, states: States) -> Array:
+        """Return whether each row is in an absorbing state. This comes after `in_states`."""
+        codes = self.state.codes
+        return (codes >= len(states.living)) & (codes < len(states.labels))
+
     def changes(self, lag: int, at_one_age: bool) -> set[tuple[str, str]]:
-        """The states that differ between a subject's rows `lag` apart."""
+        """Return the changes of label between a subject's rows that are `lag` rows apart.
+
+        `at_one_age` chooses between rows of the same age and rows of different ages.
+        """
         state, age = self.state.codes, self.age.codes
         chosen = (self.subject[lag:] == self.subject[:-lag]) & (state[lag:] != state[:-lag])
         first = np.flatnonzero(chosen & ((age[lag:] == age[:-lag]) == at_one_age))
         return list_moves(self.state.values, state[first], state[first + lag])
 
     def census(self, unknown: Collection[str]) -> Census:
+        """Count the labels and list the moves. `unknown` holds the folded labels of no state."""
         labels = self.state.values
-        vague = np.array([fold(label) in unknown for label in labels], dtype=bool)
-        known = self.take(~vague[self.state.codes]) if vague.any() else self
+        is_known = np.array([fold(label) not in unknown for label in labels], dtype=bool)
+        known = self if is_known.all() else self.take(look_up(is_known, self.state.codes))
+        moves, ties = known.changes(1, at_one_age=False), set()
+        if known.tied().any():  # of two rows at one age, either may be next to those around them
+            moves |= known.changes(2, at_one_age=False)
+            ties = known.changes(1, at_one_age=True)
         return Census(
-            count_labels(self.state),
-            # Where two rows share an age, either may be the one next to the rows around them.
-            known.changes(1, False) | (known.changes(2, False) if known.tied().any() else set()),
-            known.changes(1, True),
-            list(labels) if self.state.ranked else None,
-            bool(self.continued().any()),
+            counts=count_labels(self.state),
+            moves=moves,
+            ties=ties,
+            ranking=list(labels) if self.state.ranked else None,
+            paired=bool(self.continued().any()),
         )
+
+    def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
+        """Return each row in a living state as a pair with itself, which prevalence counts."""
+        rows = self._settled(states, compared, options)
+        rows = rows.take(rows.state.codes < len(states.living))
+        age, state = rows.age.codes, rows.state.codes
+        return rows.as_pairs(states, [rows.row, rows.subject, age, age, state, state])
+
+    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
+        """Pair each row in a living state with the subject's next row.
+
+        Rows of one subject at one age must agree in the `compared` columns.
+        """
+        rows = self._settled(states, compared, options)
+        if rows.follow_up is not None and states.absorbing:
+            rows = _close_follow_up(rows, rows.follow_up, states)
+        rows = _pass_over_unknown(rows, len(states.labels))
+        continued, absorbed = rows.continued(), rows.absorbed(states)
+        first = np.append(True, ~continued)[: len(absorbed)]
+        rows = rows.noting(
+            {
+                "rows first": np.count_nonzero(first),
+                "deaths first": np.count_nonzero(first & absorbed),
+                "survivors": np.count_nonzero(is_last(rows.subject) & ~absorbed),
+            }
+        )
+        paired = continued & ~absorbed[:-1]
+        del continued, absorbed, first
+        age, state = rows.age.codes, rows.state.codes
+        arrays = [rows.row[:-1], rows.subject[:-1], age[:-1], age[1:], state[:-1], state[1:]]
+        return rows.as_pairs(states, take_each(arrays, paired))
+
+    def where(self, index: Array) -> str:
+        """Say whose rows are at these positions, and at what age the first is, for a message."""
+        age = age_text(self.age.values[self.age.codes[index[0]]])
+        return f"{place(self.frame, self.columns, self.row[index])}; first at age {age}"
 
     def _settled(
         self, states: States, compared: Sequence[Hashable], options: PanelOptions
     ) -> Histories:
-        """With the model's codes for states. Rows that share an age must agree in the `compared` columns."""
-        codes = recode(self.state.codes, state_codes(self.state.values, states))
-        labels = pd.Index([*states.labels, "alive"], dtype=object)
-        rows = replace(self, state=Coded(codes, labels))
+        """Return the rows in the model's states, without duplicates, and checked for conflicts."""
+        rows = self.in_states(states)
         if options.get("ages") == "completed":
             rows = _one_visit_a_year(rows, states)
         rows = _settle_ties(rows, states, compared)
-        return _cut_after_absorption(rows, states)
-
-    def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
-        """Each observation of a living state, as a pair with itself."""
-        rows = self._settled(states, compared, options)
-        rows = rows.take(rows.state.codes < len(states.living))
-        ages, age, state = rows.age.values.to_numpy(), rows.age.codes, rows.state.codes
-        return with_copies(
-            Pairs(
-                self.frame,
-                self.columns,
-                states,
-                ages,
-                rows.ledger,
-                rows.row,
-                rows.subject,
-                age,
-                age,
-                state,
-                state,
-            )
-        )
-
-    def pairs(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
-        rows = self._settled(states, compared, options)
-        if rows.follow_up is not None and states.absorbing:
-            rows = _with_closing_rows(rows, rows.follow_up, states)
-        rows = _pass_over_unknown(rows, len(states.labels))
-        paired, state = rows.continued(), rows.state.codes
-        first = np.append(True, ~paired)[: len(state)]
-        ledger = rows.ledger.copy()
-        ledger["rows first"] = int(np.count_nonzero(first))
-        ledger["deaths first"] = int(np.count_nonzero(state[first] >= len(states.living)))
-        ledger["survivors"] = ledger["rows first"] - int(
-            np.count_nonzero(state >= len(states.living))
-        )
-        pairs = Pairs(
-            self.frame,
-            self.columns,
-            states,
-            rows.age.values.to_numpy(),
-            ledger,
-            row=rows.row[:-1][paired],
-            subject=rows.subject[:-1][paired],
-            start=rows.age.codes[:-1][paired],
-            end=rows.age.codes[1:][paired],
-            origin=state[:-1][paired],
-            destination=state[1:][paired],
-        )
-        return with_copies(pairs)
-
-    def where(self, index: Array) -> str:
-        age = age_text(self.age.values[self.age.codes[index[0]]])
-        return f"{place(self.frame, self.columns, self.row[index])}; first at age {age}"
+        return _check_absorption(rows, states)
 
 
 def read_histories(frame: pd.DataFrame, columns: Columns) -> Histories:
-    state = encode_states(get(frame, columns.state), columns.state)
+    """Code the rows, add the deaths in `death_age`, drop incomplete rows, and sort the rest."""
+    state = encode_states(frame, columns.state)
+    age = encode_ages(get(frame, columns.age), columns.age)
+    subject = encode_runs(get(frame, columns.id)).codes
     rows = Histories(
-        frame,
-        columns,
-        Counter(rows=len(frame)),
-        state=state,
-        age=encode_ages(get(frame, columns.age), columns.age),
-        subject=encode_runs(get(frame, columns.id)).codes,
+        frame=frame,
+        columns=columns,
+        ledger=Counter(rows=len(frame)),
+        follow_up=read_follow_up(frame, columns, subject),
         row=np.arange(len(frame), dtype=index_type(len(frame))),
+        subject=subject,
+        age=age,
+        state=state,
     )
-    rows = replace(rows, follow_up=read_follow_up(frame, columns, rows.subject))
+    del state, age, subject  # so that each is freed when `rows` is replaced
     if columns.death_age is not None:
         rows = _with_death_rows(rows)
     rows = rows.without(rows.state.codes < 0, "without state")
     placeless = (rows.subject < 0) | (rows.age.codes < 0)
     if placeless.any():
+        # It is not yet known which labels are deaths, so the losses are noted by label.
         lost = count_labels(rows.state.take(placeless))
-        rows = replace(
-            rows, ledger=rows.ledger + Counter({f"lost {fold(k)}": n for k, n in lost.items()})
-        )
-    rows = rows.without(placeless, "without place")
+        rows = rows.noting({f"lost {fold(label)}": count for label, count in lost.items()})
+        rows = rows.without(placeless, "without place")
     return _sorted(rows)
 
 
 def _sorted(rows: Histories) -> Histories:
+    """Sort the rows by subject and age. Rows that tie keep their order."""
     subject, age = rows.subject, rows.age.codes
     if ((subject[1:] > subject[:-1]) | (rows.continued() & (age[1:] >= age[:-1]))).all():
         return rows
@@ -192,7 +171,8 @@ def _sorted(rows: Histories) -> Histories:
     key |= age
     if int(subject.max()).bit_length() + age_bits + row_bits > 63:
         return rows.take(np.argsort(key, kind="stable"))
-    # Sorting packed numbers is several times faster than an argsort, and needs no gather after it.
+    # Subject, age and position are packed into one integer, sorted, and unpacked again. That is
+    # several times faster than an argsort followed by looking each of them up.
     order = np.arange(len(key), dtype=index_type(1 << row_bits))
     key <<= row_bits
     key |= order
@@ -203,7 +183,7 @@ def _sorted(rows: Histories) -> Histories:
         key >>= bits
     subject[:] = key
     del key
-    untouched = rows.ledger.keys() == {"rows"}
+    untouched = rows.ledger.keys() == {"rows"}  # no row was added or dropped
     return replace(
         rows,
         row=order if untouched else rows.row[order],
@@ -214,6 +194,7 @@ def _sorted(rows: Histories) -> Histories:
 
 
 def _with_death_rows(rows: Histories) -> Histories:
+    """Append a row in the state "dead" for each subject who has a `death_age`."""
     name = rows.columns.death_age
     death = as_written(to_numbers(get(rows.frame, name), name))
     given = np.flatnonzero(~np.isnan(death) & (rows.subject >= 0))
@@ -228,23 +209,21 @@ def _with_death_rows(rows: Histories) -> Histories:
     dated = _not_before_last_row(rows, rows.subject[added], death[added])
     ages, table, codes = add_ages(rows.age.values.to_numpy(), dated)
     labels = list(rows.state.values)
-    dead = next((i for i, label in enumerate(labels) if fold(label) == DEAD), len(labels))
+    if DEAD not in map(fold, labels):
+        labels.append(DEAD)
+    dead = np.full(len(added), list(map(fold, labels)).index(DEAD), np.int16)
+    state = np.append(rows.state.codes, dead)
     return replace(
-        rows,
-        ledger=rows.ledger + Counter({"rows from death_age": len(added)}),
+        rows.noting({"rows from death_age": len(added)}),
         row=np.append(rows.row, added),
         subject=np.append(rows.subject, rows.subject[added]),
         age=Coded(np.append(recode(rows.age.codes, table), codes), pd.Index(ages)),
-        state=Coded(
-            np.append(rows.state.codes, np.full(len(added), dead, np.int16)),
-            pd.Index([*labels, DEAD][: max(dead + 1, len(labels))], dtype=object),
-            rows.state.ranked,
-        ),
+        state=Coded(state, pd.Index(labels, dtype=object), rows.state.ranked),
     )
 
 
 def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array:
-    """The subjects' ages, raised to that of their last row where only their storage is below it."""
+    """Raise each age at death to that of the subject's last row, if only rounding puts it below."""
     placed = (rows.subject >= 0) & (rows.age.codes >= 0) & (rows.state.codes >= 0)
     code = np.full(int(rows.subject.max(initial=0)) + 1, -1)
     np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
@@ -253,32 +232,8 @@ def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array
     return np.where((ages < last) & ~is_later(last, ages, [known, ages]), last, ages)
 
 
-def _with_closing_rows(rows: Histories, until: Array, states: States) -> Histories:
-    """Add a row in an unknown state at the end of each survivor's follow-up."""
-    last = np.flatnonzero(np.append(~rows.continued(), True)[: len(rows.row)])
-    state, known = rows.state.codes[last], rows.age.values.to_numpy()
-    survives = (state < len(states.living)) | (state == len(states.labels))
-    limit, end = until[rows.subject[last]], known[rows.age.codes[last]]
-    before = known[rows.age.codes[last - 1]]  # the last visit of those who die
-    ledger = Counter({"follow-up unusable": int(np.sum(survives & (limit <= end - 1)))})
-    beyond = is_later(limit, before, [until, known]) & is_later(end, limit, [until, known])
-    ledger["deaths after follow-up"] = int(np.sum(~survives & beyond))
-    last = last[survives]
-    last = last[is_later(until[rows.subject[last]], known[rows.age.codes[last]], [until, known])]
-    ages, table, codes = add_ages(known, until[rows.subject[last]])
-    age = np.insert(recode(rows.age.codes, table).astype(index_type(len(ages))), last + 1, codes)
-    return replace(
-        rows,
-        ledger=rows.ledger + ledger + Counter({"rows from alive_until": len(last)}),
-        row=np.insert(rows.row, last + 1, rows.row[last]),
-        subject=np.insert(rows.subject, last + 1, rows.subject[last]),
-        age=Coded(age, pd.Index(ages)),
-        state=Coded(np.insert(rows.state.codes, last + 1, len(states.labels)), rows.state.values),
-    )
-
-
 def _one_visit_a_year(rows: Histories, states: States) -> Histories:
-    """Two visits can fall in one completed year of age. The first in the frame stands for both."""
+    """Of a subject's visits in one completed year of age, keep the first in the frame."""
     visits = np.flatnonzero(rows.state.codes < len(states.living))
     later = np.zeros(len(rows.row), dtype=bool)
     later[visits[1:]] = rows.take(visits).tied()
@@ -286,14 +241,17 @@ def _one_visit_a_year(rows: Histories, states: States) -> Histories:
 
 
 def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) -> Histories:
-    """Put a death after the living row of its age, and drop repeated rows."""
+    """Order a subject's rows at one age as living, unknown, absorbed, and drop the duplicates.
+
+    Two living rows at one age are an error if they differ in the state or in a `compared` column.
+    """
     tied = rows.tied()
     if not tied.any():
         return rows
-    living, vague = len(states.living), len(states.labels)
+    living, unknown = len(states.living), len(states.labels)
     involved = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
     state = rows.state.codes[involved]
-    rank = np.where(state == vague, living - 0.5, state)
+    rank = np.where(state == unknown, living - 0.5, state)
     order = np.arange(len(rows.row))
     order[involved] = involved[np.lexsort((rank, rows.age.codes[involved], rows.subject[involved]))]
     rows = rows.take(order)
@@ -317,13 +275,17 @@ def _settle_ties(rows: Histories, states: States, compared: Sequence[Hashable]) 
                 "Keep one row for each subject and age."
             )
     if rows.columns.death_age is not None:  # a death row that `death_age` confirms is no duplicate
-        repeated &= (before < living) | (before == vague)
+        repeated &= (before < living) | (before == unknown)
     return rows.without(np.append(False, repeated), "duplicate")
 
 
-def _cut_after_absorption(rows: Histories, states: States) -> Histories:
+def _check_absorption(rows: Histories, states: States) -> Histories:
+    """Refuse any move out of an absorbing state, and count the rows that merely repeat one.
+
+    Those rows stay in the arrays, which saves a copy. No pair starts from an absorbing state.
+    """
     before, after = rows.state.codes[:-1], rows.state.codes[1:]
-    beyond = rows.continued() & (before >= len(states.living)) & (before < len(states.labels))
+    beyond = rows.continued() & rows.absorbed(states)[:-1]
     wrong = np.flatnonzero(beyond & (before != after))
     if len(wrong):
         first, then = (rows.state.values[codes[wrong[0]]] for codes in (before, after))
@@ -333,11 +295,28 @@ def _cut_after_absorption(rows: Histories, states: States) -> Histories:
             f"({rows.where(wrong)}). Correct column {rows.columns.state!r}{source}, or say in "
             "`absorbing` which states really are final."
         )
-    return rows.without(np.append(False, beyond), "after absorption")
+    return rows.noting({"rows after absorption": np.count_nonzero(beyond)})
 
 
-def _pass_over_unknown(rows: Histories, vague: int) -> Histories:
-    """Keep an unknown state only as a subject's last row, after a known one."""
-    rows = rows.without(np.append(rows.continued(), False) & (rows.state.codes == vague), "unknown")
+def _close_follow_up(rows: Histories, until: Array, states: States) -> Histories:
+    """Add the survivors' closing rows, and count the subjects whose `alive_until` is suspect.
+
+    A survivor's value is unusable if it is missing, or below their last age by 1 or more. A death
+    comes after follow-up if the value lies between the last visit and the death.
+    """
+    ages, age, absorbed = rows.age.values.to_numpy(), rows.age.codes, rows.absorbed(states)
+    survivors = np.flatnonzero(is_last(rows.subject) & ~absorbed)
+    unusable = until[rows.subject[survivors]] <= ages[age[survivors]] - 1
+    last_visit = np.flatnonzero(rows.continued() & ~absorbed[:-1] & absorbed[1:])
+    limit = until[rows.subject[last_visit]]
+    late = is_later(limit, ages[age[last_visit]], [until, ages])
+    late &= is_later(ages[age[last_visit + 1]], limit, [until, ages])
+    rows = rows.noting({"follow-up unusable": unusable.sum(), "deaths after follow-up": late.sum()})
+    return rows.with_closing_rows(survivors, states)
+
+
+def _pass_over_unknown(rows: Histories, unknown: int) -> Histories:
+    """Keep a row in the `unknown` state only as a subject's last, later than a known state."""
+    rows = rows.without(~is_last(rows.subject) & (rows.state.codes == unknown), "unknown")
     closing = np.append(False, rows.continued() & ~rows.tied())
-    return rows.without(~closing & (rows.state.codes == vague), "unknown")
+    return rows.without(~closing & (rows.state.codes == unknown), "unknown")

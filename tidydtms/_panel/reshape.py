@@ -1,4 +1,9 @@
-"""The way from a frame to its transitions, with each decision taken on all pieces together."""
+"""The way from a frame to its transitions.
+
+`reshape` reads the rows, settles the states, pairs the rows, settles the step and the rules for
+gaps and deaths, and lays the pairs out in steps. The data may come in several pieces, so each
+decision is taken here, on small summaries that are collected from all of them.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -35,44 +40,29 @@ from tidydtms._core.labels import (
     text,
 )
 from tidydtms._core.shards import Local, Shards, only
-from tidydtms._panel.advice import Advice, looks_like_changes, warn_of_changes
-from tidydtms._panel.audit import Audit
+from tidydtms._panel.audit import Advice, Audit, looks_like_changes, without_unmatched_follow_up
 from tidydtms._panel.decoding import decode, missing_codes
-from tidydtms._panel.follow_up import fractional_ends, to_exact_ages, without_unmatched_follow_up
 from tidydtms._panel.gaps import Gaps, find_lattice, infer_step
-from tidydtms._panel.histories import Histories, read_histories
+from tidydtms._panel.histories import DEAD, Histories, read_histories
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
 from tidydtms._panel.pairs import LIVING, Census, Pairs
 from tidydtms._panel.ready_made import ReadyMade, read_ready_made, start_ages
-from tidydtms._panel.spacing import Spacing, apply_spacing, settle_spacing
+from tidydtms._panel.spacing import (
+    Spacing,
+    apply_spacing,
+    fractional_ends,
+    off_step,
+    settle_spacing,
+    to_exact_ages,
+)
 
 
 @dataclass(frozen=True)
 class Reshaped:
+    """The pairs, laid out in steps, and the account of how they came about."""
+
     pairs: Shards[Pairs]
     audit: Audit
-
-
-def read_rows(
-    frames: Shards[pd.DataFrame],
-    columns: Columns,
-    options: PanelOptions,
-    weights: Hashable = None,
-    needs_pairs: bool = True,
-) -> tuple[Shards[Histories | ReadyMade], States, PanelOptions]:
-    """The rows in order, their states, and the options with any step that the rows imply."""
-    times = (columns.age, columns.age_end, columns.death_age, columns.alive_until)
-    _warn_of_coded_numbers(frames, [*times, weights], options.get("missing"))
-    rows: Shards[Histories | ReadyMade]
-    if columns.state is not None:
-        rows = frames.map(read_histories, columns)
-    else:
-        if columns.age_end is None and options.get("step") is None:
-            options = {**options, "step": _step_between_starts(frames, columns)}
-        rows = frames.map(read_ready_made, columns, options.get("step"))
-    unknown = {fold(label) for label in as_list(options.get("unknown"))}
-    census = rows.collect(methodcaller("census", unknown))
-    return rows, _settle_states(census, columns, options, needs_pairs), options
 
 
 def reshape(
@@ -83,7 +73,11 @@ def reshape(
     may_bridge: bool = True,
     weights: Hashable = None,
 ) -> Reshaped:
-    """Pair the observations. Each subject must lie within one piece."""
+    """Pair the observations, and warn of any doubt. Each subject must lie within one piece.
+
+    Rows of one subject at one age must agree in the `compared` columns. Without `may_bridge`,
+    gaps="auto" drops. The `weights` column is only checked for codes that may mean missing.
+    """
     given = frozenset(name for name, value in options.items() if value is not None)
     if options.get("gaps") == "auto":
         given -= {"gaps"}
@@ -100,21 +94,70 @@ def reshape(
     living = gaps.only(LIVING)
     ragged = living.share(np.abs(living.length / spacing.step - 1) > 0.1) > 0.05
     audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)), ragged)
-    if changes:  # the other advice would only make the answer worse
-        warn_of_changes(columns)
-    else:
-        used = gaps if audit.used("pairs") == gaps.total else _gaps(pairs)
-        Advice(audit, columns, gaps, used, fractional).give()
+    if changes:  # following the other advice would only make the answer worse
+        warn(
+            DataWarning,
+            "Hardly any row repeats the state before it, so the rows look like the moments of "
+            "change. A panel's rows are visits, and a move is spread over the time since the last "
+            "one, which dates it too early. Give each survivor a last row at the end of "
+            "observation, if they lack one; then fit from_spells(end=None) with "
+            f"start={columns.age!r} and a short `step`.",
+        )
+        return Reshaped(pairs, audit)
+    # The gaps in use mostly follow from those supplied, which saves a pass over the pairs.
+    used = gaps
+    if spacing.gaps == "drop":
+        used = gaps.take(~off_step(gaps.length, gaps.ending, spacing.step))
+    if used.total != audit.used("pairs"):
+        used = Gaps.of(pairs)
+    Advice(audit, columns, supplied=gaps, used=used, fractional=fractional).give()
     return Reshaped(pairs, audit)
 
 
-def _gaps(pairs: Shards[Pairs]) -> Gaps:
-    return Gaps.merge(pairs.collect(Gaps.of))
+def read_rows(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    options: PanelOptions,
+    weights: Hashable = None,
+    needs_pairs: bool = True,
+) -> tuple[Shards[Histories | ReadyMade], States, PanelOptions]:
+    """Return the coded rows, their states, and the options with any step that had to be assumed.
+
+    Without `needs_pairs`, a cross-section with one row for each subject is accepted.
+    """
+    numbers = (columns.age, columns.age_end, columns.death_age, columns.alive_until, weights)
+    _warn_of_coded_numbers(frames, numbers, options.get("missing"))
+    rows: Shards[Histories | ReadyMade]
+    if columns.state is not None:
+        rows = frames.map(read_histories, columns)
+    else:
+        if columns.age_end is None and options.get("step") is None:
+            options = {**options, "step": _step_between_starts(frames, columns)}
+        rows = frames.map(read_ready_made, columns, options.get("step"))
+    unknown = {fold(label) for label in as_list(options.get("unknown"))}
+    census = rows.collect(methodcaller("census", unknown))
+    return rows, _settle_states(census, unknown, columns, options, needs_pairs), options
+
+
+def closed_ledger(pairs: Pairs) -> Counter[str]:
+    """Return the ledger of pairs that are laid out, with the count of those of several steps."""
+    ledger = pairs.ledger.copy()
+    ledger["bridged"] = pairs.count(pairs.steps > 1)
+    return ledger
+
+
+def sum_ledgers(ledgers: Iterable[Counter[str]]) -> Counter[str]:
+    """Add up counters. Unlike their own `+`, this keeps counts that are negative."""
+    total: Counter[str] = Counter()
+    for ledger in ledgers:
+        total.update(ledger)
+    return total
 
 
 def _warn_of_coded_numbers(
     frames: Shards[pd.DataFrame], names: Iterable[Hashable], missing: Any
 ) -> None:
+    """Warn of values such as -9 or 999 in these columns, unless `missing` has settled them."""
     doubted = [n for n in dict.fromkeys(names) if n is not None and not is_confirmed(missing, n)]
     if doubted:
         pieces = frames.collect(lambda frame: [outermost(get(frame, name)) for name in doubted])
@@ -122,48 +165,8 @@ def _warn_of_coded_numbers(
             warn_of_codes(name, np.concatenate(values))
 
 
-def _settle_time(
-    pairs: Shards[Pairs], columns: Columns, options: PanelOptions, may_bridge: bool
-) -> tuple[Shards[Pairs], Gaps, Spacing]:
-    """The pairs on their lattice, their gaps, and the rules for those."""
-    gaps = _gaps(pairs)
-    if not gaps.total:
-        raise _no_pairs(columns)
-    storage = Storage.merge(pairs.collect(lambda piece: Storage.of(piece.start_ages)))
-    step = float(options.get("step") or infer_step(gaps, storage))
-    lattice = find_lattice(pairs, step, storage)
-    pairs = pairs.map(Pairs.on, lattice)
-    if lattice.tolerance > 2 * NOISE * step:
-        gaps = _gaps(pairs)
-    unasked = columns.alive_until is not None and options.get("alive_until") is None
-    matched = without_unmatched_follow_up(pairs, gaps, step, unasked)
-    if matched is not None:
-        pairs, gaps = matched, _gaps(matched)
-    return pairs, gaps, settle_spacing(gaps, lattice, storage, options, may_bridge)
-
-
-def closed_ledger(pairs: Pairs) -> Counter[str]:
-    ledger = pairs.ledger.copy()
-    ledger["bridged"] = pairs.count(pairs.steps > 1)
-    return ledger
-
-
-def sum_ledgers(ledgers: Iterable[Counter[str]]) -> Counter[str]:
-    total: Counter[str] = Counter()
-    for ledger in ledgers:
-        total.update(ledger)
-    return total
-
-
-def _no_pairs(columns: Columns) -> DtmsError:
-    return DtmsError(
-        "There is nothing to fit: no subject has two observations with an age and a state, the "
-        f"first of them alive. Check columns {listing(columns.names)}; a panel needs one row for "
-        "each subject and age (melt a wide table first)."
-    )
-
-
 def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> float:
+    """Take the spacing of the start ages as the length of transitions that have no end age."""
     ages = np.unique(np.concatenate(frames.collect(start_ages, columns)))
     step = commonest_step(ages)
     if step is None:
@@ -179,18 +182,25 @@ def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> floa
 
 
 def _settle_states(
-    pieces: list[Census], columns: Columns, options: PanelOptions, needs_pairs: bool
+    pieces: list[Census],
+    unknown: set[str],
+    columns: Columns,
+    options: PanelOptions,
+    needs_pairs: bool,
 ) -> States:
+    """Decide which states there are, in what order, and which of them absorb.
+
+    The order is that of `states`, else that of a categorical column, else sorted. The absorbing
+    states are those in `absorbing`, else those that nobody leaves and those that mean death.
+    """
     column = columns.origin if columns.state is None else columns.state
-    counts = sum_ledgers(piece.counts for piece in pieces)
-    spelling: dict[str, str] = merge_spellings(counts, column)
-    vague = {fold(label) for label in as_list(options.get("unknown"))}
-    labels = in_order(label for folded, label in spelling.items() if folded not in vague)
-    paired = any(piece.paired for piece in pieces) or columns.alive_until is not None
-    if not labels or (needs_pairs and not paired):
+    spelling = merge_spellings(sum_ledgers(piece.counts for piece in pieces), column)
+    labels = in_order(label for folded, label in spelling.items() if folded not in unknown)
+    paired = any(piece.paired for piece in pieces)
+    if not labels or (needs_pairs and not paired and columns.alive_until is None):
         raise _no_pairs(columns)
     check_state_count(len(labels), column)
-    absent = [u for u in as_list(options.get("unknown")) if fold(u) not in spelling]
+    absent = [label for label in as_list(options.get("unknown")) if fold(label) not in spelling]
     if absent:
         warn(
             DataWarning,
@@ -201,70 +211,95 @@ def _settle_states(
     if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):
         labels.sort(key=rankings[0].index)
     moves = [move for piece in pieces for move in piece.moves]
-    for piece in pieces:
-        moves += [m for tie in piece.ties for m in (tie, tie[::-1]) if is_death(m[1])]
-    left = {spelling[fold(a)] for a, b in moves if fold(a) != fold(b)}
+    for piece in pieces:  # of two labels at one age, the one that means death comes last
+        moves += [move for tie in piece.ties for move in (tie, tie[::-1]) if is_death(move[1])]
+    left = {spelling[fold(origin)] for origin, to in moves if fold(origin) != fold(to)}
     listed, absorbing = options.get("states"), options.get("absorbing")
-    if absorbing is None and not any(piece.paired for piece in pieces) and not needs_pairs:
+    if absorbing is None and not paired and not needs_pairs:
         absorbing = list(filter(is_death, labels))  # a cross-section shows no moves
     if listed is not None:
-        listed = [label for label in as_list(listed) if fold(label) not in vague]
-    if columns.death_age is not None and absorbing is not None and "dead" in spelling:
-        absorbing = [*as_list(absorbing), spelling["dead"]]
+        listed = [label for label in as_list(listed) if fold(label) not in unknown]
+    if columns.death_age is not None and absorbing is not None and DEAD in spelling:
+        absorbing = [*as_list(absorbing), spelling[DEAD]]
     states = settle_states(labels, left, listed, absorbing)
     if listed is None and not is_confirmed(options.get("missing"), column):
-        warn_of_codes(column, [*states.living, *filter(_is_small, states.absorbing)])
+        # Death is often coded 99 or -1, so an absorbing state counts only if it is a single digit.
+        digits = [label for label in states.absorbing if re.fullmatch(r"\d", label)]
+        warn_of_codes(column, [*states.living, *digits])
     return states
 
 
-def _is_small(label: str) -> bool:
-    """Death is often coded 99, and that is no code for missing."""
-    return re.fullmatch(r"\d", label) is not None
+def _settle_time(
+    pairs: Shards[Pairs], columns: Columns, options: PanelOptions, may_bridge: bool
+) -> tuple[Shards[Pairs], Gaps, Spacing]:
+    """Return the pairs moved onto their lattice, their gaps, and the rules for laying them out."""
+    gaps = Gaps.of(pairs, keep_spans=True)
+    if not gaps.total:
+        raise _no_pairs(columns)
+    starts = pairs.map(attrgetter("start_ages"))
+    storage = Storage.merge(starts.collect(Storage.of))
+    step = float(options.get("step") or infer_step(gaps, storage))
+    lattice = find_lattice(starts, step, storage)
+    del starts
+    pairs = pairs.map(Pairs.on, lattice)
+    if lattice.tolerance > 2 * NOISE * step:  # the ages may have moved by more than noise
+        gaps = Gaps.of(pairs, keep_spans=True)
+    by_default = columns.alive_until is not None and options.get("alive_until") is None
+    matched = without_unmatched_follow_up(pairs, gaps, step, by_default)
+    if matched is not None:
+        pairs, gaps = matched, Gaps.of(matched)
+    return pairs, gaps, settle_spacing(gaps, lattice, storage, options, may_bridge)
+
+
+def _no_pairs(columns: Columns) -> DtmsError:
+    return DtmsError(
+        "There is nothing to fit: no subject has two observations with an age and a state, the "
+        f"first of them alive. Check columns {listing(columns.names)}; a panel needs one row for "
+        "each subject and age (melt a wide table first)."
+    )
+
+
+def _reshape_frame(
+    frame: pd.DataFrame, options: PanelOptions, names: Sequence[Hashable] = ()
+) -> tuple[Reshaped, list[Hashable]]:
+    """Decode and reshape a pandas frame, with the columns in `names` in use beside the panel's.
+
+    Also return those `names` that are not the id, an age or a state of the transitions.
+    """
+    check_options(options)
+    columns = find_columns(frame, options)
+    states = (columns.state, columns.origin, columns.destination)
+    others = [n for n in names if n not in (columns.id, columns.age, columns.age_end, *states)]
+    codes = missing_codes(frame, options.get("missing"), columns, [*columns.names, *others])
+    return reshape(Local(decode(frame, columns, codes)), columns, options, others), others
 
 
 def audit_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
-    check_options(options)
-    columns = find_columns(frame, options)
-    codes = missing_codes(frame, options.get("missing"), columns, columns.names)
-    return reshape(Local(decode(frame, columns, codes)), columns, options).audit.table()
+    """Return the table of `DataFrame.dtms.audit`."""
+    return _reshape_frame(frame, options)[0].audit.table()
 
 
 def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
-    check_options(options)
-    columns = find_columns(frame, options)
-    roles = (
-        columns.id,
-        columns.age,
-        columns.age_end,
-        columns.state,
-        columns.origin,
-        columns.destination,
-    )
-    others = [name for name in dict.fromkeys(column_names(frame)) if name not in roles]
+    """Return the table of `DataFrame.dtms.transitions`, with other columns as at each start."""
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DtmsError(
             f"Several columns share {agreeing(repeated, 'the name', 'each of the names')} "
             f"{listing(repeated)}. Rename or drop all but one."
         )
-    codes = missing_codes(frame, options.get("missing"), columns, column_names(frame))
-    frame = decode(frame, columns, codes)
-    reshaped = reshape(Local(frame), columns, options, others)
+    reshaped, others = _reshape_frame(frame, options, list(dict.fromkeys(column_names(frame))))
     pairs = only(reshaped.pairs)
-
-    def at_start(name: Hashable) -> pd.Series[Any]:
-        return get_rows(frame, name, pairs.row)
-
-    ages = pairs.ages
+    frame, columns, ages = pairs.frame, pairs.columns, pairs.ages
     if get(frame, columns.age).dtype.kind in "iu" and (ages == ages.round()).all():
         ages = ages.astype(np.int64)
-    vague = [text(label) for label in as_list(options.get("unknown"))[:1]]
-    labels = pd.Index([*pairs.states.labels, vague[0] if vague else None])
-    table: dict[Hashable, object] = {} if columns.id is None else {"id": at_start(columns.id)}
+    unknown = as_list(options.get("unknown"))
+    labels = pd.Index([*pairs.states.labels, text(unknown[0]) if unknown else None])
+    table: dict[Hashable, object] = {}
+    if columns.id is not None:
+        table["id"] = get_rows(frame, columns.id, pairs.row)
     table["age"], table["age_end"] = ages[pairs.start], ages[pairs.end]
     table["origin"], table["destination"] = labels[pairs.origin], labels[pairs.destination]
-    table |= carry_over(frame, others, pairs.row, taken=table)
-    result = pd.DataFrame(table)
+    result = pd.DataFrame(table | carry_over(frame, others, pairs.row, taken=table))
     if columns.id is None:
         return result
     order = np.argsort(pd.factorize(result["id"], sort=True)[0], kind="stable")
