@@ -1,4 +1,4 @@
-"""From a survey's own coding to plain columns: codes for missing, dates, and ids in several parts."""
+"""Turn a survey's own coding into plain columns: codes for missing, dates, and compound ids."""
 
 from __future__ import annotations
 
@@ -18,32 +18,38 @@ from tidydtms._panel.options import Columns
 _YEAR = pd.Timedelta(days=365.25)
 _ISO_DATE = r"\d{4}-\d\d-\d\d"
 _OLDEST = 130
+"""Numbers that are mostly above this are not ages in years."""
 
 
 def missing_codes(
     schema: pd.DataFrame, missing: Any, columns: Columns, used: Sequence[Hashable]
 ) -> dict[Hashable, list[Any]]:
-    """Each column's codes. A plain list spares the id: person 999 is a person."""
+    """Return the values that mean missing in each of the `used` columns that has any.
+
+    A plain list applies to every column but the id and its parts, since person 999 is a person. A
+    code also stands for the value label that `read_panel` put in its place.
+    """
     if isinstance(missing, Mapping):
         codes = {find(schema, name, "Check `missing`."): as_list(v) for name, v in missing.items()}
     else:
-        codes = {
-            name: as_list(missing) for name in used if name not in (columns.id, *columns.id_parts)
-        }
+        ids = (columns.id, *columns.id_parts)
+        codes = {name: as_list(missing) for name in used if name not in ids}
     labelled, found = labelled_codes(schema), {}
     for name, values in codes.items():
         folded = set(map(fold, values))
         if values and name in used:
-            found[name] = values + [
-                k for k, code in labelled.get(name, {}).items() if code in folded
-            ]
+            labels = [label for label, code in labelled.get(name, {}).items() if code in folded]
+            found[name] = values + labels
     return found
 
 
 def decode(
     frame: pd.DataFrame, columns: Columns, codes: Mapping[Hashable, list[Any]]
 ) -> pd.DataFrame:
-    """A frame that shares the untouched columns with the caller's."""
+    """Return the frame with its `codes` made missing, its dates made ages, and its id joined.
+
+    The caller's frame is not changed, and shares its other columns with the result.
+    """
     changed = {name: _masked(get(frame, name), values) for name, values in codes.items()}
     if columns.birth is not None:
         birth = _dates(changed.get(columns.birth, get(frame, columns.birth)))
@@ -69,16 +75,19 @@ def decode(
 
 
 def _check_ages(column: pd.Series[Any]) -> None:
-    """Beside `birth`, numbers are ages already. Calendar years and serial dates are not."""
+    """Refuse calendar years and serial dates. Other numbers beside `birth` are taken as ages."""
     if column.dtype.kind in "iuf" and (column > _OLDEST).sum() > column.count() / 2:
         raise DtmsError(
-            f"Column {column.name!r} holds numbers such as {column.max():g}, which are neither dates "
-            "nor ages in years. Convert it with pandas.to_datetime() to use it with `birth`."
+            f"Column {column.name!r} holds numbers such as {column.max():g}, which are neither "
+            "dates nor ages in years. Convert it with pandas.to_datetime() to use it with `birth`."
         )
 
 
 def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
-    """Codes match as labels do: -9, -9.0 and "-9" are one, and match "[-9] refused"."""
+    """Return the column with the codes set to missing.
+
+    Codes match as labels do: -9, -9.0 and "-9" are one code, and it also matches "[-9] refused".
+    """
     folded = {fold(code) for code in codes}
     found: Any
     if column.dtype.kind in "iuf":
@@ -97,12 +106,16 @@ def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
 
 
 def _leading_code(label: str) -> str:
+    """Return the code at the start of a label such as "[-9]refused", or else the whole label."""
     match = re.match(r"\[(-?\d+)\]|(-\d+|\.[a-z])[.:=]\D", label)
     return match[1] or match[2] if match else label
 
 
 def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
-    """Typed dates, or ISO dates as text. Other text is not guessed at: 03/04 may be March or April."""
+    """Return a column of typed dates, or of ISO dates as text, as dates. Otherwise return None.
+
+    Other text is not guessed at, since 03/04 may be in March or in April.
+    """
     present = column.dropna()
     if column.dtype.kind in "iufbm" or not (
         is_dates(column) or present.astype(str).str.match(_ISO_DATE).all()
@@ -117,7 +130,7 @@ def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
 
 
 def _joined(parts: list[pd.Series[Any]]) -> pd.Series[Any]:
-    """One id, which reads as the tuple of its parts, and is missing where any of them is."""
+    """Return one id that reads as the tuple of its parts, and is missing where any part is."""
     codes = np.array([pd.factorize(part, sort=True)[0] for part in parts])
     whole = np.flatnonzero((codes >= 0).all(axis=0))
     _, first, number = np.unique(

@@ -1,4 +1,4 @@
-"""The `panel` options, and the columns that they name."""
+"""The options that say how to read a panel, and the columns of the frame that they name."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ class PanelOptions(TypedDict, total=False):
 
 
 def check_step(step: object) -> float:
+    """Return `step` as a float, and refuse it unless it is finite and above 0."""
     length = finite_number("step", step)
     if length <= 0:
         raise DtmsError(f"`step` is the length of an interval and must be above 0, not {step}.")
@@ -50,6 +51,7 @@ def check_step(step: object) -> float:
 
 
 def check_options(options: PanelOptions) -> None:
+    """Refuse the options that are wrong whatever the data."""
     check_keywords(options, PanelOptions.__annotations__)
     check_choice("gaps", options.get("gaps", "auto"), ("auto", "drop", "bridge"))
     if options.get("deaths") is not None:
@@ -69,7 +71,10 @@ def check_options(options: PanelOptions) -> None:
 
 @dataclass(frozen=True)
 class Columns:
-    """The frame's own name for each role. Without `state`, the rows are transitions already."""
+    """The frame's own name for the column in each role, or None where there is no such column.
+
+    A panel has `state`. A frame whose rows are transitions has `origin` and `destination` instead.
+    """
 
     id: Hashable
     age: Hashable
@@ -82,15 +87,17 @@ class Columns:
     alive_until: Hashable = None
     birth: Hashable = None
     id_parts: tuple[Hashable, ...] = ()
-    """With these, `id` names the column that `decode` makes of them."""
+    """The columns of an id in several parts. `id` then names the column that `decode` makes."""
 
     @property
     def names(self) -> list[Hashable]:
+        """The columns that are read from the user's frame."""
         *others, parts = astuple(self)[1:]
         return [name for name in (*(parts or [self.id]), *others) if name is not None]
 
 
 def _default_follow_up(frame: pd.DataFrame, dated: bool) -> Hashable:
+    """Return the column called `alive_until`, if it holds numbers or the frame is `dated`."""
     name = look_for(frame, "alive_until")
     if name is None or dated or get(frame, name).dtype.kind in "iuf":
         return name
@@ -106,57 +113,54 @@ def _default_follow_up(frame: pd.DataFrame, dated: bool) -> Hashable:
 
 
 def find_columns(frame: pd.DataFrame, options: PanelOptions) -> Columns:
-    birth, subject = options.get("birth"), options.get("id")
-    parts = (
-        tuple(find(frame, n, "Check `id`.") for n in subject) if isinstance(subject, list) else ()
-    )
+    """Find the column for each role, by the name in the options or else by the role's own name."""
+    subject = options.get("id")
+    parts = [find(frame, n, "Check `id`.") for n in subject] if isinstance(subject, list) else []
     columns = _find_roles(frame, {**options, "id": parts[0]} if parts else options)
     if len(parts) > 1:
         joined = free_name(" and ".join(map(str, parts)), column_names(frame))
-        columns = replace(columns, id=joined, id_parts=parts)
-    return (
-        columns if birth is None else replace(columns, birth=find(frame, birth, "Check `birth`."))
-    )
+        columns = replace(columns, id=joined, id_parts=tuple(parts))
+    if options.get("birth") is not None:
+        columns = replace(columns, birth=find(frame, options["birth"], "Check `birth`."))
+    return columns
 
 
-def _find_roles(frame: pd.DataFrame, options: PanelOptions) -> Columns:
-    def named(role: str) -> Any:
-        return options.get(role)
+def _find_roles(frame: pd.DataFrame, options: Mapping[str, Any]) -> Columns:
+    """Decide whether the rows are observations or transitions, and find the columns for that."""
+    named = {role: name for role, name in options.items() if name is not None}
 
     def required(role: str) -> Hashable:
-        name = role if named(role) is None else named(role)
-        return find(frame, name, f"Name the {role} column with `{role}=`.")
+        return find(frame, named.get(role, role), f"Name the {role} column with `{role}=`.")
 
     def optional(role: str) -> Hashable:
-        return None if named(role) is None else required(role)
+        return required(role) if role in named else None
 
-    follow_up = (
-        _default_follow_up(frame, named("birth") is not None)
-        if named("alive_until") is None
-        else required("alive_until")
-    )
-    paired = named("origin") is not None or named("destination") is not None
-    if paired and named("state") is not None:
+    if "alive_until" in named:
+        follow_up = required("alive_until")
+    else:
+        follow_up = _default_follow_up(frame, dated="birth" in named)
+    paired = "origin" in named or "destination" in named
+    if paired and "state" in named:
         raise DtmsError("Give either `state`, or `origin` and `destination`, but not both.")
-    if not paired and named("state") is None and look_for(frame, "state") is None:
+    if not paired and "state" not in named and look_for(frame, "state") is None:
         paired = look_for(frame, "origin") is not None
     if not paired:
         return Columns(
-            required("id"),
-            required("age"),
-            required("state"),
+            id=required("id"),
+            age=required("age"),
+            state=required("state"),
             death_age=optional("death_age"),
             alive_until=follow_up,
             counts=optional("counts"),
         )
-    if named("death_age") is not None:
+    if "death_age" in named:
         raise DtmsError(
             "`death_age` needs a panel with a state column. Where rows are transitions, give each "
             "death a row with the absorbing state as its destination."
         )
     return Columns(
-        look_for(frame, "id") if named("id") is None else required("id"),
-        required("age"),
+        id=required("id") if "id" in named else look_for(frame, "id"),
+        age=required("age"),
         origin=required("origin"),
         destination=required("destination"),
         age_end=look_for(frame, "age_end"),
@@ -166,10 +170,7 @@ def _find_roles(frame: pd.DataFrame, options: PanelOptions) -> Columns:
 
 
 def looks_like_panel(frame: pd.DataFrame) -> bool:
-    """Whether it has the default names of a panel's columns, or of transitions'."""
-    found = {
-        name
-        for name in ("age", "state", "origin", "destination")
-        if look_for(frame, name) is not None
-    }
+    """Return whether the frame has the default column names of a panel or of transitions."""
+    names = ("age", "state", "origin", "destination")
+    found = {name for name in names if look_for(frame, name) is not None}
     return found >= {"age", "state"} or found >= {"age", "origin", "destination"}

@@ -1,4 +1,10 @@
-"""Episodes, one a row, as a panel."""
+"""`from_spells`, which turns episodes, one a row, into a panel.
+
+The spells are sorted and checked, each destination is added as a spell of no length, and the state
+is then read off at every step. The functions pass on one table, `spells`, whose columns have the
+names of the roles: "id", "start", "end", "state" and "destination". Its column "row" is the
+position in the user's frame, and "subject" numbers the ids from 0.
+"""
 
 from __future__ import annotations
 
@@ -30,8 +36,10 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.labels import check_state_count, find_absorbing, fold, is_death, text
 from tidydtms._panel.options import check_step
+from tidydtms._panel.pairs import is_last
 
 _MOST_LOST = 0.02
+"""The share of a state's spells that may fall between two readings without a warning."""
 
 
 def from_spells(
@@ -49,8 +57,8 @@ def from_spells(
 
     The state is read every `step` from each subject's first start. Where one spell ends and the
     next begins at such an age, the later spell wins. An absorbing state gets a row at its exact
-    age. The end of observation goes into `alive_until`, so that a fit counts the time after the last
-    reading. Ages that no spell covers have no row.
+    age. The end of observation goes into `alive_until`, so that a fit counts the time after the
+    last reading. Ages that no spell covers have no row.
 
     Parameters
     ----------
@@ -95,7 +103,9 @@ def from_spells(
         if name is not None
     }
     spells = _read(df, names, step)
-    observed = spells.groupby("subject")[["start", "end"]].max().max(axis=1)
+    observed = (
+        spells.groupby("subject")[["start", "end"]].max().max(axis=1)
+    )  # the subject's last age
     spells = spells[spells["state"].notna()]
     final = _final_states(spells, names, absorbing)
     if end is None:
@@ -104,17 +114,13 @@ def from_spells(
     index, age = _readings(spells, step)
     _warn_of_lost_spells(spells, index, step)
     rows = spells["row"].to_numpy()[index]
-
-    def during(name: Hashable) -> pd.Series[Any]:
-        return get_rows(df, name, rows)
-
     states: pd.Series[Any] = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
     dtype = get(df, names["state"]).dtype
     if isinstance(dtype, pd.CategoricalDtype):
         order = dict.fromkeys([*dtype.categories, *states.unique()])
         states = states.astype(pd.CategoricalDtype(list(order)))
     panel: dict[Hashable, object] = {
-        "id": during(names["id"]),
+        "id": get_rows(df, names["id"], rows),
         "age": whole_if_possible(age),
         "state": states,
     }
@@ -123,27 +129,27 @@ def from_spells(
     until = deaths.combine_first(observed).to_numpy()[spells["subject"].to_numpy()[index]]
     if "alive_until" in others and get(df, "alive_until").dtype.kind in "iuf":  # from a register
         others.remove("alive_until")
-        until = np.fmax(until, to_numbers(during("alive_until"), "alive_until"))
+        until = np.fmax(until, to_numbers(get_rows(df, "alive_until", rows), "alive_until"))
     panel |= carry_over(df, others, rows, taken=[*panel, "alive_until"])
     return pd.DataFrame(panel | {"alive_until": whole_if_possible(until)})
 
 
 def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> None:
+    """Raise an error that names the subjects, if any spell is marked as `wrong`."""
     if wrong.any():
         raise DtmsError(f"{problem} (id {listing(spells['id'][wrong].unique())}). {way_out}")
 
 
 def _read(df: pd.DataFrame, names: dict[str, Hashable], step: float) -> pd.DataFrame:
-    """The spells in order of subject and age, under our own column names."""
+    """Return the table of spells in order of subject and age. `names` gives each role's column."""
     spells = pd.DataFrame({"row": np.arange(len(df)), "destination": None})
     if spells.empty:
         raise DtmsError("The frame has no spells. Pass one row for each episode.")
     for role, name in names.items():
-        column = get(df, name)
-        dated = role in ("start", "end")
-        spells[role] = (
-            as_written(to_numbers(column, name)) if dated else column.to_numpy(dtype=object)
-        )
+        if role in ("start", "end"):
+            spells[role] = as_written(to_numbers(get(df, name), name))
+        else:
+            spells[role] = get(df, name).to_numpy(dtype=object)
     if "end" not in names:
         spells["end"] = np.nan
     limits = spells[["start", "end"]].to_numpy()
@@ -165,7 +171,7 @@ def _read(df: pd.DataFrame, names: dict[str, Hashable], step: float) -> pd.DataF
 
 
 def _final_states(spells: pd.DataFrame, names: dict[str, Hashable], absorbing: Any) -> set[str]:
-    """The absorbing states, folded."""
+    """Return the folded labels of the absorbing states. If every state is left, there are none."""
     following = spells.groupby("subject")["state"].shift(-1)
     seen = pd.concat([spells["state"], spells["destination"].dropna()]).unique()
     spelling = {fold(value): text(value) for value in seen}
@@ -184,12 +190,16 @@ def _final_states(spells: pd.DataFrame, names: dict[str, Hashable], absorbing: A
 def _close(
     spells: pd.DataFrame, final: set[str], names: dict[str, Hashable], step: float
 ) -> pd.DataFrame:
-    """Add each destination as a spell of no length, and end each history at its absorption."""
+    """Add each destination as a spell of no length, and end each history at its absorption.
+
+    Overlaps and life after absorption are refused. The result has two more columns: "label" is the
+    folded state, and "final" says whether that absorbs.
+    """
     entered = spells[spells["destination"].notna() & spells["end"].notna()]
     entered = entered.assign(state=entered["destination"], start=entered["end"], real=False)
-    spells = (
-        pd.concat([spells.assign(real=True), entered]) if len(entered) else spells.assign(real=True)
-    )
+    spells = spells.assign(real=True)
+    if len(entered):
+        spells = pd.concat([spells, entered])
     folded = {value: fold(value) for value in spells["state"].unique()}
     spells["label"] = spells["state"].map(folded)
     spells["final"] = spells["label"].isin(final)
@@ -202,11 +212,13 @@ def _close(
         ignore_index=True,
     )
     subject = spells["subject"]
+    # A spell is `inside` if it starts before the subject's earlier spells have all ended.
     reached = spells["end"].groupby(subject).cummax().groupby(subject).shift()
     inside = spells["start"] < reached - _slack(spells) - NOISE * step
     lasting = spells["end"] > spells["start"]
     way_out = "Keep one row for each spell, and end each before the next one starts."
     _refuse(spells, inside & lasting, "Spells overlap", way_out)
+    # `ended` is the absorbing state that the subject entered in an earlier spell, if any.
     ended = spells["label"].where(spells["final"]).groupby(subject).shift().groupby(subject).ffill()
     alive = (ended.notna() & (spells["label"] != ended)) | (inside & spells["final"])
     way_out = "Correct the spells, or say in `absorbing` which states really are final."
@@ -215,12 +227,16 @@ def _close(
 
 
 def _slack(spells: pd.DataFrame) -> float:
-    """The error of single precision in the length of a spell, if it has been through that."""
+    """Return the error that single precision may leave in a spell's length, or 0 if none can."""
     return 2 * Storage.of(spells["start"].to_numpy()).noise
 
 
 def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
-    """For each row of the panel, the spell that it is read from and its age."""
+    """Return, for each row of the panel, the spell that it is read from and its age.
+
+    A subject's readings are numbered from 0 at entry. A spell holds those from `first` up to, but
+    not including, `beyond`. An absorbing spell has one reading, at its exact age.
+    """
     subject, final = spells["subject"].to_numpy(), spells["final"].to_numpy()
     start, end = spells["start"].to_numpy(), spells["end"].to_numpy()
     entry = spells.groupby("subject")["start"].transform("first").to_numpy()
@@ -228,8 +244,7 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     first = np.ceil((start - entry) / step - slack)
     beyond = np.floor((end - entry) / step + slack) + 1
     check_limit("intervals", beyond.max() - 1, "That is the longest history. Use a longer `step`.")
-    followed = np.append(subject[1:] == subject[:-1], False)
-    beyond = np.where(followed, np.minimum(beyond, np.roll(first, -1)), beyond)
+    beyond = np.where(is_last(subject), beyond, np.minimum(beyond, np.roll(first, -1)))
     count = np.where(final, 1, beyond - first).clip(0).astype(np.int64)
     check_limit("rows of a panel", count.sum(), "Use a longer `step`, or fewer people at a time.")
     index = np.repeat(np.arange(len(spells)), count)
@@ -238,25 +253,30 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
 
 
 def _warn_of_open_ends(spells: pd.DataFrame, observed: pd.Series[Any], final: set[str]) -> None:
-    """A last row that ends observation repeats the state before it, or has none."""
+    """Under `end=None`, warn if most survivors lack a row at the end of observation.
+
+    Such a row repeats the state before it, or has no state. `observed` is each subject's last age.
+    """
     last = spells.assign(before=spells.groupby("subject")["state"].shift())
     last = last.drop_duplicates("subject", keep="last").set_index("subject")
     survivors = last[~last["state"].map(fold).isin(final)]
-    cut_short = (survivors["state"] != survivors["before"]) & (
-        survivors["start"] == observed[survivors.index]
-    )
+    changed = survivors["state"] != survivors["before"]
+    cut_short = changed & (survivors["start"] == observed[survivors.index])
     if len(survivors) >= 10 and cut_short.mean() > 0.5:
         warn(
             DataWarning,
-            f"For {cut_short.mean():.0%} of survivors the last row is their entry or a change of state, "
-            "and with end=None that ends their observation. The time after it is lost, which "
-            "overstates every rate. Add a last row for each survivor at the end of observation, in "
-            "the state that they were in.",
+            f"For {cut_short.mean():.0%} of survivors the last row is their entry or a change of "
+            "state, and with end=None that ends their observation. The time after it is lost, "
+            "which overstates every rate. Add a last row for each survivor at the end of "
+            "observation, in the state that they were in.",
         )
 
 
 def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> None:
-    """`index` holds the spell of each reading. Successive spells in one state are one here."""
+    """Warn if many spells in some state hold no reading, and suggest a step that finds them.
+
+    `index` holds the spell of each reading. Successive spells in one state count as one run.
+    """
     subject, label = spells["subject"], spells["label"]
     begins = (subject != subject.shift()) | (label != label.shift())
     read = np.bincount(index, minlength=len(spells)) > 0
@@ -279,10 +299,9 @@ def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> Non
         return
     worst = runs[runs["label"] == lost.idxmax()]
     lengths = (worst["end"] - worst["start"]).mask(worst["censored"], np.inf).to_numpy()
-    history = (
-        spells.groupby("subject")["end"].max() - spells.groupby("subject")["start"].min()
-    ).max()
-    parts = [n for n in (2, 4, 12, 24, 52, 365) if history * n / step < LIMITS["intervals"]]
+    histories = spells.groupby("subject")
+    longest = (histories["end"].max() - histories["start"].min()).max()
+    parts = [n for n in (2, 4, 12, 24, 52, 365) if longest * n / step < LIMITS["intervals"]]
     # A spell of length t is passed over with the chance 1 - t / step.
     enough = [n for n in parts if (1 - lengths * n / step).clip(0).mean() <= _MOST_LOST]
     shorter = (enough[:1] or parts[-1:] or [2])[0]
@@ -291,6 +310,6 @@ def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> Non
         way_out = "No `step` finds spells of no length: give them one, by starting them earlier."
     warn(
         GridWarning,
-        f"{lost.max():.0%} of the spells in {text(worst['state'].iloc[0])!r} fall between two readings "
-        f"and are lost, so risks and episodes come out too low. {way_out}",
+        f"{lost.max():.0%} of the spells in {text(worst['state'].iloc[0])!r} fall between two "
+        f"readings and are lost, so risks and episodes come out too low. {way_out}",
     )
