@@ -29,7 +29,7 @@ def test_waves_are_numbers_and_may_lack_a_variable(b):
 def test_bad_tables_and_templates_are_named():
     for wide, columns, cause in [
         (WIDE, {"a": "s{wave}a"}, "No column matches"),
-        (WIDE, {"a": "r{wave}a", "b": ["r10b"]}, "1 columns for 2 waves"),
+        (WIDE, {"a": "r{wave}a", "b": ["r10b"]}, "1 column for 2 waves"),
         (WIDE, ["r2a"], "maps new names"),
         (WIDE.assign(id=7), {"a": "r{wave}a"}, "7 has more"),
     ]:
