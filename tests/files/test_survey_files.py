@@ -126,6 +126,17 @@ def test_chosen_columns_of_text_are_those_of_the_whole(encoding, sep, tmp_path):
         pd.testing.assert_frame_equal(found, whole[columns])
 
 
+def test_chosen_columns_between_spaces_keep_their_empty_cells(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text('id age state\n1 50 a\n1 "" b\n2 60 a\n')
+    assert read_panel(path, columns=["age", "state"])["state"].tolist() == ["a", "b", "a"]
+    path.write_text('"id" "age"\n"1" 7 50\n"2" 7 51\n')  # R's row names have no heading
+    assert read_panel(path, columns=["id", "age"]).to_dict("list") == {
+        "id": [7, 7],
+        "age": [50, 51],
+    }
+
+
 def test_a_row_with_a_stray_separator_is_refused_whatever_is_chosen(tmp_path):
     (tmp_path / "a.csv").write_text("id,town,age\n" + "1,Ely,50\n" * 400 + "2,Ely, UK,60\n")
     with pytest.raises(tidydtms.DtmsError, match="Line 402"):

@@ -1,12 +1,15 @@
-"""From a grid of cells, as typed, to a frame: the header, missing values and numbers."""
+"""From a grid of cells, as people typed them in a text file or a workbook, to a data frame.
+
+`find_header` finds the row of column names. `to_frame` leaves out empty rows and notes, and gives
+each column its type. It works on the distinct cells of a column, which in a panel are few.
+"""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,28 +17,33 @@ import pandas as pd
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, warn
 from tidydtms._core.labels import text
+from tidydtms._files.source import Source
 
-HEAD = 300
-"""The rows that are searched for the header."""
+HEADER_ROWS = 300
+"""The number of rows that are searched for the header."""
 _MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "NULL", "<NA>"}
-_MISSING_NUMBER = re.compile(
-    r"na|n\.a\.?|nan|null|none|-+|\u2013|\u2014|\.\.+|\.[a-z]", re.IGNORECASE
-)
-"""Words that cannot be numbers. Among labels they are labels: "None" may be a state."""
+"""Cells that are missing in any column."""
+_MISSING_NUMBER = re.compile(r"na|n\.a\.?|nan|null|none|-+|\u2013|\u2014|\.\.+|\.[a-z]", re.I)
+"""Cells that are missing only in a column of numbers. Elsewhere, "None" may be a state."""
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_CODE = re.compile(r"0\d+|\d{19,}")
+"""Digits that stay text: those with a leading zero, and those that may not fit in 64 bits."""
 _IDENTIFIER = re.compile(r"id$|^id|person|subject|patient|psu|cluster|house", re.I)
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+"""Names of columns that identify people or clusters."""
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.I)
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?",
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][+-]?\d+)?",
         re.ASCII,
     )
     for mark, other in (".,", ",.")
 }
+"""A number under each decimal mark. The other mark, a space or ' may group thousands."""
 
 
 def clean(cell: Any) -> Any:
-    """Text without outer or odd spaces; None for what is missing."""
+    """Return a cell without outer or invisible spaces, or None if it is missing."""
     if not isinstance(cell, str):
         return None if pd.isna(cell) else cell
     cell = re.sub("[\u00a0\u202f\u2009]", " ", re.sub("[\u200b\ufeff]", "", cell))
@@ -43,41 +51,56 @@ def clean(cell: Any) -> Any:
     return None if cell in _MISSING else cell
 
 
-def _numeric(cell: Any, marks: str = ".,") -> bool:
+def _is_number(cell: Any, marks: str = ".,") -> bool:
+    """Whether a cell is a number under any of these decimal marks. \\u2212 is a typeset minus."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
     return any(_NUMBER[mark].fullmatch(cell.replace("\u2212", "-")) for mark in marks)
 
 
+def _is_value(cell: Any) -> bool:
+    """Whether a filled cell is a number, a date or another typed value, and so not a word."""
+    return _is_number(cell) or not isinstance(cell, str) or bool(_DATE.fullmatch(cell))
+
+
+def _filled(cells: Sequence[Any]) -> list[Any]:
+    """Return the cleaned cells that are not missing."""
+    return [cell for cell in cells if cell is not None]
+
+
 def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
-    """The row of column names: about as wide as the data, and of pure text, unlike the rows below."""
-    filled = [[cell for cell in map(clean, row) if cell is not None] for row in rows]
-    width = max(map(len, filled), default=0)
-    if width < 2:
+    """Return the position of the row of column names.
+
+    The candidates run from the first row that is about as wide as the table, up to the first row
+    with a number or a date. The widest wins. Among equals, a row without spaces wins, as names have
+    none where the labels that describe them do; and then the lowest row.
+    """
+    rows = [list(map(clean, row)) for row in rows]
+    filled = list(map(_filled, rows))
+    if max(map(len, filled), default=0) < 2:
         raise DtmsError(f"{name} is empty, or has one column only. A panel needs several columns.")
     top = _below_titles(filled)
     width = max(map(len, filled[top:]))
     first = next(i for i in range(top, len(rows)) if len(filled[i]) >= max(2, 0.6 * width))
     data = next((i for i in range(first, len(rows)) if any(map(_is_value, filled[i]))), first)
-    if data == first and sum(map(_numeric, filled[first])) and not _has_names(filled[first:]):
+    # Names may be numbers, such as years, but then the next row has its numbers in other places.
+    numeric = [list(map(_is_number, row)) for row in [row for row in filled[first:] if row][:2]]
+    if any(numeric[0]) and numeric[1:] == numeric[:1]:
         raise DtmsError(
             f"{name} has no header: its first row is {listing(filled[first])}. Add column names."
         )
-    later = [i for i in range(first + 1, data) if not _recurs(rows, i)]
 
     def rank(i: int) -> tuple[int, bool, int]:
-        """Names have no spaces where the labels that describe them do."""
         return len(filled[i]), not any(" " in str(cell) for cell in filled[i]), i
 
-    return max([first, *later], key=rank)
-
-
-def _is_value(cell: Any) -> bool:
-    return _numeric(cell) or not isinstance(cell, str) or bool(_DATE.fullmatch(cell))
+    return max([first, *(i for i in range(first + 1, data) if not _recurs(rows, i))], key=rank)
 
 
 def _below_titles(filled: list[list[Any]]) -> int:
-    """A title may be wider than the table. A blank row sets it off from names as wide as the data."""
+    """Return the row at which the table starts if a blank row sets it off from titles, or else 0.
+
+    Width alone cannot tell, since a title that is split at the separator may be the widest row.
+    """
     widths = [len(row) for row in filled if row]
     usual = max(set(widths), key=widths.count)
     start = next(i for i, row in enumerate(filled) if len(row) == usual)
@@ -86,191 +109,184 @@ def _below_titles(filled: list[list[Any]]) -> int:
 
 
 def _recurs(rows: Sequence[Sequence[Any]], row: int) -> bool:
-    """Whether a cell comes again in its column, in a row with values: then this row is data too."""
-    cells = set(enumerate(map(clean, rows[row])))
-    below = ([*enumerate(map(clean, other))] for other in rows[row + 1 :])
-    return any(
-        cell in cells and cell[1] is not None
-        for other in below
-        if any(v is not None and _is_value(v) for _, v in other)
-        for cell in other
-    )
+    """Whether a cell of this row comes again below it in a row of data, so that it is data too."""
+    data = (other for other in rows[row + 1 :] if any(map(_is_value, _filled(other))))
+    pairs = (pair for other in data for pair in zip(rows[row], other, strict=False))
+    return any(cell is not None and cell == below for cell, below in pairs)
 
 
-def _has_names(rows: list[list[Any]]) -> bool:
-    """Whether a first row with numbers in it, such as years, is still unlike the rows below."""
-    kinds = [list(map(_numeric, row)) for row in rows if row]
-    return len(kinds) < 2 or kinds[0] != kinds[1]
+class _Column(NamedTuple):
+    """A column as its distinct cells, cleaned, and the position of each row's cell among them."""
 
-
-@dataclass
-class _Column:
-    name: str
+    cells: list[Any]
     codes: Array
-    values: list[Any]
-    """The distinct cells, cleaned."""
-
-    def __post_init__(self) -> None:
-        present = [v for v in self.values if v is not None]
-        words = [v for v in present if not _numeric(v)]
-        plausible = len(words) < len(present) and all(
-            _MISSING_NUMBER.fullmatch(str(w)) for w in words
-        )
-        # "none" beside a few codes may well be a label; beside many numbers it is not.
-        if plausible and (len(present) > 10 or not any(str(w).lower() == "none" for w in words)):
-            self.values = [None if v in words else v for v in self.values]
-        elif 0 < len(words) <= 3 and len(present) > 20:
-            warn(
-                DataWarning,
-                f"Column {self.name!r} holds numbers but also {listing(words)}, so it was read as "
-                f"text. Correct {agreeing(words, 'that value', 'those values')}, or leave the cells empty.",
-            )
-
-    @property
-    def marks(self) -> str:
-        """The decimal marks under which every cell is a number; none for codes such as 007."""
-        present = [v for v in self.values if v is not None]
-        if any(isinstance(v, str) and re.fullmatch(r"0\d+|\d{19,}", v) for v in present):
-            return ""
-        return "".join(m for m in ".," if all(_numeric(v, m) for v in present))
-
-    def numbers(self, mark: str) -> list[Any]:
-        def parse(cell: str) -> int | float:
-            plain = re.sub(rf"[^\deE+\-{mark}]", "", cell.replace("\u2212", "-")).replace(mark, ".")
-            return int(plain) if plain.lstrip("+-").isdigit() else float(plain)
-
-        return [parse(v) if isinstance(v, str) else v for v in self.values]
-
-    def series(self, values: list[Any]) -> pd.Series[Any]:
-        present = [v for v in values if v is not None]
-        gaps = len(present) < len(values)
-        dtype: Any = None
-        if present and all(str(v).lower() in ("true", "false") for v in present):
-            values, dtype = (
-                [v if v is None else str(v).lower() == "true" for v in values],
-                "boolean",
-            )
-            dtype = dtype if gaps else bool
-        elif present and all(_DATE.fullmatch(str(v)) for v in present):
-            dates = pd.to_datetime(
-                pd.Series(values, dtype=object), format="ISO8601", errors="coerce"
-            )
-            if dates.count() == len(present):
-                return dates.iloc[self.codes].reset_index(drop=True)
-        elif any(isinstance(v, str) for v in present):
-            values = [v if v is None else text(v) for v in values]
-        elif gaps and all(map(_numeric, present)):
-            dtype = (
-                "Int64" if any(abs(v) > 2**53 and isinstance(v, int) for v in present) else float
-            )
-        return pd.Series(values, dtype=dtype).iloc[self.codes].reset_index(drop=True)
 
 
-def _without_notes(columns: list[tuple[Array, Array]], rows: Array, name: str) -> Array:
-    """Leave out units or labels under the header, and totals and notes below the table.
+def to_frame(source: Source, grid: pd.DataFrame, point_is_usual: bool) -> pd.DataFrame:
+    """Return the chosen columns of a grid of cells whose first row is the header.
 
-    Each column is given as its distinct cells, and each row's place among them.
+    If `point_is_usual`, a cell such as 1.234 has a decimal point unless the file shows otherwise.
     """
-
-    def cells_of(row: int) -> list[Any]:
-        return [cells[codes[row]] for cells, codes in columns]
-
-    def shares_a_word(row: int) -> bool:
-        """Data repeats its ids and states. A note is like no other row."""
-        return any(
-            np.count_nonzero(codes == codes[row]) > 1
-            for (_, codes), cell in zip(columns, cells_of(row), strict=True)
-            if cell is not None and not _MISSING_NUMBER.fullmatch(str(cell))
+    factorized = (pd.factorize(grid[place], use_na_sentinel=False) for place in grid)
+    whole = [_Column(list(map(clean, cells)), codes) for codes, cells in factorized]
+    rows = _data_rows(whole, source.name)
+    names, columns = [], []
+    for place, (cells, codes) in enumerate(whole):
+        heading = cells[codes[0]]
+        used, codes = np.unique(codes[rows], return_inverse=True)
+        cells = [cells[code] for code in used.tolist()]
+        if heading is not None or _filled(cells):
+            name = f"Unnamed: {place}" if heading is None else " ".join(text(heading).split())
+            names.append(name)
+            columns.append(_Column(_with_missing_numbers(cells, name), codes))
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise DtmsError(
+            f"{source.name} has several columns called {listing(twice)}. Rename all but one."
         )
+    # Columns that can be read with one decimal mark only settle it for the rest, if they agree.
+    possible = [_decimal_marks(column.cells) for column in columns]
+    shown = {marks for marks in possible if len(marks) == 1}
+    decimal = source.decimal or (shown.pop() if len(shown) == 1 else None)
+    frame = {}
+    for name, (cells, codes), marks in zip(names, columns, possible, strict=True):
+        if marks:
+            cells = _read_numbers(cells, marks, decimal, point_is_usual, name, source.name)
+        frame[name] = _typed(cells).iloc[codes].reset_index(drop=True)
+    return source.narrowed(pd.DataFrame(frame))
 
-    if len(rows) < 3:
+
+def _data_rows(columns: list[_Column], name: str) -> Array:
+    """Return the positions of the rows of data.
+
+    That leaves out the header and its repeats, empty rows, units or labels under the header, and
+    totals and notes below the table.
+    """
+    empty = np.all(
+        [np.array([c is None for c in cells])[codes] for cells, codes in columns], axis=0
+    )
+    header = np.all([codes == codes[0] for _, codes in columns], axis=0)
+    rows = np.flatnonzero(~empty & ~header)
+    if not len(rows):
+        raise DtmsError(f"{name} has a header but no rows. Check that the file is complete.")
+    if len(rows) < 3:  # too few to tell what is usual
         return rows
-    usual = [_numeric(cell) for cell in cells_of(rows[len(rows) // 2])]
-
-    def is_note(row: int, last: bool) -> bool:
-        cells = cells_of(row)
-        filled = [cell for cell in cells if cell is not None]
-        if last and _TOTAL.fullmatch(str(filled[0])):
-            return True
-        words = [cell for cell, numeric in zip(cells, usual, strict=True) if numeric and cell]
-        alone = last and len(filled) == 1 and len(cells) > 2
-        odd = alone or any(not _MISSING_NUMBER.fullmatch(str(w)) for w in words)
-        return odd and not any(map(_numeric, filled)) and not shares_a_word(row)
-
-    for last in (False, True):
-        while len(rows) > 1 and is_note(row := rows[-last], last):
-            cells = listing(cell for cell in cells_of(row) if cell is not None)
+    middle = rows[len(rows) // 2]
+    numeric = [_is_number(cells[codes[middle]]) for cells, codes in columns]
+    for end in (0, -1):
+        while len(rows) > 1 and _is_note(columns, rows[end], numeric, below=end == -1):
+            note = listing(_filled([cells[codes[rows[end]]] for cells, codes in columns]))
             warn(
                 DataWarning,
-                f"The row {cells} in {name} was left out as a note. If it is data, correct it.",
+                f"The row {note} in {name} was left out as a note. If it is data, correct it.",
             )
-            rows = rows[:-1] if last else rows[1:]
+            rows = rows[1:] if end == 0 else rows[:-1]
     return rows
 
 
-def to_frame(
-    cells: pd.DataFrame, decimal: str | None, usual: str | None, name: str
-) -> pd.DataFrame:
-    """`cells` begins with the header. `usual` is the decimal mark that the file's form suggests."""
-    header = [clean(cell) for cell in cells.iloc[0]]
-    coded = [pd.factorize(cells[place], use_na_sentinel=False) for place in cells]
-    values = [np.array([clean(v) for v in uniques], dtype=object) for _, uniques in coded]
-    filled = sum(
-        pd.notna(distinct)[codes].astype(int)
-        for distinct, (codes, _) in zip(values, coded, strict=True)
-    )
-    heading = np.all([codes == codes[0] for codes, _ in coded], axis=0)
-    kept = np.flatnonzero(np.asarray(filled > 0) & ~heading)
-    by_column = [(distinct, codes) for distinct, (codes, _) in zip(values, coded, strict=True)]
-    kept = _without_notes(by_column, kept, name)
-    if not len(kept):
-        raise DtmsError(f"{name} has a header but no rows. Check that the file is complete.")
-    columns = []
-    for place, (label, distinct, (codes, _)) in enumerate(zip(header, values, coded, strict=True)):
-        used, codes = np.unique(codes[kept], return_inverse=True)
-        if label is not None or pd.notna(distinct[used]).any():
-            label = f"Unnamed: {place}" if label is None else " ".join(text(label).split())
-            columns.append(_Column(label, codes, distinct[used].tolist()))
-    names = [column.name for column in columns]
-    twice = sorted({n for n in names if names.count(n) > 1})
-    if twice:
-        raise DtmsError(f"{name} has several columns called {listing(twice)}. Rename all but one.")
-    marks = [column.marks for column in columns]
-    shown = {possible for possible in marks if len(possible) == 1}
-    decimal = decimal or (shown.pop() if len(shown) == 1 else None)
-    return pd.DataFrame(
-        {
-            c.name: c.series(_values(c, possible, decimal, usual, name))
-            for c, possible in zip(columns, marks, strict=True)
-        }
-    )
+def _is_note(columns: list[_Column], row: int, numeric: list[bool], below: bool) -> bool:
+    """Whether a row at the top of the table, or `below` it, is not data.
+
+    A note has no number. It has a word in a column that is usually `numeric`, or is a single cell
+    below the table. And it shares no word with another row, whereas data repeats its ids and
+    states. A row below the table that begins with "Total" is a note in any case.
+    """
+    cells = [cells[codes[row]] for cells, codes in columns]
+    filled = _filled(cells)
+    if below and _TOTAL.fullmatch(str(filled[0])):
+        return True
+    if any(map(_is_number, filled)):
+        return False
+    words = [i for i, c in enumerate(cells) if c is not None and not _is_missing_number(c)]
+    alone = below and len(filled) == 1 and len(cells) > 2
+    unusual = alone or any(numeric[i] and cells[i] for i in words)
+    return unusual and all(np.sum(columns[i].codes == columns[i].codes[row]) == 1 for i in words)
 
 
-def _values(
-    column: _Column, marks: str, decimal: str | None, usual: str | None, name: str
+def _is_missing_number(cell: Any) -> bool:
+    return _MISSING_NUMBER.fullmatch(str(cell)) is not None
+
+
+def _with_missing_numbers(cells: list[Any], name: str) -> list[Any]:
+    """Set words such as "n.a." to None in a column of numbers. Warn of other stray words."""
+    filled = _filled(cells)
+    words = [cell for cell in filled if not _is_number(cell)]
+    # Beside a few codes, "none" may well be a label. Beside many numbers it is not.
+    label = len(filled) <= 10 and any(str(word).lower() == "none" for word in words)
+    if len(words) < len(filled) and all(map(_is_missing_number, words)) and not label:
+        return [None if cell in words else cell for cell in cells]
+    if 0 < len(words) <= 3 and len(filled) > 20:
+        warn(
+            DataWarning,
+            f"Column {name!r} holds numbers but also {listing(words)}, so it was read as text. "
+            f"Correct {agreeing(words, 'that value', 'those values')}, or leave the cells empty.",
+        )
+    return cells
+
+
+def _decimal_marks(cells: list[Any]) -> str:
+    """Return the decimal marks under which every cell is a number. Codes such as 007 have none."""
+    filled = _filled(cells)
+    if any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in filled):
+        return ""
+    return "".join(mark for mark in ".," if all(_is_number(cell, mark) for cell in filled))
+
+
+def _number(cell: Any, mark: str) -> Any:
+    """Return the number that a text stands for under a decimal mark. Other cells are kept."""
+    if not isinstance(cell, str):
+        return cell
+    plain = re.sub(rf"[^\deE+\-{mark}]", "", cell.replace("\u2212", "-")).replace(mark, ".")
+    return int(plain) if plain.lstrip("+-").isdigit() else float(plain)
+
+
+def _read_numbers(
+    cells: list[Any], marks: str, decimal: str | None, point_is_usual: bool, name: str, file: str
 ) -> list[Any]:
-    if not marks:
-        return column.values
-    readings = {mark: column.numbers(mark) for mark in marks}
-    if len(marks) == 2 and readings["."] != readings[","]:
-        cell = next(v for v, a, b in zip(column.values, *readings.values(), strict=True) if a != b)
-        if decimal is None and (usual is None or usual not in cell):
+    """Return the distinct cells of the column `name` as numbers, unless that would merge ids.
+
+    `marks` are the decimal marks that the column allows. `decimal` is the mark that the user gave
+    or the other columns show, which decides if the two marks give different numbers.
+    """
+    readings = {mark: [_number(cell, mark) for cell in cells] for mark in marks}
+    if len(marks) == 2:
+        if readings["."] == readings[","]:
+            return readings["."]
+        cell = next(c for c, a, b in zip(cells, *readings.values(), strict=True) if a != b)
+        if decimal is None and not (point_is_usual and "." in cell):
             raise DtmsError(
-                f"In column {column.name!r} of {name}, {cell!r} is ambiguous: its mark may stand for "
+                f"In column {name!r} of {file}, {cell!r} is ambiguous: its mark may stand for "
                 "decimals or for thousands. Pass decimal='.' or decimal=','."
             )
-        marks = decimal or str(usual)
-    numbers = readings[marks[0]]
-    merges = len(set(numbers)) < len(set(column.values))  # the ids 1.1 and 1.10 are two people
-    if not merges or marks == ".,":
+        marks = decimal or "."
+    numbers = readings[marks]
+    if len(set(numbers)) == len(set(cells)):
         return numbers
-    if _IDENTIFIER.search(column.name):
-        return column.values
+    if _IDENTIFIER.search(name):  # the ids 1.1 and 1.10 are two people
+        return cells
     fractions = [n for n in numbers if isinstance(n, float) and not n.is_integer()]
     if len(set(fractions)) < len(fractions):
         warn(
             DataWarning,
-            f"Column {column.name!r} of {name} writes one number in two ways, as in 1.1 and 1.10, and was "
+            f"Column {name!r} of {file} writes one number in two ways, as in 1.1 and 1.10, and was "
             "read as numbers. If those are different people, put 'id' at the end of its name.",
         )
     return numbers
+
+
+def _typed(cells: list[Any]) -> pd.Series[Any]:
+    """Return cells as booleans, dates, text or numbers: the first of these that fits them all."""
+    filled = _filled(cells)
+    gaps = len(filled) < len(cells)
+    if filled and all(str(cell).lower() in ("true", "false") for cell in filled):
+        flags = [None if cell is None else str(cell).lower() == "true" for cell in cells]
+        return pd.Series(flags, dtype="boolean" if gaps else "bool")
+    if filled and all(_DATE.fullmatch(str(cell)) for cell in filled):
+        dates = pd.to_datetime(pd.Series(cells, dtype=object), format="ISO8601", errors="coerce")
+        return dates if dates.count() == len(filled) else pd.Series(cells)
+    if any(isinstance(cell, str) for cell in filled):
+        return pd.Series([None if cell is None else text(cell) for cell in cells])
+    if gaps and all(map(_is_number, filled)):
+        # As floats, distinct ids beyond 2**53 would merge.
+        large = any(isinstance(cell, int) and abs(cell) > 2**53 for cell in filled)
+        return pd.Series(cells, dtype="Int64" if large else "float64")
+    return pd.Series(cells)

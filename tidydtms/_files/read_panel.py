@@ -1,4 +1,4 @@
-"""Reading a panel from a file in any common format."""
+"""`read_panel`, which tells a file's format and passes the file to the reader for that format."""
 
 from __future__ import annotations
 
@@ -12,35 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tidydtms._core.errors import DtmsError, check_choice, listing, needs_extra
-from tidydtms._core.labels import position
-from tidydtms._files.delimited import read_cells
-from tidydtms._files.parsing import HEAD, find_header, to_frame
-from tidydtms._files.r_files import read_frames
-from tidydtms._files.selection import Selection
-from tidydtms._files.statistical import KINDS, read_statistical
-from tidydtms._files.streams import unpacked
-
-# Parquet and Feather files, and folders of Parquet.
-
-
-def read_columnar(file: Path, kind: str, selection: Selection) -> pd.DataFrame:
-    from pyarrow import dataset
-
-    source = dataset.dataset(file, format=kind, partitioning="hive")
-    table = source.to_table(columns=selection.names(source.schema.names))
-    frame: pd.DataFrame = table.to_pandas(date_as_object=False)
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        gaps = (
-            name in frame
-            and pa.types.is_integer(column.type)
-            and 0 < column.null_count < len(column)
-        )
-        # As floats, ids beyond 2**53 would merge.
-        if gaps and max(abs(limit) for limit in pc.min_max(column).as_py().values()) >= 2**53:
-            frame[name] = pd.array(column.to_pylist())
-    return frame
-
+from tidydtms._core.errors import DtmsError, check_choice, needs_extra
+from tidydtms._files.delimited import read_text
+from tidydtms._files.parsing import HEADER_ROWS, find_header, to_frame
+from tidydtms._files.source import Source
+from tidydtms._files.statistical import FORMATS, read_statistical
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
@@ -67,12 +43,12 @@ def read_panel(
     path : path
         The file. Text, Stata, SPSS and SAS files may be compressed.
     encoding, sep, decimal : str, optional
-        The code page, the separator and the decimal mark. Each is detected where the file shows it.
+        The code page, the separator and the decimal mark. Each is detected if the file shows it.
     table : str, optional
         The sheet of a workbook, or the object in an R workspace, where there are several.
     columns : name or list, optional
-        Names, or patterns such as "r*agey_e", in any letter case. Nothing else is loaded, except
-        of workbooks and R files.
+        Names, or patterns such as "r*agey_e", in any letter case. The other columns are not
+        loaded, except in workbooks and R files.
     labels : bool or list
         Whether value labels replace codes, or the columns in which they do.
 
@@ -91,7 +67,7 @@ def read_panel(
         check_choice("decimal", decimal, (".", ","))
     file = Path(path).expanduser()
     try:
-        return _read(file, encoding, sep, decimal, table, Selection(file.name, columns, labels))
+        return _read(Source(file, encoding, sep, decimal, table, columns=columns, labels=labels))
     except (DtmsError, Warning, MemoryError):
         raise
     except Exception as error:  # each format's reader has errors of its own
@@ -102,60 +78,59 @@ def read_panel(
         ) from error
 
 
-def _read(
-    file: Path,
-    encoding: str | None,
-    sep: str | None,
-    decimal: str | None,
-    table: str | None,
-    selection: Selection,
-) -> pd.DataFrame:
-    suffix = file.suffix.lower()
-    if file.is_dir():
-        return read_columnar(file, "parquet", selection)
-    with file.open("rb") as opened:
+def _read(source: Source) -> pd.DataFrame:
+    """Choose the reader by the file's first bytes and its ending. What is not known is text."""
+    if source.path.is_dir():
+        return _read_columnar(source, "parquet")
+    suffix = source.path.suffix.lower()
+    with source.path.open("rb") as opened:
         start = opened.read(8)
-    if start.startswith((b"PAR1", b"ARROW1")) or suffix in (".parquet", ".pq"):
-        return read_columnar(
-            file, "feather" if start.startswith(b"ARROW1") else "parquet", selection
-        )
-    if suffix in KINDS:
-        return read_statistical(file, KINDS[suffix], encoding, selection)
+    if start.startswith(b"ARROW1"):
+        return _read_columnar(source, "feather")
+    if start.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
+        return _read_columnar(source, "parquet")
+    if suffix in FORMATS:
+        return read_statistical(source, source.path, FORMATS[suffix])
     if suffix in (".rds", ".rda", ".rdata"):
-        found = read_frames(file, encoding)
-        frame, labels = found[_choose({name: r.frame for name, r in found.items()}, table, file)]
-        return selection.labelled(selection.of(frame).copy(), labels)
+        with needs_extra("io", f"Reading {source.name}"):
+            from tidydtms._files.r_files import read_r
+        return read_r(source)
+    # An .xls file that does not begin like a workbook is text under a wrong name.
     if suffix in _WORKBOOKS and (suffix != ".xls" or start.startswith(b"\xd0\xcf")):
-        return selection.of(to_frame(_read_sheet(file, table), decimal, ".", file.name))
-    with unpacked(file) as (stream, inner):
-        kinds = [KINDS.get(Path(name).suffix.lower()) for name in (inner, file.stem)]
-        if kind := kinds[0] or kinds[1]:
-            with tempfile.TemporaryDirectory() as folder:
-                with Path(folder, "unpacked").open("wb") as plain:
-                    shutil.copyfileobj(stream, plain)
-                return read_statistical(Path(plain.name), kind, encoding, selection)
-        cells, sep = read_cells(stream, encoding, sep, selection)
-    return selection.of(to_frame(cells, decimal, None if sep == ";" else ".", file.name))
+        return _read_workbook(source)
+    with source.unpacked() as (stream, inner_name):
+        for name in (inner_name, source.path.stem):  # the stem of "a.dta.gz" is "a.dta"
+            if kind := FORMATS.get(Path(name).suffix.lower()):
+                with tempfile.TemporaryDirectory() as folder:
+                    with Path(folder, "unpacked").open("wb") as copy:
+                        shutil.copyfileobj(stream, copy)
+                    return read_statistical(source, Path(copy.name), kind)
+        cells, sep = read_text(source, stream)
+    # Semicolons often go with decimal commas, so there a point need not be the decimal mark.
+    return to_frame(source, cells, point_is_usual=sep != ";")
 
 
-def _choose(tables: dict[str, pd.DataFrame], table: str | None, file: Path) -> str:
-    names = list(tables)
-    if table is not None:
-        return names[position(f"table in {file.name}:", table, names)]
-    likely = [n for n in names if len(tables[n]) > 1 and tables[n].shape[1] > 2] or names
-    if not likely:
-        raise DtmsError(f"{file.name} holds no table. In R, save the panel as a data frame.")
-    if len(likely) > 1:
-        raise DtmsError(
-            f"{file.name} holds {len(likely)} tables: {listing(likely, 20)}. Name one in `table`."
-        )
-    return likely[0]
+def _read_columnar(source: Source, kind: str) -> pd.DataFrame:
+    """Read a Parquet or Feather file, or a folder of Parquet files."""
+    from pyarrow import dataset
+
+    stored = dataset.dataset(source.path, format=kind, partitioning="hive")
+    table = stored.to_table(columns=source.chosen_columns(stored.schema.names))
+    frame: pd.DataFrame = table.to_pandas(date_as_object=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        # Integers with gaps become floats, as which distinct ids beyond 2**53 would merge.
+        gaps = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
+        if gaps and name in frame and max(map(abs, pc.min_max(column).as_py().values())) >= 2**53:
+            frame[name] = pd.array(column.to_pylist())
+    return frame
 
 
-def _read_sheet(file: Path, table: str | None) -> pd.DataFrame:
-    with needs_extra("io", f"Reading {file.name}"):
+def _read_workbook(source: Source) -> pd.DataFrame:
+    """Read one sheet as a grid of cells, which are then interpreted like those of a text file."""
+    with needs_extra("io", f"Reading {source.name}"):
         sheets = pd.read_excel(
-            file, None, header=None, dtype=object, na_filter=False, engine="calamine"
+            source.path, None, header=None, dtype=object, na_filter=False, engine="calamine"
         )
-    cells = sheets[_choose(sheets, table, file)]
-    return cells.iloc[find_header(cells.head(HEAD).to_numpy().tolist(), file.name) :]
+    cells = sheets[source.chosen_table(sheets)]
+    header = find_header(cells.head(HEADER_ROWS).to_numpy().tolist(), source.name)
+    return to_frame(source, cells.iloc[header:], point_is_usual=True)
