@@ -1,4 +1,8 @@
-"""The figure of a result: panels, labels and the legend."""
+"""The figure of a result: its panels, their titles and axes, and the legend.
+
+`layout.py` decides what goes where, and `marks.py` draws the estimates. Sizes are in inches, and
+the room for text is counted in letters.
+"""
 
 from __future__ import annotations
 
@@ -26,8 +30,7 @@ from tidydtms._plots.layout import (
     FigureLayout,
     choose_layout,
     key_words,
-    level_words,
-    panel_words,
+    label_words,
     quantity_words,
     to_draw,
 )
@@ -36,14 +39,16 @@ from tidydtms._tables.result import Result
 # The colour-blind safe palette of Okabe and Ito (2008), with the pale yellow last.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#555555", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 _DASHES: list[Any] = ["-", "--", ":", "-."]
+_MARKERS = "osD^vP*X"
 _COLUMN = 3.5
-"""The width of one journal column, in inches."""
-_SIZE = 7.5
-_IMPLIED = ("reward", "measure", "age_range")
+"""The width of one journal column. A figure of more than eight panels takes two."""
+_FONT_SIZE = 7.5
+_NOT_IN_CAPTION = ("reward", "measure", "age_range")
+"""Keys that the caption leaves out, unless a contrast was taken over them."""
 _MOST_PANELS = 64
 _STYLE: Any = {
-    "font.size": _SIZE,
-    "axes.titlesize": _SIZE,
+    "font.size": _FONT_SIZE,
+    "axes.titlesize": _FONT_SIZE,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.6,
@@ -52,6 +57,7 @@ _STYLE: Any = {
 
 
 def plot(result: Result, kind: str | None, axes: Axes | None) -> Figure:
+    """Draw a result in a new figure or, in the user's own style, into `axes`."""
     result = to_draw(result, kind)
     painter = _Painter(result, choose_layout(result, kind))
     if axes is not None:
@@ -63,260 +69,254 @@ def plot(result: Result, kind: str | None, axes: Axes | None) -> Figure:
 
 
 def _as_typed(artist: Artist) -> None:
-    """A `$` in a label is a dollar sign."""
+    """Keep matplotlib from reading a `$` in a label as the start of a formula."""
     for label in artist.findobj(Text):
         label.set_parse_math(False)
 
 
 class _Painter:
+    """A result, prepared for drawing.
+
+    `levels` has each key's labels in order, and then "" for a missing one. `codes` has the position
+    of each row's label among those. `rows` has the estimates, their limits, and their place `x` on
+    the other axis. `ticks` names the places, unless they are plain numbers. The methods' argument
+    `chosen` marks the rows of one panel.
+    """
+
     def __init__(self, result: Result, layout: FigureLayout) -> None:
-        self.schema, self.layout = result.schema, layout
+        self.schema = result.schema
+        self.layout = layout
+        self.letters = 60  # in one line across a panel
         self.levels = {key: [*map(text, result.levels(key)), ""] for key in result.schema.keys}
-        self.rows = rows = result.frame[["estimate", "conf_low", "conf_high"]].copy()
-        self.keys = keys = pd.DataFrame(index=rows.index)
+        frame, along = result.frame, layout.along
+        self.codes = pd.DataFrame(index=frame.index)
         for key, labels in self.levels.items():
-            place = {label: i for i, label in enumerate(labels)}
-            keys[key] = [
-                place["" if pd.isna(value) else text(value)] for value in result.frame[key]
-            ]
-        along = layout.along
-        self.over_age = layout.over_age
+            code = {label: i for i, label in enumerate(labels)}
+            self.codes[key] = [code["" if pd.isna(value) else text(value)] for value in frame[key]]
         self.ticks: dict[float, str] = {}
         self.on_a_scale = True
-        if not self.over_age:
-            places, rows["x"] = _distinct(keys[along])
-            self.ticks = {
-                i: ", ".join(self._words(along, labels, "destination", "outcome_state"))
-                for i, labels in enumerate(places)
-            }
+        if not layout.vertical:
+            places, x = _distinct(self.codes[along])
+            for place, codes in enumerate(places):
+                pairs = zip(along, codes, strict=True)
+                words = (
+                    self._words(*pair, bare=("destination", "outcome_state")) for pair in pairs
+                )
+                self.ticks[place] = ", ".join(words)
         elif along == ["age_range"]:
-            start, end = result.frame["age_start"], result.frame["age_end"]
-            rows["x"] = (start + end.fillna(start + np.nan_to_num((end - start).max(), nan=1))) / 2
-            if len(self.levels["age_range"]) > rows["x"].nunique() + 1:
-                rows["x"], self.on_a_scale = keys["age_range"], False
-            self.ticks = dict(zip(rows["x"], result.frame["age_range"], strict=True))
+            # A range stands at its midpoint. An open one is taken to be as long as the longest.
+            start, end = frame["age_start"], frame["age_end"]
+            x = (start + end.fillna(start + np.nan_to_num((end - start).max(), nan=1))) / 2
+            if len(self.levels["age_range"]) - 1 > x.nunique():  # some ranges share a midpoint
+                x = self.codes["age_range"]
+                self.on_a_scale = False
+            self.ticks = dict(zip(x, frame["age_range"], strict=True))
         else:
-            rows["x"] = result.frame[along[0]]
-
-    def _words(self, keys: list[str], codes: Any, *bare: str) -> list[str]:
-        """The labels of the `bare` keys stand as they are."""
-        labels = [(key, self.levels[key][code]) for key, code in zip(keys, codes, strict=True)]
-        return [label if key in bare else panel_words(key, label) for key, label in labels]
-
-    def _caption(self) -> str:
-        """The keys that are the same in every row, and that the axes do not show."""
-        contrasted = {column for column, _ in self.schema.contrasts}
-        fixed = [
-            key for key in self.levels if key not in self.layout.along and len(self._used(key)) == 1
-        ]
-        labels = {key: self.levels[key][self._used(key)[0]] for key in fixed}
-        plain = {"group": "all", "initial_state": TOTAL, "outcome_state": TOTAL}
-        return "; ".join(
-            panel_words(key, label)
-            for key, label in labels.items()
-            if label not in ("", plain.get(key)) and (key in contrasted or key not in _IMPLIED)
-        )
-
-    def _used(self, key: str | None) -> list[int]:
-        return [0] if key is None else sorted(self.keys[key].unique())
-
-    def _colour(self, number: int) -> Any:
-        count = len(self._used(self.layout.colour))
-        return (
-            _COLOURS[number]
-            if count <= len(_COLOURS)
-            else plt.get_cmap("viridis")(number / (count - 1))
-        )
+            x = frame[along[0]]
+        self.rows = frame[["estimate", "conf_low", "conf_high"]].assign(x=x)
 
     def into(self, axes: Axes) -> Figure:
-        """In the user's own style, with the legend inside."""
+        """Draw a result of one panel into the user's axes, with the legend inside."""
         if not isinstance(axes, Axes):
             raise DtmsError(f"`ax` must be one matplotlib Axes, not {type(axes).__name__}.")
-        count = len(_distinct(self.keys[self.layout.panels])[0])
+        count = len(_distinct(self.codes[self.layout.panels])[0])
         if count > 1:
             raise DtmsError(
                 f"`ax` holds one panel, but this table needs {count}, one for each "
                 f"{' and '.join(self.layout.panels)}. Filter it to one of those, or leave out `ax`."
             )
-        self.letters, everything = 60, np.ones(len(self.rows), dtype=bool)
-        self._draw(axes, everything)
-        self._label(axes, everything, with_rows=True)
-        axes.set_title(self._wrap(self._caption()), loc="left")
-        self._legend(axes.legend, frameon=False, fontsize="small")
+        self._draw(axes, np.ones(len(self.rows), dtype=bool), self._wrap(self._caption()))
+        self._legend(axes.legend, room=0, fontsize="small")
         _as_typed(axes)
         return axes.figure.figure
 
+    def figure(self) -> Figure:
+        """Draw a new figure, in which panels of the same quantity share their scale."""
+        keys, vertical = self.layout.panels, self.layout.vertical
+        panels, panel_of_row = _distinct(self.codes[keys])
+        if len(panels) > _MOST_PANELS:
+            raise DtmsError(
+                f"This table would need {len(panels)} panels, one for each {' and '.join(keys)}. "
+                "Filter it first, for example with query(\"initial_state == 'total'\")."
+            )
+        chosen = [panel_of_row == i for i in range(len(panels))]
+        across = self._across(len(panels))
+        columns = 2 if len(panels) > 8 else 1
+        lines = [chosen[some] for some in blocks(len(panels), across)]
+        heights = [max(self._height(one, len(panels)) for one in line) for line in lines]
+        figure, grid = plt.subplots(
+            len(lines),
+            across,
+            figsize=(_COLUMN * columns, min(sum(heights) + 0.45, 60)),
+            squeeze=False,
+            layout="constrained",
+            height_ratios=[height - 0.55 for height in heights],  # without titles and labels
+        )
+        for spare in grid.flat[len(panels) :]:
+            spare.remove()
+        self.letters = int(58 * columns / across) - 4
+        first_of_scale: dict[Any, Axes] = {}
+        for i, axes in enumerate(grid.flat[: len(panels)]):
+            codes = dict(zip(keys, panels[i], strict=True))
+            as_left = i % across and self._places(chosen[i]) == self._places(chosen[i - 1])
+            axes.tick_params(labelsize=_FONT_SIZE - 0.5, width=0.6, length=2.5)
+            self._draw(axes, chosen[i], self._title(codes), name_rows=not as_left)
+            # Derivatives are as large as their origin is common, so each origin has its own scale.
+            origin = codes.get("origin") if self.schema.kind == "sensitivity" else None
+            first = first_of_scale.setdefault((self._axis_names(chosen[i]), origin), axes)
+            if first is not axes:
+                (axes.sharey if vertical else axes.sharex)(first)
+        for axes in figure.axes:
+            axes.autoscale(axis="y" if vertical else "x")
+        if caption := self._caption():
+            figure.suptitle(self._wrap(caption, 54 * columns), fontsize=_FONT_SIZE)
+        spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
+        self._legend(figure.legend, room=60 * columns, loc="outside lower center", **spacing)
+        return figure
+
+    def _used(self, key: str | None) -> list[int]:
+        """Return the codes of a key that occur. Without a key, there is a single one."""
+        return [0] if key is None else sorted(self.codes[key].unique())
+
+    def _places(self, chosen: Array) -> list[int]:
+        """Return the named rows in which a panel has an estimate."""
+        return sorted(self.rows["x"][chosen].unique())
+
+    def _colour(self, number: int) -> Any:
+        """Return a colour of the palette or, if that has too few, of an even scale."""
+        count = len(self._used(self.layout.colour))
+        if count <= len(_COLOURS):
+            return _COLOURS[number]
+        return plt.get_cmap("viridis")(number / (count - 1))
+
     def _across(self, count: int) -> int:
-        """Panels side by side: those of the last key, if they are few and fill the grid."""
-        keys, longest = self.layout.panels, max(map(len, self.ticks.values()), default=0)
+        """Return the number of panels side by side.
+
+        In a large figure, a line holds the labels of the last key, if they are few and fill it.
+        """
+        keys = self.layout.panels
         inner = len(self._used(keys[-1])) if len(keys) > 1 else 0
         if count > 8 and 1 < inner <= 4 and not count % inner:
             return inner
         if count == 9:
             return 3
-        across = 1 if count in (1, 3) or (longest > 16 and not self.over_age) else 2
+        long_names = not self.layout.vertical and max(map(len, self.ticks.values()), default=0) > 16
+        across = 1 if count in (1, 3) or long_names else 2
         return across * (2 if count > 8 else 1)
 
-    def figure(self) -> Figure:
-        layout = self.layout
-        panels, panel = _distinct(self.keys[layout.panels])
-        if len(panels) > _MOST_PANELS:
-            raise DtmsError(
-                f"This table would need {len(panels)} panels, one for each {' and '.join(layout.panels)}. "
-                "Filter it first, for example with query(\"initial_state == 'total'\")."
-            )
-        chosen = [panel == i for i in range(len(panels))]
-        across, wide = self._across(len(panels)), len(panels) > 8
-        lines = [chosen[some] for some in blocks(len(panels), across)]
-        heights = [max(self._height(one, len(panels)) for one in line) for line in lines]
-        size = (_COLUMN * (1 + wide), min(sum(heights) + 0.45, 60))
-        figure, grid = plt.subplots(
-            len(lines),
-            across,
-            figsize=size,
-            squeeze=False,
-            layout="constrained",
-            height_ratios=[height - 0.55 for height in heights],
-        )
-        self.letters = int(58 * (1 + wide) / across) - 4
-        leaders: dict[Any, Axes] = {}
-        for i, axes in enumerate(grid.flat):
-            if i >= len(panels):
-                axes.remove()
-                continue
-            self._draw(axes, chosen[i])
-            codes = dict(zip(layout.panels, panels[i], strict=True))
-            axes.set_title(self._title(codes), loc="left")
-            axes.tick_params(labelsize=_SIZE - 0.5, width=0.6, length=2.5)
-            as_before = i % across and self._places(chosen[i]) == self._places(chosen[i - 1])
-            self._label(axes, chosen[i], with_rows=not as_before)
-            # Derivatives are as large as their origin is common, so each origin has a scale of its own.
-            scale = (
-                self._quantity(chosen[i]),
-                self.schema.kind == "sensitivity" and codes.get("origin"),
-            )
-            leader = leaders.setdefault(scale, axes)
-            if leader is not axes:
-                (axes.sharey if self.over_age else axes.sharex)(leader)
-        for axes in figure.axes:
-            axes.autoscale(axis="y" if self.over_age else "x")
-        caption = self._caption()
-        if caption:
-            figure.suptitle(self._wrap(caption, 54 * (1 + wide)), fontsize=_SIZE)
-        spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
-        self._legend(
-            figure.legend, 60 * (1 + wide), loc="outside lower center", frameon=False, **spacing
-        )
-        return figure
-
-    def _places(self, chosen: Array) -> list[int]:
-        """The labelled rows that a panel has anything in."""
-        return sorted(self.rows["x"][chosen].unique())
-
     def _height(self, chosen: Array, panels: int) -> float:
-        if self.over_age:
+        """Return a panel's height. Each named row needs room for the series that it may hold."""
+        layout = self.layout
+        if layout.vertical:
             return 1.9 if panels == 1 else 1.45
-        dodged = len(self._used(self.layout.colour)) * len(self._used(self.layout.style))
-        dodged = 1 if self.layout.kind == "stacked" else dodged
-        return 0.6 + len(self._places(chosen)) * min(0.14 + 0.05 * dodged, 0.6)
+        series = len(self._used(layout.colour)) * len(self._used(layout.style))
+        side_by_side = 1 if layout.kind == "stacked" else series
+        return 0.6 + len(self._places(chosen)) * min(0.14 + 0.05 * side_by_side, 0.6)
 
-    def _title(self, codes: dict[str, int]) -> str:
-        shown = [k for k in codes if k != "measure" and (k != "reward" or "value" in self.keys)]
-        lines = (panel_words(key, self.levels[key][codes[key]]) for key in shown)
-        return "\n".join(self._wrap(line) for line in lines if line)
+    def _words(self, key: str, code: int, bare: tuple[str, ...] = ()) -> str:
+        """Return a phrase for a key's label or, for the `bare` keys, the label itself."""
+        label = self.levels[key][code]
+        return label if key in bare else label_words(key, label)
 
     def _wrap(self, words: str, letters: int | None = None) -> str:
-        return textwrap.fill(
-            words, letters or self.letters, break_long_words=False, break_on_hyphens=False
-        )
+        width = letters or self.letters
+        return textwrap.fill(words, width, break_long_words=False, break_on_hyphens=False)
 
-    def _quantity(self, chosen: Any) -> tuple[str, str]:
-        """The labels of the estimates' axis and of the other one."""
+    def _caption(self) -> str:
+        """Return the words for the keys that are the same in every row, and say something."""
+        contrasted = {column for column, _ in self.schema.contrasts}
+        usual = {"group": "all", "initial_state": TOTAL, "outcome_state": TOTAL}
+        phrases = []
+        for key, labels in self.levels.items():
+            code, *others = self._used(key)
+            if others or key in self.layout.along or labels[code] in ("", usual.get(key)):
+                continue
+            if key in contrasted or key not in _NOT_IN_CAPTION:
+                phrases.append(self._words(key, code))
+        return "; ".join(phrases)
+
+    def _title(self, codes: dict[str, int]) -> str:
+        """Return a panel's title, without the keys that the name of the estimates' axis has."""
+        shown = [k for k in codes if k != "measure" and (k != "reward" or "value" in self.codes)]
+        lines = (self._words(key, codes[key]) for key in shown)
+        return "\n".join(self._wrap(line) for line in lines if line)
+
+    def _axis_names(self, chosen: Any) -> tuple[str, str]:
+        """Return the names of a panel's axis of estimates, and of its other axis."""
         reward, measure = (
-            self.levels[key][self.keys[key][chosen].iloc[0]] or None if key in self.keys else None
+            self.levels[key][self.codes[key][chosen].iloc[0]] or None if key in self.codes else None
             for key in ("reward", "measure")
         )
         along = self.layout.along[0]
-        other = level_words("reward", reward) if along == "value" and reward else key_words(along)
+        other = label_words("reward", reward) if along == "value" and reward else key_words(along)
         return quantity_words(self.schema, reward, measure), other
 
-    def _draw(self, axes: Axes, chosen: Array) -> None:
-        layout, layers, rows = self.layout, [], self.rows
-        if not self.over_age:
+    def _series(self, chosen: Array) -> list[marks.Series]:
+        """Split a panel's rows by colour and style."""
+        layout, rows, found = self.layout, self.rows, []
+        if not layout.vertical:  # close up the named rows that this panel lacks
             rows = rows.assign(x=np.searchsorted(self._places(chosen), rows["x"]))
         colours, styles = self._used(layout.colour), self._used(layout.style)
-        for (number, colour), (variant, style) in itertools.product(
-            enumerate(colours), enumerate(styles)
-        ):
+        looks = list(itertools.product(range(len(colours)), range(len(styles))))
+        for slot, (colour, style) in enumerate(looks):
             in_series = chosen.copy()
-            for key, code in ((layout.colour, colour), (layout.style, style)):
-                in_series &= True if key is None else (self.keys[key] == code).to_numpy()
+            for key, code in ((layout.colour, colours[colour]), (layout.style, styles[style])):
+                in_series &= True if key is None else (self.codes[key] == code).to_numpy()
             if in_series.any():
-                place = number * len(styles) + variant, len(colours) * len(styles)
-                marker = marks.marker(number if layout.style is None else variant)
-                layers.append(
-                    marks.Series(
-                        rows[in_series], *place, self._colour(number), _DASHES[variant], marker
-                    )
-                )
-        if layout.kind == "stacked":
-            marks.stacked(axes, layers, self.over_age)
-        elif layout.kind == "bars" and not self.over_age:
-            marks.signed_bars(axes, layers)
-        else:
-            getattr(marks, layout.kind)(axes, layers)
-        marks.guides(axes, self.schema, self.over_age)
+                estimate, low, high, x = rows[in_series].sort_values("x").to_numpy(float).T
+                marker = _MARKERS[(colour if layout.style is None else style) % len(_MARKERS)]
+                look = self._colour(colour), _DASHES[style], marker
+                found.append(marks.Series(x, estimate, low, high, slot, len(looks), *look))
+        return found
 
-    def _label(self, axes: Axes, chosen: Array, with_rows: bool) -> None:
-        quantity = self._quantity(chosen)
-        if self.over_age:
-            places, labels = list(self.ticks), list(self.ticks.values())
-            axes.set(
-                ylabel=self._wrap(quantity[0], 24 if self.letters < 60 else 40),
-                xlabel=self._wrap(quantity[1]),
-            )
-            crowded = sum(map(len, labels)) + 2 * len(labels) > self.letters - 10
-            # Many ranges of age are better read off a plain scale.
-            if 0 < len(places) <= (4 if crowded and self.on_a_scale else 12):
-                turn: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-                axes.set_xticks(places, labels, **(turn if crowded else {}))
-        else:
-            labels = [self.ticks[place] * with_rows for place in self._places(chosen)]
+    def _draw(self, axes: Axes, chosen: Array, title: str, name_rows: bool = True) -> None:
+        """Draw one panel, with its title and the names on its axes."""
+        marks.draw(axes, self._series(chosen), self.layout.kind, self.layout.vertical)
+        marks.guides(axes, self.schema, self.layout.vertical)
+        axes.set_title(title, loc="left")
+        quantity, other = self._axis_names(chosen)
+        if not self.layout.vertical:
+            labels = [self.ticks[place] if name_rows else "" for place in self._places(chosen)]
             axes.set_yticks(range(len(labels)), labels)
-            axes.set(xlabel=self._wrap(quantity[0]), ylim=(len(labels) - 0.5, -0.5))
+            axes.set(xlabel=self._wrap(quantity), ylim=(len(labels) - 0.5, -0.5))
+            return
+        axes.set_xlabel(self._wrap(other))
+        axes.set_ylabel(self._wrap(quantity, 24 if self.letters < 60 else 40))
+        labels = list(self.ticks.values())
+        crowded = sum(map(len, labels)) + 2 * len(labels) > self.letters - 10
+        # Many ranges of age are better read off a plain scale.
+        if 0 < len(labels) <= (4 if crowded and self.on_a_scale else 12):
+            turn: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            axes.set_xticks(list(self.ticks), labels, **(turn if crowded else {}))
 
-    def _legend(self, make: Callable[..., Legend], room: float = 0, **options: Any) -> None:
-        """`room` is the number of letters side by side."""
-        layout, entries = self.layout, list[tuple[Any, str]]()
+    def _legend(self, make: Callable[..., Legend], room: float, **options: Any) -> None:
+        """Add the legend of colours and styles, in as many columns as fit in `room` letters."""
+        layout = self.layout
         points = layout.kind == "points"
+        handles: list[Artist] = []
+        labels = []
         if layout.colour is not None:
             for number, code in enumerate(self._used(layout.colour)):
-                colour, marker = (
-                    self._colour(number),
-                    marks.marker(number) * (points and not layout.style),
-                )
-                handle: Any = Line2D([], [], color=colour, marker=marker, markersize=3)
-                handle = Patch(color=colour) if layout.kind in ("bars", "stacked") else handle
-                entries.append((handle, self._words([layout.colour], [code], "outcome_state")[0]))
+                colour = self._colour(number)
+                marker = _MARKERS[number % len(_MARKERS)] if points and not layout.style else ""
+                line = Line2D([], [], color=colour, marker=marker, markersize=3)
+                handles.append(Patch(color=colour) if layout.kind in ("bars", "stacked") else line)
+                labels.append(self._words(layout.colour, code, bare=("outcome_state",)))
         if layout.style is not None:
             for number, code in enumerate(self._used(layout.style)):
-                look: Any = (
-                    {"marker": marks.marker(number), "linestyle": ""}
-                    if points
-                    else {"linestyle": _DASHES[number]}
-                )
-                handle = Line2D([], [], color="0.2", linewidth=1.1, markersize=3, **look)
-                entries.append((handle, self.levels[layout.style][code]))
-        if entries:
-            handles, labels = zip(*entries, strict=True)
+                marker, dashes = (_MARKERS[number], "") if points else ("", _DASHES[number])
+                handles.append(Line2D([], [], color="0.2", lw=1.1, ls=dashes, marker=marker, ms=3))
+                labels.append(self.levels[layout.style][code])
+        if labels:
             columns = max(1, min(len(labels), int(room / (max(map(len, labels)) + 6))))
-            legend = make(handles, ["x"] * len(labels), ncols=columns, **options)
+            legend = make(handles, ["x"] * len(labels), ncols=columns, frameon=False, **options)
             for shown, label in zip(legend.get_texts(), labels, strict=True):
-                shown.set_text(label)  # matplotlib would hide a label that begins with `_`
+                shown.set_text(label)  # set late, as matplotlib hides a label that begins with `_`
 
 
 def _distinct(codes: pd.DataFrame) -> tuple[Any, Any]:
-    """The distinct rows, in order, and each row's place among them."""
+    """Return the distinct rows of codes, in order, and each row's position among them."""
+    # The column of zeros gives a frame without columns its one distinct row.
     padded = np.column_stack([codes.to_numpy(int), np.zeros(len(codes), int)])
-    rows, place = np.unique(padded, axis=0, return_inverse=True)
-    return rows[:, :-1], place.ravel()
+    rows, position = np.unique(padded, axis=0, return_inverse=True)
+    return rows[:, :-1], position.ravel()

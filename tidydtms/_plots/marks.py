@@ -1,48 +1,52 @@
-"""Drawing one panel."""
+"""The marks in one panel: points, lines or bars for the estimates, with their intervals."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tidydtms._core.arrays import Array
 from tidydtms._tables.result import Schema
 
-_MARKERS = "osD^vP*X"
 
+class Series(NamedTuple):
+    """The estimates that share a colour and a style, with their confidence limits."""
 
-def marker(number: int) -> str:
-    return _MARKERS[number % len(_MARKERS)]
-
-
-@dataclass(frozen=True)
-class Series:
-    """The rows that share a colour and a line style. `x` is a column of `rows`."""
-
-    rows: pd.DataFrame
-    number: int
-    """Its place among the series."""
-    count: int
+    x: Array
+    """Each estimate's place on the other axis, in ascending order."""
+    estimate: Array
+    low: Array
+    high: Array
+    slot: int
+    """Its number among the `slots` series of the whole figure, which may stand side by side."""
+    slots: int
     colour: Any
     dashes: str
     marker: str
 
-    def offset(self, room: float) -> float:
-        return room * ((self.number + 0.5) / self.count - 0.5)
-
-    def columns(self) -> list[Array]:
-        rows = self.rows.sort_values("x")
-        return [rows[name].to_numpy(float) for name in ("x", "estimate", "conf_low", "conf_high")]
+    def dodged(self, room: float) -> Array:
+        """Return `x`, moved to this series' slot within a band of the width `room`."""
+        return self.x + room * ((self.slot + 0.5) / self.slots - 0.5)
 
 
-def guides(axes: Axes, schema: Schema, over_age: bool) -> None:
-    """The value that means no effect, and the scale or the range to judge by."""
-    line, span = (axes.axhline, axes.axhspan) if over_age else (axes.axvline, axes.axvspan)
+def draw(axes: Axes, layers: list[Series], kind: str, vertical: bool) -> None:
+    """Draw the series of a panel. If `vertical`, the estimates go up the page, and else across."""
+    if kind == "points":
+        _points(axes, layers)
+    elif kind == "stacked":
+        _stacked(axes, layers, vertical)
+    elif kind == "bars":
+        (_vertical_bars if vertical else _horizontal_bars)(axes, layers)
+    else:
+        _lines(axes, layers, steps=kind == "steps")
+
+
+def guides(axes: Axes, schema: Schema, vertical: bool) -> None:
+    """Mark the value of no effect and the usual range of residuals. Odds ratios get a log scale."""
+    line, span = (axes.axhline, axes.axhspan) if vertical else (axes.axvline, axes.axvspan)
     if schema.kind == "goodness":
         span(-2, 2, color="0.92", linewidth=0, zorder=0)
     if schema.null is not None:
@@ -54,74 +58,56 @@ def guides(axes: Axes, schema: Schema, over_age: bool) -> None:
         axes.xaxis.set_minor_locator(NullLocator())
 
 
-def points(axes: Axes, layers: list[Series]) -> None:
+def _points(axes: Axes, layers: list[Series]) -> None:
     for series in layers:
-        place, estimate, low, high = series.columns()
-        place = place + series.offset(0.7)
-        axes.hlines(place, low, high, color=series.colour, linewidth=1.1)
-        axes.plot(estimate, place, series.marker, color=series.colour, markersize=2.8)
+        place = series.dodged(0.7)
+        axes.hlines(place, series.low, series.high, color=series.colour, linewidth=1.1)
+        axes.plot(series.estimate, place, series.marker, color=series.colour, markersize=2.8)
 
 
-def lines(axes: Axes, layers: list[Series], steps: bool = False) -> None:
-    for series in layers:
-        x, estimate, low, high = series.columns()
-        band: Any = "mid" if steps else None
-        axes.fill_between(x, low, high, color=series.colour, alpha=0.2, linewidth=0, step=band)
-        axes.plot(
-            x,
-            estimate,
-            color=series.colour,
-            linestyle=series.dashes,
-            linewidth=1.1,
-            marker=series.marker if len(x) <= 14 else "",
-            markersize=2.5,
-            drawstyle="steps-mid" if steps else "default",
-        )
+def _lines(axes: Axes, layers: list[Series], steps: bool) -> None:
+    """Draw lines within bands for their intervals. Only lines of few points get markers."""
+    band: Any = "mid" if steps else None
+    look: dict[str, Any] = {"drawstyle": "steps-mid" if steps else "default", "markersize": 2.5}
+    for x, estimate, low, high, _, _, colour, dashes, marker in layers:
+        axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0, step=band)
+        marker = marker if len(x) <= 14 else ""
+        axes.plot(x, estimate, color=colour, linestyle=dashes, linewidth=1.1, marker=marker, **look)
 
 
-def steps(axes: Axes, layers: list[Series]) -> None:
-    lines(axes, layers, steps=True)
-
-
-def bars(axes: Axes, layers: list[Series]) -> None:
-    places = np.unique(np.concatenate([series.columns()[0] for series in layers]))
+def _vertical_bars(axes: Axes, layers: list[Series]) -> None:
+    """Draw the series side by side, within the least distance between two places."""
+    places = np.unique(np.concatenate([series.x for series in layers]))
     room = 0.8 * (np.diff(places).min() if len(places) > 1 else 1)
     for series in layers:
-        x, estimate, low, high = series.columns()
-        x = x + series.offset(room)
-        axes.bar(x, estimate, room / series.count, color=series.colour)
-        axes.vlines(x, low, high, color="0.15", linewidth=0.6)
+        x = series.dodged(room)
+        axes.bar(x, series.estimate, room / series.slots, color=series.colour)
+        axes.vlines(x, series.low, series.high, color="0.15", linewidth=0.6)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
-def signed_bars(axes: Axes, layers: list[Series]) -> None:
-    """The bars of a row share its height, whichever colours it has."""
-    places = [series.columns()[0] for series in layers]
-    count, drawn = (
-        np.bincount(np.concatenate(places).astype(int)),
-        np.zeros(1 + int(max(map(max, places)))),
-    )
+def _horizontal_bars(axes: Axes, layers: list[Series]) -> None:
+    """Draw bars in named rows. A row's height is divided among the series that it has."""
+    count = np.bincount(np.concatenate([series.x for series in layers]).astype(int))
+    drawn = np.zeros(len(count))
     for series in layers:
-        place, estimate, low, high = series.columns()
-        row = place.astype(int)
-        middle = place + 0.8 * ((drawn[row] + 0.5) / count[row] - 0.5)
-        axes.barh(middle, estimate, 0.8 / count[row], color=series.colour)
-        axes.hlines(middle, low, high, color="0.15", linewidth=0.6)
+        row = series.x.astype(int)
+        middle = row + 0.8 * ((drawn[row] + 0.5) / count[row] - 0.5)
+        axes.barh(middle, series.estimate, 0.8 / count[row], color=series.colour)
+        axes.hlines(middle, series.low, series.high, color="0.15", linewidth=0.6)
         drawn[row] += 1
 
 
-def stacked(axes: Axes, layers: list[Series], over_age: bool) -> None:
-    places = np.unique(np.concatenate([series.columns()[0] for series in layers]))
+def _stacked(axes: Axes, layers: list[Series], vertical: bool) -> None:
+    """Draw each series on top of those before it, as areas or as bars, without intervals."""
+    places = np.unique(np.concatenate([series.x for series in layers]))
     base = np.zeros(len(places))
     for series in layers:
-        x, estimate, _, _ = series.columns()
-        height = np.zeros(len(places))
-        height[np.searchsorted(places, x)] = np.nan_to_num(estimate)
-        if over_age:
-            axes.fill_between(places, base, base + height, color=series.colour, linewidth=0)
+        size = np.zeros(len(places))
+        size[np.searchsorted(places, series.x)] = np.nan_to_num(series.estimate)
+        if vertical:
+            axes.fill_between(places, base, base + size, color=series.colour, linewidth=0)
             axes.margins(0)
         else:
-            axes.barh(
-                places, height, 0.7, base, color=series.colour, edgecolor="white", linewidth=0.4
-            )
-        base = base + height
+            axes.barh(places, size, 0.7, base, color=series.colour, ec="white", linewidth=0.4)
+        base = base + size
