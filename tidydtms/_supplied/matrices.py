@@ -1,4 +1,20 @@
-"""Chains from tables of probabilities or rates."""
+"""Chains from a user's table of transition probabilities or rates.
+
+Probabilities are checked, rescaled to sum to 1, and used as they are.
+
+Rates are constant within each interval. Over an interval of length n with the generator Q, the
+probabilities are P = exp(Q n). The mean share of the interval that is spent in each state is M, the
+integral of exp(Q n t) for t from 0 to 1. Both are blocks of one matrix exponential:
+
+    exp([[Q n, I], [0, 0]]) = [[P, M], [0, I]].
+
+A move that is timed at the fraction f of the interval gives P (1 - f) of the interval to its
+destination, so the timing f = 1 - M / P makes the time in every state exact. Where a state is left
+so fast that M > P, f is cut at 0. The time alive stays exact even then.
+
+A covariance matrix is factored into loadings [row of the table, column] on independent standard
+normal variables. The `..._errors` here are such loadings too, carried on by the delta method.
+"""
 
 from __future__ import annotations
 
@@ -14,106 +30,74 @@ from tidydtms._core.errors import LIMITS, DataWarning, DtmsError, GridWarning, c
 from tidydtms._core.uncertainty import Block, new_source, root
 from tidydtms._supplied.tabular import ChainOptions, MovesTable, read_initial_shares
 
-# Probabilities and timings from rates that are constant within each interval.
-#
-# Over an interval of length n with generator Q, the probabilities are P = exp(Q n), and the mean
-# share of the interval spent in each state is M = the integral of exp(Q n t) for t from 0 to 1. Both
-# are blocks of exp([[Q n, I], [0, 0]]). A move timed at the fraction f gives P (1 - f) of the interval
-# to its destination, so f = 1 - M / P makes the time in every state exact. Only where a state is left
-# so fast that M > P is f cut at 0; the time alive stays exact even then.
-
-
 _MOST_MISSED = 0.1
+"""The share of the entries into a state that the grid may miss without a warning."""
 
 
-class Solved(NamedTuple):
-    """Each is [interval, origin, destination]; the shifts have a further axis of columns."""
+class _Matrices(NamedTuple):
+    """One group's arrays [interval of the table, origin, destination], for one step in each."""
 
-    rates: Array
     probabilities: Array
-    shifts: Array
-    timing: Array
-    timing_shifts: Array
+    probability_errors: Array
+    """Like `timing_errors`, it has a further axis of columns."""
+    timing: Array | None = None
+    timing_errors: Array | None = None
+    supplied: Array | None = None
+    """[interval, origin]: whether the table has rows for that origin. None if it has them all."""
 
 
-def solve_rates(table: MovesTable, group: int, lengths: Array, loadings: Array) -> Solved:
-    """For one step, of these `lengths`, in each of the table's intervals."""
-    rows, place, rates, supplied = table.of_group(group)
-    if not supplied.all():
-        raise table.no_row(group, *np.argwhere(~supplied)[0])
-    (_, living, count), (interval, origin, destination) = rates.shape, place
-    each = np.arange(living)
-    stated = rates[:, each, each]
-    leaving = rates.sum(axis=-1) - stated
-    wrong = np.zeros(len(table.value), dtype=bool)
-    off = (stated != 0) & (np.abs(stated + leaving) > SUM_SLACK * leaving)
-    wrong[rows] = (origin == destination) & off[interval, origin]
-    table.refuse(wrong, "is not minus the sum of the others", "Leave out the rows for staying.")
-    rates[:, each, each] = -leaving
+def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOptions) -> ChainData:
+    """Build the chain of a table whose values are `what`: "probability" or "rate"."""
+    table = MovesTable(df, what, options)
+    edges, source = table.subdivide()
+    close = read_close(options.close, table.states)
+    initial = {table.states.living[0]: 1} if options.initial is None else options.initial
+    initials = read_initial_shares(initial, table.index, table.states)
+    loadings = _read_covariance(cov, len(table.value))
 
-    block = np.zeros((len(rates), 2 * count, 2 * count))
-    block[:, :living, :count] = rates * lengths[:, None, None]
-    linked = np.linalg.matrix_power(
-        (block[:, :count, :count] != 0) | np.eye(count, dtype=bool), count
-    )
-    block[:, :count, count:] = np.eye(count)
-    probabilities, spent = np.split(scipy.linalg.expm(block)[:, :living].clip(0), 2, axis=-1)
-    probabilities = probabilities * linked[:, :living]
-    fraction = 1 - ratio(spent, probabilities)
-    moves = (probabilities > 0) & ~np.eye(living, count, dtype=bool)
-    timing = np.where(moves, fraction.clip(0, 1), 0.5)
-
-    slopes = np.zeros((len(rates), living, 2 * count, loadings.shape[1]))
-    for row, a, i, j in zip(rows, interval, origin, destination, strict=True):
-        if i != j and loadings[row].any():
-            change = np.zeros(block.shape[1:])
-            change[i, j], change[i, i] = lengths[a], -lengths[a]
-            slope = scipy.linalg.expm_frechet(block[a], change, compute_expm=False)
-            slopes[a] += slope[:living, :, None] * loadings[row]
-    shifts, spent_shifts = np.split(slopes, 2, axis=2)
-    varies = (moves & (timing == fraction))[..., None]
-    of_fraction = ratio((1 - timing[..., None]) * shifts - spent_shifts, probabilities[..., None])
-    return Solved(rates, normalise(probabilities), shifts, timing, np.where(varies, of_fraction, 0))
-
-
-def warn_of_double_moves(chain: ChainData, rates: list[Array]) -> None:
-    """Compare each cohort's entries into living states on the grid with those in continuous time.
-
-    `rates` are [group][interval, origin, destination].
-    """
-    living, lengths, missed = len(chain.states.living), np.diff(chain.edges), 0.0
-    moves = 1 - np.eye(living)
-    for group, generator in zip(chain.groups, rates, strict=True):
-        assert group.timing is not None
-        alive, counted, made = group.initial, np.zeros(living), np.zeros(living)
-        for interval, length in enumerate(lengths):
-            if chain.close == "open" and interval == len(lengths) - 1:  # add up all its repeats
-                staying = (1 - 1e-6) * group.probabilities[interval, :, :living]
-                alive = np.linalg.solve(np.eye(living) - staying.T, alive)
-            flows = alive[:, None] * group.probabilities[interval]
-            before = flows * np.where(np.eye(*flows.shape), 1, group.timing[interval])
-            lived = (before.sum(axis=1) + (flows - before).sum(axis=0)[:living]) * length
-            counted += (flows[:, :living] * moves).sum(axis=0)
-            made += lived @ (generator[interval, :, :living] * moves)
-            alive = flows[:, :living].sum(axis=0)
-        common = made > 0.05 * made.sum()
-        missed = max([missed, *(1 - counted[common] / made[common])])
-    if missed > _MOST_MISSED:
-        fastest = max(float(np.abs(generator).max()) for generator in rates)
-        shortest = lengths.sum() / LIMITS["intervals"]
-        parts = [n for n in (1, 2, 4, 12, 52, 365) if 1 / n >= shortest]
-        enough = [n for n in parts if fastest / n < 0.04][:1] or parts[-1:]
-        example = f", such as 1/{enough[0]}" if enough and 1 / enough[0] < lengths.max() else ""
-        warn(
-            GridWarning,
-            f"At these rates two moves within an interval are likely, and the grid misses {missed:.0%} "
-            "of the entries into some state. Total life is exact, but episodes and risks come out "
-            f"too low. Divide the intervals with a short `step`{example}.",
+    groups, generators = [], []
+    notes: dict[str, str] = {}
+    for number, label in enumerate(table.index.labels):
+        if what == "rate":
+            generator = _generator(table, number)
+            generators.append(generator[source])
+            lengths = np.diff(table.edges) / np.bincount(source)
+            matrices = _from_rates(table, number, generator, lengths, loadings)
+        else:
+            matrices = _from_probabilities(table, number, loadings, notes)
+        timing, timing_errors, supplied = (
+            None if array is None else array[source]
+            for array in (matrices.timing, matrices.timing_errors, matrices.supplied)
         )
+        if close == "exit" and timing is not None and timing_errors is not None:
+            # In the last interval everyone dies by the closing rule, and not at the rates.
+            timing[-1] = 0.5
+            timing_errors[-1] = 0
+        group = Group(
+            label=label,
+            values=table.index.values[number],
+            probabilities=matrices.probabilities[source],
+            initial=initials[number],
+            variation=_variation(matrices.probability_errors, source, timing_errors),
+            timing=timing,
+            supplied=supplied,
+        )
+        _check_reachable_rows(table, number, group, source, endless=close == "open")
+        groups.append(group)
+    for note in notes.values():
+        warn(DataWarning, note)
+    blocks = () if cov is None else (Block(new_source(), "supplied", loadings.shape[1]),)
+    chain = ChainData(table.states, edges, close, tuple(groups), blocks, from_rates=what == "rate")
+    chain.warn_of_survivors()
+    if generators:
+        _warn_of_double_moves(chain, generators)
+    return chain
 
 
 def _read_covariance(cov: Any, rows: int) -> Array:
-    """Loadings [row, column] for a covariance matrix."""
+    """Return loadings L [row, column] with L L' = `cov`. Without a `cov` there are no columns."""
+    if cov is None:
+        return np.empty((rows, 0))
     check_limit("parameters", rows, "Leave out `cov`, or pass fewer groups at a time.")
     try:
         matrix = np.asarray(cov, dtype=float)
@@ -131,14 +115,32 @@ def _read_covariance(cov: Any, rows: int) -> Array:
         raise DtmsError(
             "`cov` is not a covariance matrix: it must be symmetric and positive semi-definite."
         )
+    # With this last column, a `cov` of zeros gives errors of 0, and not unknown errors.
     return np.column_stack([loadings, np.zeros(rows)])
 
 
-def _probabilities(
+def _variation(errors: Array, source: Array, timing_errors: Array | None) -> Variation | None:
+    """Lay out the errors of the probabilities on the chain's grid, or return None without any.
+
+    `errors` are on the table's grid, and `source` is the table's interval for each of the chain's.
+    A short step makes the result large, so it is filled in place.
+    """
+    _, living, states, columns = errors.shape
+    if not columns:
+        return None
+    local = np.zeros((len(source) * living * states + living, columns))
+    of_moves = local[:-living].reshape(-1, living, states, columns)  # the initial shares are fixed
+    np.take(errors, source, axis=0, out=of_moves, mode="clip")  # the default mode makes a copy
+    timing = None if timing_errors is None else timing_errors.reshape(-1, columns)
+    return Variation(None, local, timing)
+
+
+def _from_probabilities(
     table: MovesTable, group: int, loadings: Array, notes: dict[str, str]
-) -> tuple[Array, Array, Array]:
-    """The probabilities, their loadings, and where they were supplied."""
-    rows, place, probabilities, supplied = table.of_group(group)
+) -> _Matrices:
+    """Check and rescale a group's probabilities. `notes` collects one warning of each kind."""
+    probabilities = table.arrange(group, table.value)
+    supplied = table.supplied(group)
     sums = probabilities.sum(axis=-1)
     off = np.where(supplied, np.abs(sums - 1), 0)
     interval, origin = np.unravel_index(off.argmax(), off.shape)
@@ -150,78 +152,144 @@ def _probabilities(
         raise DtmsError(f"{worst}, not 1. Add the missing rows, staying included, or correct them.")
     if off.max() > SUM_NOISE:
         notes.setdefault("sum", f"{worst}. All sums were rescaled to 1.")
-    probabilities[~supplied, -1] = 1  # any finite value will do where nobody is
+    probabilities[~supplied, -1] = 1  # any finite value will do for a state that nobody is in
     sums = probabilities.sum(axis=-1, keepdims=True)
     probabilities /= sums
-    shifts = np.zeros((*probabilities.shape, loadings.shape[1]))
-    shifts[place] = loadings[rows]
-    drift = shifts.sum(axis=2, keepdims=True)
-    if np.abs(drift).max(initial=0) > 1e-2 * np.abs(shifts).max(initial=0):
+    errors = table.arrange(group, loadings)
+    sum_errors = errors.sum(axis=2, keepdims=True)
+    if np.abs(sum_errors).max(initial=0) > 1e-2 * np.abs(errors).max(initial=0):
         notes["cov"] = (
             "Under `cov`, the probabilities from one state do not keep a sum of 1, so it was "
             "adjusted as for shares of their sum. Include their negative covariances to avoid this."
         )
-    return probabilities, (shifts - probabilities[..., None] * drift) / sums[..., None], supplied
+    errors = (errors - probabilities[..., None] * sum_errors) / sums[..., None]  # the quotient rule
+    return _Matrices(probabilities, errors, supplied=None if supplied.all() else supplied)
 
 
-def _check_rows(table: MovesTable, number: int, group: Group, source: Array, endless: bool) -> None:
-    """Every state that the cohort can reach needs a row, in the repeats of an open interval too."""
-    assert group.supplied is not None
-    living, last = len(group.initial), len(source) - 1
+def _check_reachable_rows(
+    table: MovesTable, number: int, group: Group, source: Array, endless: bool
+) -> None:
+    """Refuse a table without rows for a state that the cohort can reach.
+
+    If the last interval is `endless`, it is repeated once for each living state, which is enough
+    to reach every state that can be reached.
+    """
+    if group.supplied is None:
+        return
+    living = len(group.initial)
+    last = len(source) - 1
     reached = group.initial > 0
-    for interval in range(last + 1 + living * endless):
-        note = ", where the open interval repeats" if interval > last else ""
-        interval = min(interval, last)
+    for step in range(last + 1 + (living if endless else 0)):
+        interval = min(step, last)
         lacking = reached & ~group.supplied[interval]
         if lacking.any():
+            note = ", where the open interval repeats" if step > last else ""
             raise table.no_row(number, source[interval], int(lacking.argmax()), note)
         reached = reached @ (group.probabilities[interval, :, :living] > 0)
 
 
-def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOptions) -> ChainData:
-    """`what` is "probability" or "rate"."""
-    table = MovesTable(df, what, options)
-    states, index, (edges, source) = table.states, table.index, table.subdivide()
-    close = read_close(options.close, states)
-    initial = {states.living[0]: 1} if options.initial is None else options.initial
-    initials = read_initial_shares(initial, index, states)
-    rows = len(table.value)
-    loadings = np.empty((rows, 0)) if cov is None else _read_covariance(cov, rows)
+def _generator(table: MovesTable, group: int) -> Array:
+    """Return a group's rates [interval, origin, destination], with rows that sum to 0."""
+    supplied = table.supplied(group)
+    if not supplied.all():
+        raise table.no_row(group, *np.argwhere(~supplied)[0])
+    rates = table.arrange(group, table.value)
+    living = np.arange(rates.shape[1])
+    rates[:, living, living] = 0
+    rates[:, living, living] = -rates.sum(axis=-1)
+    return rates
 
-    groups: list[Group] = []
-    rates, notes = [], dict[str, str]()
-    for number, (label, values) in enumerate(zip(index.labels, index.values, strict=True)):
-        timing = timing_shifts = supplied = None
-        if what == "rate":
-            lengths = np.diff(table.edges) / np.bincount(source)
-            solved = solve_rates(table, number, lengths, loadings)
-            probabilities, shifts = solved.probabilities, solved.shifts
-            timing, timing_shifts = solved.timing[source], solved.timing_shifts[source]
-            if close == "exit":  # the last deaths are by decree, not at the rates
-                timing[-1], timing_shifts[-1] = 0.5, 0
-            rates.append(solved.rates[source])
-        else:
-            probabilities, shifts, present = _probabilities(table, number, loadings, notes)
-            supplied = None if present.all() else present[source]
-        variation = None if cov is None else _variation(shifts[source], timing_shifts)
-        group = Group(
-            label, values, probabilities[source], initials[number], variation, timing, supplied
+
+def _from_rates(
+    table: MovesTable, group: int, generator: Array, lengths: Array, loadings: Array
+) -> _Matrices:
+    """Compute P and the timing f of the module's docstring, for steps of these `lengths`."""
+    intervals, living, states = generator.shape
+    exponent = np.zeros((intervals, 2 * states, 2 * states))
+    exponent[:, :living, :states] = generator * lengths[:, None, None]
+    exponent[:, :states, states:] = np.eye(states)
+    probabilities, spent = np.split(scipy.linalg.expm(exponent)[:, :living].clip(0), 2, axis=-1)
+    # Where no path of moves leads to a destination, rounding must not leave a tiny probability.
+    direct = (exponent[:, :states, :states] != 0) | np.eye(states, dtype=bool)
+    probabilities = probabilities * np.linalg.matrix_power(direct, states)[:, :living]
+    fraction = 1 - ratio(spent, probabilities)
+    moves = (probabilities > 0) & ~np.eye(living, states, dtype=bool)
+    timing = np.where(moves, fraction.clip(0, 1), 0.5)
+
+    errors = _exponential_errors(exponent, lengths, table.arrange(group, loadings))
+    probability_errors, spent_errors = np.split(errors, 2, axis=2)
+    # From f = 1 - M / P follows df = ((1 - f) dP - dM) / P. A timing that was cut is fixed.
+    varies = moves & (timing == fraction)
+    timing_errors = (1 - timing[..., None]) * probability_errors - spent_errors
+    timing_errors /= np.where(varies, probabilities, np.inf)[..., None]
+    return _Matrices(normalise(probabilities), probability_errors, timing, timing_errors)
+
+
+def _exponential_errors(exponent: Array, lengths: Array, rate_errors: Array) -> Array:
+    """Return the errors of P and M, side by side, as [interval, origin, 2 x destination, column].
+
+    `rate_errors` are [interval, origin, destination, column]. An interval's exponential depends
+    only on that interval's rates. So its derivative is taken once for each of those rates, and one
+    matrix product then applies the derivatives to all columns.
+    """
+    intervals, living, states, columns = rate_errors.shape
+    errors = np.zeros((intervals, living, 2 * states, columns))
+    estimated = rate_errors.any(axis=-1) & ~np.eye(living, states, dtype=bool)
+    for interval, length in enumerate(lengths):
+        slopes = np.empty((living, 2 * states, estimated[interval].sum()))
+        for rate, (origin, destination) in enumerate(np.argwhere(estimated[interval])):
+            change = np.zeros(exponent.shape[1:])
+            change[origin, destination] = length
+            change[origin, origin] = -length
+            slope = scipy.linalg.expm_frechet(exponent[interval], change, compute_expm=False)
+            slopes[..., rate] = slope[:living]
+        errors[interval] = np.tensordot(slopes, rate_errors[interval, estimated[interval]], axes=1)
+    return errors
+
+
+def _missed_entries(chain: ChainData, group: Group, generator: Array) -> float:
+    """Return the greatest share of the entries into a living state that the grid does not count.
+
+    The grid sees at most one move in an interval. In continuous time, the number of entries is the
+    time lived in each origin times the rate. States with under 5% of all entries are ignored.
+    """
+    assert group.timing is not None
+    living = len(group.initial)
+    moves = 1 - np.eye(living)
+    alive = group.initial
+    on_grid, continuous = np.zeros((2, living))
+    for interval, length in enumerate(np.diff(chain.edges)):
+        if chain.close == "open" and interval == len(generator) - 1:
+            # Sum over all its repeats. The factor keeps the sum finite even if nobody dies.
+            staying = (1 - 1e-6) * group.probabilities[interval, :, :living]
+            alive = np.linalg.solve(np.eye(living) - staying.T, alive)
+        flows = alive[:, None] * group.probabilities[interval]
+        before = flows * np.where(np.eye(*flows.shape), 1, group.timing[interval])
+        lived = (before.sum(axis=1) + (flows - before).sum(axis=0)[:living]) * length
+        on_grid += (flows[:, :living] * moves).sum(axis=0)
+        continuous += lived @ (generator[interval, :, :living] * moves)
+        alive = flows[:, :living].sum(axis=0)
+    common = continuous > 0.05 * continuous.sum()
+    return float((1 - on_grid[common] / continuous[common]).max(initial=0))
+
+
+def _warn_of_double_moves(chain: ChainData, generators: list[Array]) -> None:
+    """Warn if the grid is too coarse for the rates, which are given for each group.
+
+    The step that the warning suggests is the longest calendar unit in which the fastest rate
+    gives under 0.04 moves, or else the shortest that the limit on intervals allows.
+    """
+    pairs = zip(chain.groups, generators, strict=True)
+    missed = max(_missed_entries(chain, group, generator) for group, generator in pairs)
+    if missed > _MOST_MISSED:
+        lengths = np.diff(chain.edges)
+        fastest = max(float(np.abs(generator).max()) for generator in generators)
+        parts = [n for n in (1, 2, 4, 12, 52, 365) if 1 / n >= lengths.sum() / LIMITS["intervals"]]
+        enough = [n for n in parts if fastest / n < 0.04][:1] or parts[-1:]
+        example = f", such as 1/{enough[0]}" if enough and 1 / enough[0] < lengths.max() else ""
+        warn(
+            GridWarning,
+            "At these rates two moves within an interval are likely, and the grid misses "
+            f"{missed:.0%} of the entries into some state. Total life is exact, but episodes and "
+            f"risks come out too low. Divide the intervals with a short `step`{example}.",
         )
-        if supplied is not None:
-            _check_rows(table, number, group, source, endless=close == "open")
-        groups.append(group)
-    for note in notes.values():
-        warn(DataWarning, note)
-    blocks = () if cov is None else (Block(new_source(), "supplied", loadings.shape[1]),)
-    chain = ChainData(states, edges, close, tuple(groups), blocks, from_rates=bool(rates))
-    chain.warn_of_survivors()
-    if rates:
-        warn_of_double_moves(chain, rates)
-    return chain
-
-
-def _variation(shifts: Array, timing: Array | None) -> Variation:
-    """From shifts [interval, origin, destination, column]. The initial shares are fixed."""
-    _, living, _, columns = shifts.shape
-    local = np.vstack([shifts.reshape(-1, columns), np.zeros((living, columns))])
-    return Variation(None, local, None if timing is None else timing.reshape(-1, columns))
