@@ -27,7 +27,7 @@ __all__: list[str] = []
 
 
 class _UnsupportedError(DtmsError, AttributeError):
-    """A verb that only pandas frames have."""
+    """The error for a verb that only pandas frames have."""
 
 
 class _DaskAccessor(Fitting):
@@ -39,8 +39,8 @@ class _DaskAccessor(Fitting):
     def _fit(self, options: FitOptions, scope: Scope) -> Model:
         if options.replicates is not None:
             raise DtmsError(
-                "`replicates` is not supported on a Dask DataFrame. Fit the columns that are used with "
-                "pandas, or name `cluster` and `strata`."
+                "`replicates` is not supported on a Dask DataFrame. Fit the columns that are used "
+                "with pandas, or name `cluster` and `strata`."
             )
         plan = FitPlan(self._frame._meta, options, scope)
         if plan.columns.id_parts:
@@ -51,8 +51,8 @@ class _DaskAccessor(Fitting):
         if name.startswith("_") or not hasattr(Accessor, name):
             raise AttributeError(name)
         raise _UnsupportedError(
-            f"`{name}` is not supported on a Dask DataFrame. Call ddf.dtms.fit(), and use the model "
-            "that it returns."
+            f"`{name}` is not supported on a Dask DataFrame. Call ddf.dtms.fit(), and use the "
+            "model that it returns."
         )
 
 

@@ -1,4 +1,4 @@
-"""A fitted model's inside. Nothing in it changes once it is made."""
+"""All that a fitted `Model` holds. Nothing in it changes once it is made."""
 
 from __future__ import annotations
 
@@ -25,16 +25,16 @@ class Ages:
     """The ages in the transitions that were used."""
 
     observed: Lattice
-    """From the youngest start age, rounded down if start ages are ragged."""
+    """The grid from the youngest start age, which is rounded down if start ages are ragged."""
     grid: Lattice
-    """The same, or from the `base_age` given to the fit."""
+    """The default grid of chains: the observed one, or that from the `base_age` of the fit."""
     youngest: float
     oldest: float
     by_category: Cells | None = None
-    """The youngest `age` and the oldest `END` in each combination of the covariates that narrow a group."""
+    """The youngest `age` and the oldest `END`, by the covariates that narrow a group."""
 
     def of_group(self, levels: Mapping[str, float]) -> tuple[float, float]:
-        """Those of the transitions with these values, or of all if there are none."""
+        """Return the youngest and oldest age with these values, or overall if nobody has them."""
         if self.by_category is None or not levels:
             return self.youngest, self.oldest
         chosen = np.logical_and.reduce([self.by_category[n] == v for n, v in levels.items()])
@@ -45,29 +45,33 @@ class Ages:
 
 @dataclass(frozen=True)
 class Fit:
+    """The estimates of all `by` groups, their errors, and what was learned about the data."""
+
     options: FitOptions
     formula: str | None
-    """As fitted, with `origin`."""
+    """The formula as fitted, with `origin`; or None under method="counts"."""
     audit: Audit
     ages: Ages
     covariates: dict[str, Covariate]
     groups: FitGroups
     group_fits: Sequence[GroupFit]
     delta: DeltaErrors
+    """The asymptotic errors, from which a normal bootstrap draws."""
     errors: Errors
-    """The delta method again, or a bootstrap."""
+    """The errors that results get: the asymptotic ones, or those from replicates."""
     inference: str
     """How the errors were computed, in words."""
     likelihoods: Sequence[GroupLikelihood] | None
-    """The fits with their cells, if those are in this process."""
+    """Each group's fit with its cells, or None if the cells stayed on Dask workers."""
     cluster_scores: ClusterScores | None
-    """The clusters, if those are in this process."""
+    """The clusters, or None for a Dask fit."""
     in_one_cluster: Sequence[Mapping[str, float]] = ()
-    """Values of covariates, as cells hold them, whose error the design cannot tell."""
+    """The values of covariates, as the cells hold them, whose transitions lie in one cluster."""
     people: People | None = None
-    """For averages, if they are in this process."""
+    """The cells to average over, or None for a Dask fit with numeric covariates."""
 
     def has_error(self, levels: Mapping[str, float]) -> bool:
+        """Return whether the design can tell the error of results for these values of covariates."""
         return not any(lonely.items() <= levels.items() for lonely in self.in_one_cluster)
 
     @property
@@ -80,11 +84,12 @@ class Fit:
 
     @property
     def nobs(self) -> int:
+        """The number of transitions that were used."""
         return self.audit.used("pairs")
 
     @property
     def unit_weight(self) -> float:
-        """The mean weight of a transition."""
+        """The mean weight of a transition. The criteria divide by it, to be free of its scale."""
         return float(self.starts.cells.weight.sum() / self.nobs)
 
     @property

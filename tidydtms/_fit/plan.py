@@ -22,6 +22,8 @@ DEFAULT_FORMULA = "age + I(age**2)"
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The arguments of `fit`, as the user gave them. Its docstring describes them."""
+
     formula: str = DEFAULT_FORMULA
     method: str = "logit"
     by: Any = None
@@ -32,13 +34,15 @@ class FitOptions:
     forbid: Any = None
     panel: PanelOptions = field(default_factory=lambda: PanelOptions())
     grid: Mapping[str, Any] = field(default_factory=dict)
-    """The defaults for chains."""
+    """The defaults for chains, such as `base_age`."""
     penalty: float = 0
     replicates: ReplicateWeights | None = None
     earlier: Hashable = None
-    """A column on the observation before a pair. Pairs that have none are left out."""
+    """For the Markov test, a column about the observation before a pair. Pairs in which it is
+    missing are left out."""
 
     def check(self) -> None:
+        """Refuse values and combinations that are wrong whatever the data."""
         check_options(self.panel)
         check_choice("method", self.method, ("logit", "counts"))
         check_choice("cov", self.cov, ("cluster", "model"))
@@ -99,19 +103,21 @@ class FitPlan:
 
         weights, cluster, strata = map(column, ("weights", "cluster", "strata"))
         replicates = () if options.replicates is None else options.replicates.find(schema, weights)
-        self.roles = Roles(
-            by | terms, weights, None if cluster == self.columns.id else cluster, strata, replicates
-        )
+        if cluster == self.columns.id:  # subjects are the clusters anyway
+            cluster = None
+        self.roles = Roles(by | terms, weights, cluster, strata, replicates)
         self.codes = missing_codes(schema, options.panel.get("missing"), self.columns, self.names)
 
     @property
     def names(self) -> list[Hashable]:
+        """All columns that the fit reads, each once."""
         return list(dict.fromkeys([*self.columns.names, *self.roles.names]))
 
 
 def _read_by(
     schema: pd.DataFrame, by: Any, columns: Columns, terms: Mapping[str, Hashable]
 ) -> dict[str, Hashable]:
+    """Return the column of each `by` variable. `terms` are the formula's columns."""
     if isinstance(by, Mapping):
         raise DtmsError(
             "`by` in fit() takes column names. Choose values in the verbs' `by` or `at`."

@@ -32,7 +32,7 @@ Kind = Literal["brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap"]
 
 @dataclass(frozen=True)
 class ReplicateWeights:
-    """What `replicate_weights` returns."""
+    """A description of replicate weights. `replicate_weights` makes one, and explains the fields."""
 
     columns: tuple[Hashable, ...]
     kind: str
@@ -41,40 +41,38 @@ class ReplicateWeights:
     mse: bool
 
     def find(self, frame: pd.DataFrame, weights: Hashable) -> tuple[Hashable, ...]:
-        """The frame's own columns, with those of a pattern in the frame's order."""
+        """Return the frame's columns of replicate weights. A pattern never matches `weights`."""
         found: list[Hashable] = []
         for name in self.columns:
             if isinstance(name, str) and name not in frame.columns and set(name) & set("*?["):
                 others = [c for c in frame.columns if c != weights]
                 matches = [c for c in others if fnmatch.fnmatchcase(str(c).lower(), name.lower())]
                 if not matches:
-                    raise unknown(
-                        "columns: none matches", name, frame.columns, "Check `replicates`."
-                    )
+                    what = "columns: none matches"
+                    raise unknown(what, name, frame.columns, "Check `replicates`.")
                 found += matches
             else:
                 found.append(find(frame, name, "Check `replicates`."))
         if len(set(found)) < max(len(found), 2):
             raise DtmsError(
-                f"`replicates` needs two columns or more, each named once, but has {listing(found)}."
+                "`replicates` needs two columns or more, each named once, but has "
+                f"{listing(found)}."
             )
         if isinstance(self.scale, tuple) and len(self.scale) != len(found):
             raise DtmsError(
-                f"`scale` has {counted(len(self.scale), 'number')}, but there are {len(found)} columns "
-                "of replicate weights. Give a single number, or a list with one for each column."
+                f"`scale` has {counted(len(self.scale), 'number')}, but there are {len(found)} "
+                "columns of replicate weights. Give a single number, or a list with one for each "
+                "column."
             )
         return tuple(found)
 
     def block(self, count: int, rank: int) -> Block:
-        """The random variables of so many replicates, whose weights have that rank."""
+        """Return the `Block` of `count` replicates, whose weights have this `rank`."""
         if rank < 2:
             raise DtmsError(
                 "The replicate weights are all alike, or multiples of one another, so they show no "
                 "variation. Check the columns in `replicates`."
             )
-        return Block(new_source(), self.kind, count, None, design_df(rank - 1), self.scaling(count))
-
-    def scaling(self, count: int) -> Scaling:
         defaults = {
             "brr": 1 / count,
             "fay": 1 / (count * (1 - (self.rho or 0)) ** 2),
@@ -85,7 +83,8 @@ class ReplicateWeights:
         }
         scale = defaults[self.kind] if self.scale is None else self.scale
         scales = tuple(np.broadcast_to(np.asarray(scale, float), count).tolist())
-        return Scaling(scales, self.mse, exchangeable=not self.kind.startswith("jk"))
+        scaling = Scaling(scales, self.mse, exchangeable=not self.kind.startswith("jk"))
+        return Block(new_source(), self.kind, count, df=design_df(rank - 1), scaling=scaling)
 
 
 def replicate_weights(
@@ -125,17 +124,14 @@ def replicate_weights(
     check_choice("kind", kind_name, get_args(Kind))
     if rho is not None and (kind_name != "fay" or not 0 <= finite_number("rho", rho) < 1):
         raise DtmsError(
-            f"`rho` is for kind='fay' only, and must be at least 0 and below 1. Here `rho` is {rho} "
-            f"and `kind` is {kind!r}."
+            f"`rho` is for kind='fay' only, and must be at least 0 and below 1. Here `rho` is "
+            f"{rho} and `kind` is {kind!r}."
         )
-    needed = {"fay": ("rho", rho), "jkn": ("scale", None)}.get(kind_name)
-    if scale is None and needed is not None and needed[1] is None:
-        raise DtmsError(
-            f"kind={kind!r} needs `{needed[0]}`, which the survey's documentation gives."
-        )
-    if isinstance(scale, Mapping) or (
-        isinstance(scale, pd.Series) and scale.index.dtype.kind == "O"
-    ):
+    if scale is None and rho is None and kind_name in ("fay", "jkn"):
+        needed = "rho" if kind_name == "fay" else "scale"
+        raise DtmsError(f"kind={kind!r} needs `{needed}`, which the survey's documentation gives.")
+    labelled = isinstance(scale, pd.Series) and scale.index.dtype.kind == "O"
+    if labelled or isinstance(scale, Mapping):
         if set(scale.keys()) != set(as_list(columns)):
             raise DtmsError("If `scale` is given by name, `columns` must list exactly those names.")
         scale = [scale[name] for name in as_list(columns)]
@@ -148,20 +144,22 @@ def replicate_weights(
 
 
 def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) -> Array:
-    """[pair, replicate], for the pairs whose main `weight` is above 0."""
+    """Return the replicate weights [pair, replicate] of the pairs whose main `weight` is above 0."""
     used = weight > 0
-    values, revived = np.empty((len(columns), np.count_nonzero(used))), []
+    values = np.empty((len(columns), np.count_nonzero(used)))
+    revived = []
     for row, name in zip(values, columns, strict=True):
         column = to_numbers(get(pairs.frame, name).iloc[pairs.row], name)
         wrong = (column < 0) | (np.isnan(column) & used)
         if wrong.any():
             raise DtmsError(
                 f"Replicate weight {name!r} is {'negative' if column[wrong][0] < 0 else 'missing'} "
-                f"({pairs.place(pairs.row[wrong])}). Give each row that has a weight a replicate weight "
-                "of 0 or more, or set its weight to 0."
+                f"({pairs.place(pairs.row[wrong])}). Give each row that has a weight a replicate "
+                "weight of 0 or more, or set its weight to 0."
             )
         row[:] = column[used]
-        revived += [name] * bool((column[~used] > 0).any())
+        if (column[~used] > 0).any():
+            revived.append(name)
     if revived:
         warn(
             DataWarning,
@@ -169,13 +167,11 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
             f"{listing(revived, 3)} {agreeing(revived, 'is', 'are')} above 0 there. Set their "
             "replicate weights to 0 to confirm.",
         )
+    # Full weights add up to about the main weight, and their mean over the replicates varies from
+    # pair to pair as the main weight does. Factors have a mean of about 1 for every pair.
     share = np.median(values.sum(axis=1)) / weight.sum()
-    # Over the replicates, full weights average about the main weight, and factors about 1.
-    flat = (
-        np.log1p(values.mean(axis=0) / values.mean()).std() + 0.01
-        < np.log1p(weight[used] / weight[used].mean()).std() / 2
-    )
-    if flat or not 0.5 < share < 2:
+    spread, of_main = (np.log1p(w / w.mean()).std() for w in (values.mean(axis=0), weight[used]))
+    if spread + 0.01 < of_main / 2 or not 0.5 < share < 2:
         cause = "do not vary with" if 0.5 < share < 2 else f"add up to {share:.3g} times"
         warn(
             DataWarning,
@@ -186,13 +182,17 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
 
 
 def rank(weights: Array) -> int:
-    """That of the columns; what is under 1e-5 of the largest singular value is their rounding."""
+    """Return the rank of the weights. Singular values under 1e-5 of the largest are rounding."""
     squares = np.linalg.eigvalsh(weights.T @ weights)
     return int(np.count_nonzero(squares > 1e-10 * squares[-1]))
 
 
 def units(weights: Array, weight: Array) -> Array:
-    """[pair]: a number that is equal where pairs are treated alike in all replicates, as in a cluster."""
+    """Number the pairs so that those treated alike in all replicates, as in a cluster, are equal.
+
+    Such pairs have equal factors on their main `weight`. A random combination of the factors stands
+    in for all of them, and values within a millionth of the largest count as equal.
+    """
     mixed = weights @ np.random.default_rng(0).random(weights.shape[1]) / weight
     order = np.argsort(mixed)
     number = np.empty(len(mixed), np.int64)
