@@ -19,24 +19,24 @@ from tidydtms._panel.pairs import Pairs
 
 @dataclass(frozen=True)
 class Clusters:
-    """The transitions in order of cluster. None stands for an array of ones."""
+    """The transitions in order of cluster. An array that would be all ones is None."""
 
     cell: Array
-    """[transition]"""
+    """The cell of each transition."""
     weight: Array | None
-    """[transition]: the sampling weight."""
+    """The sampling weight of each transition."""
     copies: Array | None
-    """[transition]: how often it occurs within its cluster."""
+    """How often each transition occurs within its cluster."""
     bounds: Array
-    """[cluster + 1]: where each begins. A cluster may be empty."""
+    """Where each cluster's transitions begin, and where the last end. A cluster may be empty."""
     stratum: Array
-    """[cluster]"""
+    """The stratum of each cluster."""
     size: Array | None = None
-    """[cluster]: how many identical clusters it stands for."""
+    """How many identical clusters each cluster stands for."""
 
     @classmethod
     def of_units(cls, unit: Array, cell: Array, weight: Array, copies: Array | None) -> Clusters:
-        """In one stratum, from each transition's number among the clusters."""
+        """Return clusters in one stratum. `unit` is the number of each transition's cluster."""
         order = np.argsort(unit, kind="stable")
         bounds = np.searchsorted(unit[order], np.arange(unit.max() + 2))
         copies = None if copies is None else copies[order]
@@ -46,16 +46,24 @@ class Clusters:
         return len(self.stratum)
 
     def of_transitions(self, values: Array) -> Array:
-        """Values [cluster] as [transition]."""
+        """Repeat each cluster's value for each of its transitions."""
         return np.repeat(values, np.diff(self.bounds))
 
     @property
     def count(self) -> Array | None:
-        """[transition]: how many it stands for in all."""
+        """How many transitions each one stands for, within its cluster or in identical ones."""
         return self.copies if self.size is None else self.of_transitions(self.size)
 
+    def weights(self, cells: int) -> Matrix:
+        """Return each cluster's weight in each cell, as a sparse array [cluster, cell]."""
+        [(_, weights)] = self.weight_blocks(cells, len(self.cell))
+        return weights
+
     def weight_blocks(self, cells: int, rows: int) -> Iterator[tuple[slice, Matrix]]:
-        """Runs of whole clusters of about `rows` transitions, each as weights [cluster, cell]."""
+        """Yield runs of whole clusters with about `rows` transitions, each with its `weights`.
+
+        The arrays store an entry for each transition, so a cell may occur twice in a row.
+        """
         first = 0
         while first < len(self):
             reached = int(np.searchsorted(self.bounds, self.bounds[first] + rows, "right")) - 1
@@ -65,11 +73,7 @@ class Clusters:
             weight = np.ones(edges[-1] - edges[0]) if self.weight is None else self.weight[inside]
             if self.copies is not None:
                 weight = weight * self.copies[inside]
-            layout = (
-                weight,
-                self.cell[inside].astype(np.int32),
-                (edges - edges[0]).astype(np.int32),
-            )
+            layout = weight, self.cell[inside].astype(np.int32), (edges - edges[0]).astype(np.int32)
             yield slice(first, last), scipy.sparse.csr_array(layout, shape=(last - first, cells))
             first = last
 
@@ -77,10 +81,13 @@ class Clusters:
 def make_clusters(
     pairs: Pairs, cluster: Hashable, strata: Hashable, cell: Array, weight: Array | None
 ) -> tuple[Clusters, pd.Index[Any]]:
-    """The clusters, and the labels of their strata.
+    """Return the clusters, and the labels of their strata.
 
-    `weight` is given for all `pairs`, and `cell` for those whose weight is not 0. The others add
-    nothing to their clusters, but these are part of the design all the same.
+    A cluster is a value of the `cluster` column within a stratum. Without that column it is a
+    subject, and without ids a transition.
+
+    `weight` is given for all `pairs`, and `cell` for those whose weight is not 0. A cluster whose
+    pairs all have a weight of 0 is empty, but it still counts as part of the design.
     """
     stratum = _read_strata(pairs, strata)
     used: Array | slice = slice(None)
@@ -108,6 +115,7 @@ def make_clusters(
 
 
 def _read_codes(pairs: Pairs, name: Hashable, role: str) -> Coded:
+    """Code the `cluster` or `strata` column at the start of each pair."""
     coded = encode_runs(get(pairs.frame, name)).take(pairs.row)
     lacks = coded.codes < 0
     if lacks.any():

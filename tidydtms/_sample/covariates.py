@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,26 +18,32 @@ from tidydtms._sample.cells import Cells, merge
 from tidydtms._sample.sample import Sample
 
 _CASTS: dict[str, Any] = {"boolean": bool, "integer": int}
+"""How a number in the cells becomes the user's value again, for each kind of covariate."""
+_MOST_CELLS = 100_000
+"""In more cells than this, we do not look whether a covariate is a function of age."""
 
 
 @dataclass(frozen=True)
 class Covariate:
+    """One covariate, over the starts of all transitions that are used."""
+
     name: str
     kind: str
-    """category, boolean, integer, number, or continuous."""
+    """One of category, boolean, integer, number and continuous (a number with many values)."""
     categorical: bool
-    """Whether it is held at its shares, as opposed to its mean."""
+    """Whether a chain that does not set it holds it at its shares, as opposed to its mean."""
     levels: tuple[Any, ...]
-    """The user's own values; none are kept for a number that has very many."""
+    """The user's own values, in order. None are kept for a number that has very many."""
     stored: Array
-    """[level]: how cells hold each level."""
+    """Each level as the cells hold it: a category's code, or the number itself."""
     shares: Array
-    """[level]"""
+    """Each level's share of the weight."""
     mean: float
+    """The weighted mean, or NaN for a category."""
     follows_age: bool
     """Whether age alone determines it."""
     changes: Array
-    """Within subjects; see `count_changes`."""
+    """How often it changes within subjects; see `count_changes`."""
 
     @property
     def narrows(self) -> bool:
@@ -45,7 +51,7 @@ class Covariate:
         return self.categorical or len(self.levels) == 2
 
     def store(self, value: Any) -> float:
-        """A user's value as cells would hold it."""
+        """Return a user's value as the cells would hold it."""
         if not self.categorical:
             return finite_number(self.name, float(value) if isinstance(value, bool) else value)
         if self.kind == "boolean" and value in (0, 1):
@@ -53,86 +59,89 @@ class Covariate:
         return float(self.stored[position(f"level of {self.name!r}:", value, self.levels)])
 
     def level(self, stored: float) -> Any:
-        """The user's value for one that cells hold."""
+        """Return the user's value for one that the cells hold."""
         if self.kind == "category":
             return self.levels[int(stored)]
         return _CASTS.get(self.kind, float)(stored) if float(stored).is_integer() else stored
 
 
-@dataclass(frozen=True)
-class _Survey:
+class _Summary(NamedTuple):
     """One covariate in one piece of the data."""
 
     kind: str
     margin: Cells | None
+    """The cells by this covariate alone, or None if its levels are not wanted."""
     labels: list[Any]
+    """What the piece's codes stand for, if it is a category."""
     ranked: bool
+    """Whether the user chose the order of the labels."""
     weight: float
     total: float
+    """The weighted sum of its values."""
     follows_age: bool
     changes: Array
 
 
-def _survey(sample: Sample, name: str, in_full: bool) -> _Survey:
+def _summarise(sample: Sample, name: str, in_full: bool) -> _Summary:
     cells, kind = sample.cells, sample.kinds[name]
-    margin = cells.margin([name]) if in_full or kind != "continuous" else None
-    follows_age = False
-    if margin is not None and 1 < len(margin) <= len(cells) <= 100_000:
-        ages = len(cells.margin(["age"]))
-        follows_age = cells.count.sum() > 5 * ages and len(cells.margin(["age", name])) == ages
+    margin, follows_age = None, False
+    if in_full or kind != "continuous":
+        if len(cells) <= _MOST_CELLS:
+            cells = cells.margin([name, "age"])
+            ages = len(np.unique(cells["age"]))
+            # One value at each age says little unless several transitions share an age.
+            follows_age = len(cells) == ages and cells.count.sum() > 5 * ages
+        margin = cells.margin([name])
+        follows_age = follows_age and len(margin) > 1
     coded = sample.labels.get(name)
     labels, ranked = ([], False) if coded is None else (coded.values.tolist(), coded.ranked)
-    total = float(cells.weight @ cells[name])
-    return _Survey(
-        kind,
-        margin,
-        labels,
-        ranked,
-        float(cells.weight.sum()),
-        total,
-        follows_age,
-        sample.changes[name],
-    )
+    weight, total = float(cells.weight.sum()), float(cells.weight @ cells[name])
+    return _Summary(kind, margin, labels, ranked, weight, total, follows_age, sample.changes[name])
 
 
 def describe(
     samples: Shards[Sample], name: str, column: Hashable, categorical: bool, in_full: bool
 ) -> Covariate:
-    """With `in_full`, the levels are kept however many they are."""
-    pieces = [p for p in samples.collect(_survey, name, in_full or categorical) if p.weight]
+    """Describe a covariate over all pieces of the data.
+
+    `categorical` says that a number is to be a category, as in `C(x)` or `by`. With `in_full`, the
+    levels of a number are kept however many they are.
+    """
+    pieces = [p for p in samples.collect(_summarise, name, in_full or categorical) if p.weight]
     kinds = {piece.kind for piece in pieces}
     follows_age = all(piece.follows_age for piece in pieces)
     changes = np.sum([piece.changes for piece in pieces], axis=0)
+    stored: Array
     if kinds == {"category"}:
         levels, shares = _categories(pieces, column)
         numbers = sum(is_number(text(level)) for level in levels)
         if not (categorical or pieces[0].ranked) and numbers > max(2, 0.8 * len(levels)):
             warn(
                 DataWarning,
-                f"Column {column!r} holds numbers as text, so each of its {len(levels):,} values is a "
-                f"category. Convert it with pandas.to_numeric(), or write C({name}) to confirm.",
+                f"Column {column!r} holds numbers as text, so each of its {len(levels):,} values "
+                f"is a category. Convert it with pandas.to_numeric(), or write C({name}) to "
+                "confirm.",
             )
-        stored: Array = np.arange(len(levels))
-        return Covariate(
-            name, "category", True, levels, stored, shares, np.nan, follows_age, changes
-        )
-    if "category" in kinds:
+        kind, stored, mean = "category", np.arange(len(levels)), np.nan
+    elif "category" in kinds:
         raise DtmsError(f"Column {column!r} mixes numbers and text. Give it one dtype.")
-    kind = kinds.pop() if len(kinds) == 1 else "number"
-    mean = sum(piece.total for piece in pieces) / sum(piece.weight for piece in pieces)
-    stored = shares = np.empty(0)
-    margins = [piece.margin for piece in pieces if piece.margin is not None]
-    if len(margins) == len(pieces):
-        margin = merge(margins)
-        if in_full or categorical or len(margin) <= LIMITS["groups"]:
-            margin = margin.take(np.argsort(margin[name]))
-            stored, shares = margin[name], normalise(margin.weight)
-    levels = tuple(stored.astype(_CASTS.get(kind, float)).tolist())
-    categorical = categorical or kind == "boolean"
+    else:
+        kind = kinds.pop() if len(kinds) == 1 else "number"
+        mean = sum(piece.total for piece in pieces) / sum(piece.weight for piece in pieces)
+        stored = shares = np.empty(0)
+        margins = [piece.margin for piece in pieces if piece.margin is not None]
+        if len(margins) == len(pieces):
+            margin = merge(margins)
+            if in_full or categorical or len(margin) <= LIMITS["groups"]:
+                margin = margin.take(np.argsort(margin[name]))
+                stored, shares = margin[name], normalise(margin.weight)
+        levels = tuple(stored.astype(_CASTS.get(kind, float)).tolist())
+    categorical = categorical or kind in ("category", "boolean")
     return Covariate(name, kind, categorical, levels, stored, shares, mean, follows_age, changes)
 
 
-def _categories(pieces: list[_Survey], column: Hashable) -> tuple[tuple[Any, ...], Array]:
+def _categories(pieces: list[_Summary], column: Hashable) -> tuple[tuple[Any, ...], Array]:
+    """Return the levels of a category, with its spellings merged, and their shares."""
     counts: Counter[Any] = Counter()
     weights: dict[str, float] = {}
     for piece in pieces:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,48 +20,14 @@ from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 from tidydtms._sample.clusters import Clusters, make_clusters
 from tidydtms._sample.replicates import rank, read_replicates, units
 
-# Covariates that change within subjects. A chain freezes them, which users should be told.
-
-
-_CALM, _MOVED, _EARLY = range(3)
-"""A subject's last two transitions were stays; held a move; or were only one."""
-
-
-def count_changes(pairs: Pairs, held: Coded | Array, ordered: bool) -> Array:
-    """[calm, moved or early; falls, same or rises]: how a value goes from one transition to the next."""
-    counts = np.zeros((3, 3))
-    if pairs.subject is None:
-        return counts
-    values = held.codes if isinstance(held, Coded) else held
-    follows = pairs.subject[1:] == pairs.subject[:-1]
-    changed = follows & (values[1:] != values[:-1])
-    if not changed.any():
-        return counts
-    if ordered and isinstance(held, Coded):
-        values = held.values.argsort().argsort().astype(np.int32)[values]
-    direction = np.int8(1) + changed - np.int8(2) * (changed & (values[1:] < values[:-1]) & ordered)
-    moved = pairs.origin[1:] != pairs.origin[:-1]
-    history = (moved | np.append(False, moved[:-1])).astype(np.int8)
-    history[~np.append(False, follows[:-1])] = _EARLY
-    return np.bincount((3 * history + direction)[follows], minlength=9).reshape(3, 3)
-
-
-def changes(counts: Array) -> bool:
-    return bool(counts[:, ::2].any())
-
-
-def follows_states(counts: Array) -> bool:
-    """Like time in state or the previous state: regular among stays, and upset by moves."""
-    usual, totals = counts[_CALM].argmax(), counts.sum(axis=1)
-    upset = totals - counts[:, usual]
-    calm_rate = (upset[_CALM] + 1) / (totals[_CALM] + 1)
-    return bool(upset[_MOVED] >= 10 and upset[_MOVED] / totals[_MOVED] > 10 * calm_rate)
-
-
 _PROBE = 8192
+"""About so many values of a numeric column are looked at to decide whether it is continuous."""
 _MOST_PERIODS = 100
-"""So few dates are periods or waves, and count as categories."""
+"""So few distinct dates are periods or waves, and count as categories."""
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
+"""What pandas calls the values of a numeric column."""
+_CALM, _MOVED, _EARLY = range(3)
+"""A subject's last two transitions were both stays; held a move; or there was only one."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +35,7 @@ class Roles:
     """The columns that a fit reads beside those of the panel."""
 
     covariates: dict[str, Hashable]
+    """The column of each variable in the formula or in `by`."""
     weights: Hashable = None
     cluster: Hashable = None
     strata: Hashable = None
@@ -76,18 +43,14 @@ class Roles:
 
     @property
     def names(self) -> list[Hashable]:
-        named = [
-            *self.covariates.values(),
-            self.weights,
-            self.cluster,
-            self.strata,
-            *self.replicates,
-        ]
-        return [name for name in named if name is not None]
+        design = (self.weights, self.cluster, self.strata, *self.replicates)
+        return [name for name in (*self.covariates.values(), *design) if name is not None]
 
 
 @dataclass(frozen=True)
 class Sample:
+    """All that a fit needs of one piece of the data."""
+
     cells: Cells
     clusters: Clusters
     kinds: dict[str, str]
@@ -95,32 +58,38 @@ class Sample:
     labels: dict[str, Coded]
     """What the codes of each category stand for in this piece of the data."""
     strata: pd.Index[Any]
+    """The labels of the strata in this piece."""
     start_ages: Array
-    """The distinct ones, rising."""
+    """The distinct ages at which transitions start, rising."""
     oldest: float
     """The highest age at the end of a transition."""
     ledger: Counter[str]
+    """What became of the rows and pairs, for the audit."""
     missing: Counter[Hashable]
-    """Transitions that lack a value, by column."""
+    """The number of transitions that lack a value, by column."""
+    changes: dict[str, Array]
+    """How often each covariate changes within subjects; see `count_changes`."""
     replicates: Array | None = None
-    """[cell, replicate]: the sums of replicate weights. The clusters are then those that they show."""
+    """The sums of a survey's replicate weights, as [cell, replicate]. The clusters are then the
+    sets of transitions that all replicates treat alike."""
     replicate_rank: int = 0
-    changes: dict[str, Array] = field(default_factory=dict)
-    """Of each covariate within subjects; see `count_changes`."""
+    """The rank of the replicate weights, which gives the degrees of freedom."""
 
 
 def collapse(pairs: Pairs, roles: Roles) -> Sample:
+    """Read covariates and weights at the start of each pair, and count equal pairs together."""
     kinds, values = {}, {}
     for name, column in roles.covariates.items():
         kinds[name], values[name] = _read_covariate(pairs, column)
     weight = _read_weights(pairs, roles.weights)
 
     lacks = {column: _is_missing(values[name]) for name, column in roles.covariates.items()}
-    if weight is not None:
+    if weight is not None:  # a pair of weight 0 needs no covariates
         lacks = {column: rows & (weight != 0) for column, rows in lacks.items()}
         lacks[roles.weights] = np.isnan(weight)
+    lacks = {column: rows for column, rows in lacks.items() if rows.any()}
     missing = Counter({column: pairs.count(rows) for column, rows in lacks.items()})
-    incomplete = np.logical_or.reduce([np.zeros(len(pairs), bool), *lacks.values()])
+    incomplete = np.logical_or.reduce(list(lacks.values()))
     del lacks
     sampled, values, weight = _without(pairs, values, weight, incomplete, "incomplete")
 
@@ -140,32 +109,30 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
     if roles.replicates and len(used):
         assert weight is not None and used_weight is not None
         weights = read_replicates(sampled, roles.replicates, weight)
-        replicates, replicate_rank = (
-            indicator(cell, len(cells), used.copies).T @ weights,
-            rank(weights),
-        )
+        replicates = indicator(cell, len(cells), used.copies).T @ weights
+        replicate_rank = rank(weights)
         clusters = Clusters.of_units(units(weights, used_weight), cell, used_weight, used.copies)
-    start_ages = used.start_ages
-    oldest = _oldest(used)
-    ledger = closed_ledger(used)
     return Sample(
-        cells,
-        clusters,
-        kinds,
-        labels,
-        strata,
-        start_ages,
-        oldest,
-        ledger,
-        +missing,
-        replicates,
-        replicate_rank,
-        {n: count_changes(used, held, n not in labels) for n, held in values.items()},
+        cells=cells,
+        clusters=clusters,
+        kinds=kinds,
+        labels=labels,
+        strata=strata,
+        start_ages=np.unique(cells["age"]) if 50 * len(cells) < len(used) else used.start_ages,
+        oldest=_oldest(used),
+        ledger=closed_ledger(used),
+        missing=+missing,
+        changes={n: count_changes(used, held, n not in labels) for n, held in values.items()},
+        replicates=replicates,
+        replicate_rank=replicate_rank,
     )
 
 
 def _oldest(pairs: Pairs) -> float:
-    """The highest age at an end. Closing within a step, or cut to one, adds none to the grid."""
+    """Return the highest age at the end of a pair.
+
+    A closing pair of one step counts only with its start, so that it adds no interval to the grid.
+    """
     end = pairs.end
     if pairs.window is not None:
         closed = (pairs.destination == len(pairs.states.labels)) & (pairs.steps == 1)
@@ -193,7 +160,7 @@ def _is_missing(held: Coded | Array) -> Array:
 
 
 def _read_covariate(pairs: Pairs, name: Hashable) -> tuple[str, Coded | Array]:
-    """The kind of a column and its values at the start of each pair."""
+    """Return the kind of a column, and its value at the start of each pair."""
     column = get(pairs.frame, name)
     if column.dtype.kind in "fiu" and len(pairs) > _PROBE:
         probe = column.array[pairs.row[:: len(pairs) // _PROBE]]
@@ -203,7 +170,7 @@ def _read_covariate(pairs: Pairs, name: Hashable) -> tuple[str, Coded | Array]:
     if isinstance(coded.values, pd.DatetimeIndex) and len(coded.values) <= _MOST_PERIODS:
         return "category", replace(coded, values=coded.values.astype(str))
     if is_dates(coded.values):
-        to_numbers(coded.values, name)
+        to_numbers(coded.values, name)  # this refuses them, and says what to do
     held = "category" if coded.ranked else pd.api.types.infer_dtype(coded.values)
     if held not in (*_NUMERIC, "boolean"):
         return "category", coded
@@ -227,7 +194,10 @@ def _read_weights(pairs: Pairs, name: Hashable) -> Array | None:
 def _make_cells(
     pairs: Pairs, covariates: dict[str, Coded | Array], categories: set[str], weight: Array | None
 ) -> tuple[Cells, Array]:
-    """The cells, and the cell of each pair."""
+    """Return the cells, and the cell of each pair.
+
+    With a continuous covariate, each pair is a cell of its own.
+    """
     states = pd.RangeIndex(len(pairs.states.labels) + 1)
     keys: dict[str, Coded | Array] = {
         "origin": Coded(pairs.origin, states),
@@ -261,3 +231,45 @@ def _make_cells(
         return Cells(columns, count, count), cell
     total = weight if pairs.copies is None else weight * pairs.copies
     return Cells(columns, tally(cell, size, total), count), cell
+
+
+def count_changes(pairs: Pairs, held: Coded | Array, ordered: bool) -> Array:
+    """Count how a covariate goes from one of a subject's transitions to the next.
+
+    A chain holds covariates fixed for life, so users are told of those that change. The result is
+    [calm, moved or early; falls, stays or rises]. Unless the values are `ordered`, any change is a
+    rise. All counts are 0 if the covariate never changes.
+    """
+    counts = np.zeros((3, 3))
+    if pairs.subject is None:
+        return counts
+    values = held.codes if isinstance(held, Coded) else held
+    follows = pairs.subject[1:] == pairs.subject[:-1]
+    changed = follows & (values[1:] != values[:-1])
+    if not changed.any():
+        return counts
+    if ordered and isinstance(held, Coded):
+        values = held.values.argsort().argsort().astype(np.int32)[values]
+    direction = np.int8(1) + changed - np.int8(2) * (changed & (values[1:] < values[:-1]) & ordered)
+    moved = pairs.origin[1:] != pairs.origin[:-1]
+    history = (moved | np.append(False, moved[:-1])).astype(np.int8)
+    history[~np.append(False, follows[:-1])] = _EARLY
+    return np.bincount((3 * history + direction)[follows], minlength=9).reshape(3, 3)
+
+
+def changes(counts: Array) -> bool:
+    """Return whether a covariate ever changes within a subject, given its `count_changes`."""
+    return bool(counts[:, ::2].any())
+
+
+def follows_states(counts: Array) -> bool:
+    """Return whether a covariate behaves like time in state, or like the previous state.
+
+    Such a covariate has a usual course while the subject stays, and moves upset that course. We ask
+    for at least 10 upsets after moves, at over 10 times the rate that follows stays.
+    """
+    usual = counts[_CALM].argmax()
+    totals = counts.sum(axis=1)
+    upset = totals - counts[:, usual]
+    calm_rate = (upset[_CALM] + 1) / (totals[_CALM] + 1)
+    return bool(upset[_MOVED] >= 10 and upset[_MOVED] / totals[_MOVED] > 10 * calm_rate)
