@@ -1,4 +1,7 @@
-"""A fit on Dask: clusters stay with the workers, and the model keeps sums over them."""
+"""A fit on Dask: partitions as `Shards`, and the `Route` that leaves the clusters on the workers.
+
+Importing this module needs Dask.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +24,7 @@ from tidydtms._core.shards import Local, Shards, only
 from tidydtms._fit.estimate import Fitted, Retained, Route
 from tidydtms._fit.plan import FitPlan
 from tidydtms._formula.steps import Steps
-from tidydtms._inference.delta import Sandwich
-from tidydtms._inference.scores import ScoreSums, StartSums
+from tidydtms._inference.scores import ScoreSums, TotalSums
 from tidydtms._models.bridge import Bridge
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import OneStep
@@ -31,11 +33,12 @@ from tidydtms._models.protocols import GroupLikelihood
 from tidydtms._sample.cells import Cells, join, merge
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.sample import Sample
-from tidydtms._sample.starts import Starts
+from tidydtms._sample.starts import People, Starts
 
-# Dask partitions as `Shards`. Importing this module needs Dask.
+_MOST_GATHERED = 4_000_000
+"""The most cells that are brought from the workers into this process."""
 
-
+# Dask's functions lack type annotations, so they are called through these names.
 _dask: Any = dask
 _sizeof: Any = sizeof
 _distributed: Any = distributed
@@ -57,6 +60,8 @@ class _Call:
 
 @dataclass(frozen=True)
 class Partitions:
+    """The `Shards` of a Dask frame."""
+
     pieces: list[Any]
     """Delayed objects. Steps that are not kept are redone, which takes less than storing them."""
 
@@ -94,6 +99,7 @@ def partition_by_cluster(frame: Any, plan: FitPlan) -> Shards[pd.DataFrame]:
 
 
 def _check_nested(frame: Any, subject: Hashable, cluster: Hashable) -> None:
+    """Refuse subjects in several clusters, whom a shuffle by cluster would split."""
     memberships = frame[[subject, cluster]].dropna(subset=[subject]).drop_duplicates()
     pieces = Partitions(memberships.shuffle(on=[subject]).to_delayed())
     found = pieces.collect(lambda rows: rows[subject][rows[subject].duplicated()].head().tolist())
@@ -106,12 +112,11 @@ def _check_nested(frame: Any, subject: Hashable, cluster: Hashable) -> None:
         )
 
 
-_MOST_GATHERED = 4_000_000
-
-
 class DaskRoute(Route):
+    """The route of a Dask frame: the workers keep the clusters, and return sums over them."""
+
     def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
-        """They are brought into this process, unless they are nearly as many as the transitions."""
+        """Bring the cells into this process, unless they are very many or hardly collapse."""
         cells = super().cells(samples)
         count, transitions = np.sum(cells.collect(lambda c: (len(c), c.count.sum())), axis=0)
         if count > min(_MOST_GATHERED, transitions / 2):
@@ -132,36 +137,48 @@ class DaskRoute(Route):
         if fitted.clustered:
             by_piece = samples.collect(_reduce, fitted, starts)
             sums = [sum(values[1:], values[0]) for values in zip(*by_piece, strict=True)]
-            reduced = ReducedScores(ScoreSums(*sums[:2]), StartSums(*sums[2:]), fitted.sizes)
-            sandwich = Sandwich(reduced, reduced.scores, fitted.sizes)
+            sandwich = ReducedScores(ScoreSums(*sums[:2]), *sums[2:], fitted.sizes)
         gathered = isinstance(likelihoods[0], Local)
-        return Retained(starts, sandwich, list(map(only, likelihoods)) if gathered else None, None)
+        return Retained(starts, sandwich, list(map(only, likelihoods)) if gathered else None)
 
 
 @dataclass(frozen=True)
 class ReducedScores:
-    """The sums for every start cell, which stand in for the clusters."""
+    """The `Variability` of a Dask fit, from sums over clusters in place of the clusters.
+
+    `reach`, `cross` and `by_stratum` are the `TotalSums` of the weight in each start cell. Any
+    total over the start cells is a linear combination of those weights, so its sums follow.
+    """
 
     scores: ScoreSums
-    cells: StartSums
+    reach: Matrix
+    cross: Array
+    by_stratum: Matrix
     sizes: Array
 
-    def start_sums(self, values: Matrix) -> StartSums:
-        reach, cross, by_stratum = self.cells
-        return StartSums(reach @ values, values.T @ cross, by_stratum @ values)
+    def score_sums(self) -> ScoreSums:
+        return self.scores
 
-    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
-        """What `ClusterScores` draws, from the sparse Cholesky factor of its covariance.
+    def total_sums(self, people: People, values: Matrix) -> TotalSums:
+        return TotalSums(self.reach @ values, values.T @ self.cross, self.by_stratum @ values)
 
-        That is of the totals in all start cells, the scores, and each stratum's sum of multipliers.
+    def normal_draws(
+        self, people: People, values: Matrix, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Draw from the same distribution as `ClusterScores.normal_draws`, without the clusters.
+
+        There, each cluster has a normal multiplier. Three things are linear in the multipliers: the
+        uncentred weights of the start cells, the uncentred scores, and each stratum's sum of
+        multipliers. Here these are drawn from a sparse Cholesky factor of their joint covariance,
+        and the third then centres the other two.
         """
-        reach, cross, by_stratum = self.cells
+        reach, cross, by_stratum = self.reach, self.cross, self.by_stratum
         totals = scipy.sparse.csr_array(np.hstack([dense(by_stratum), self.scores.by_stratum]))
         factor = scipy.sparse.diags_array(self.sizes / (self.sizes - 1))
         products = scipy.sparse.block_array([[reach, cross], [cross.T, self.scores.square]])
         counts = factor @ scipy.sparse.diags_array(self.sizes)
         joint = scipy.sparse.block_array([[products, totals.T @ factor], [factor @ totals, counts]])
-        ridge = scipy.sparse.diags_array(1e-9 * joint.diagonal() + 1e-300)  # it is singular
+        ridge = scipy.sparse.diags_array(1e-9 * joint.diagonal() + 1e-300)  # `joint` is singular
         lu = scipy.sparse.linalg.splu(
             (joint + ridge).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
         )
@@ -173,7 +190,10 @@ class ReducedScores:
 
 
 def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
-    """Where ages are too many to keep: classes that serve the windows of the fit's own defaults."""
+    """Return the limits of classes for the start ages, or None if the ages are few enough to keep.
+
+    The limits are the fit's default grid and its `initial_ages`, so those windows stay exact.
+    """
     extents = samples.collect(lambda s: (len(s.start_ages), s.start_ages[:1], s.oldest))
     counts, youngest, oldest = zip(*extents, strict=True)
     if max(counts) <= LIMITS["intervals"]:
@@ -184,6 +204,7 @@ def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
 
 
 def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
+    """Return the cells with the lower limit of their class in place of their age."""
     if edges is None:
         return cells
     age = edges[np.searchsorted(edges, cells["age"] + fitted.lattice.slack, side="right") - 1]
@@ -191,12 +212,16 @@ def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
 
 
 def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...]:
-    """One piece's `ScoreSums`, then its `StartSums` of the weights in every start cell."""
-    count, classed = len(starts.cells), _classed(sample.cells, starts.edges, fitted)
+    """Return one piece's part of the sums in `ReducedScores`, as a flat tuple."""
+    count = len(starts.cells)
+    classed = _classed(sample.cells, starts.edges, fitted)
+    # Numbering both sets of cells together finds the start cell of each of the piece's cells.
     number = join([starts.cells, classed]).regroup(fitted.start_keys)[1]
     start = np.argsort(number[:count])[number[count:]]
     likelihoods = [
         fit.bind(fitted.groups.select(sample.cells, group)) for group, fit in enumerate(fitted.fits)
     ]
     scores = fitted.cluster_scores(sample, likelihoods, start, starts)
-    return *scores.score_sums(), *scores.start_sums(scipy.sparse.eye_array(count))
+    each_cell = scipy.sparse.eye_array(count, format="csr")
+    sums = scores.total_sums(People(starts.cells, None), each_cell)
+    return *scores.score_sums(), sums.reach, sums.cross, scipy.sparse.csr_array(sums.by_stratum)

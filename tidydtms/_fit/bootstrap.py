@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
-from tidydtms._core.arrays import Array, Seed, indicator, read_rng
+from tidydtms._core.arrays import Array, Seed, read_rng
 from tidydtms._core.errors import (
     DtmsError,
     InferenceWarning,
@@ -19,13 +19,8 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import (
-    NormalErrors,
-    ReplicateErrors,
-    ResampledErrors,
-    make_resampler,
-    refit,
-)
+from tidydtms._inference.bootstrap import MOST_WEIGHTS, NormalErrors, RefitErrors, Resampler, refit
+from tidydtms._inference.delta import block_diagonal
 from tidydtms._sample.sample import Sample
 
 _THIN = (
@@ -34,6 +29,7 @@ _THIN = (
 
 
 def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
+    """Return the fit with errors from a bootstrap. Refits that fail are left out."""
     replicates = whole_number("replicates", replicates, 2)
     check_limit("replicates", replicates, "A few thousand are enough for an interval.")
     check_choice("method", method, ("block", "multinomial", "normal"))
@@ -49,23 +45,29 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             warn(
                 InferenceWarning,
                 "Separation left some coefficients without a finite estimate. They have no normal "
-                "distribution, and are held fixed in the draws. Fit with penalty=1 to draw them too.",
+                "distribution, and are held fixed in the draws. Fit with penalty=1 to draw them "
+                "too.",
             )
         block = Block(new_source(), method, replicates, df=fit.delta.parameters.df)
-        return replace(
-            fit, errors=NormalErrors(fit.delta, fit.group_fits, seed, block), inference=described
-        )
-    if fit.cluster_scores is None:
+        normal = NormalErrors(fit.starts, fit.delta, fit.group_fits, seed, block)
+        return replace(fit, errors=normal, inference=described)
+    scores = fit.cluster_scores
+    if scores is None:
         raise DtmsError(
             f"The {method} bootstrap is not supported for a Dask fit, which keeps no clusters. "
             "Use method='normal'."
         )
-    resampler = make_resampler(fit.cluster_scores, method, seed, replicates)
-    weights = (resampler.weights @ draw for draw in resampler.draws())
-    shifts, separated = refit(fit.cluster_scores, weights, replicates, "bootstrap")
-    shifts += _penalty_draws(fit, replicates, seed)
-    succeeded = np.asarray(~np.isnan(shifts).any(axis=0))
-    failed, separations = replicates - int(succeeded.sum()), int((separated & succeeded).sum())
+    resampler = Resampler.of(scores, method, seed, replicates)
+    batches: Iterable[Array] = (resampler.weights @ factors for factors in resampler.draws())
+    weights = None
+    if len(scores.start) * replicates <= MOST_WEIGHTS:  # each verb is spared drawing them again
+        weights = np.hstack(list(batches))
+        batches = [weights]
+    parameter_errors, separated = refit(scores, batches, replicates, "bootstrap")
+    if fit.options.penalty:
+        parameter_errors += _penalty_draws(fit, replicates, seed)
+    succeeded = np.asarray(~np.isnan(parameter_errors).any(axis=0))
+    failed = replicates - int(succeeded.sum())
     if succeeded.sum() < 2:
         raise DtmsError(f"{failed:,} of {replicates:,} bootstrap refits failed. {_THIN}")
     if failed:
@@ -74,22 +76,20 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             f"{failed:,} of {replicates:,} bootstrap refits failed, and "
             f"{agreeing(failed, 'is', 'are')} left out. {_THIN}",
         )
-    _warn_of_separation(separations, replicates, "bootstrap")
-    sizes = fit.cluster_scores.sizes
-    df = design_df(sizes.sum() - len(sizes)) if method == "block" else np.inf
-    block = Block(new_source(), method, int(succeeded.sum()), df=df)
-    parameters = Uncertainty(shifts[:, succeeded], (block,), replicated=True)
-    errors = ResampledErrors(parameters, resampler, succeeded, fit.starts, fit.cluster_scores.start)
+    _warn_of_separation(int((separated & succeeded).sum()), replicates, "bootstrap")
+    df = design_df(scores.sizes.sum() - len(scores.sizes)) if method == "block" else np.inf
+    block = Block(new_source(), method, replicates - failed, df=df)
+    parameters = Uncertainty(parameter_errors[:, succeeded], (block,), replicated=True)
+    errors = RefitErrors(fit.starts, parameters, scores.start, weights, resampler, succeeded)
     return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")
 
 
-def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array | float:
-    """Refits hold pseudo-counts fixed, as if certain. These normal draws are their share of the sandwich."""
-    if not fit.options.penalty:
-        return 0.0
-    covariance = scipy.linalg.block_diag(
-        *(g.bread @ g.prior_meat @ g.bread for g in fit.group_fits)
-    )
+def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array:
+    """Draw normal errors [parameter, replicate] for the penalty's part of the sandwich.
+
+    Refits hold the penalty's pseudo-counts fixed, as if they were certain, and so lack that part.
+    """
+    covariance = block_diagonal([one.bread @ one.prior_meat @ one.bread for one in fit.group_fits])
     size, direction = np.linalg.eigh(covariance)
     normal = np.random.default_rng([seed, 1]).standard_normal((len(size), replicates))
     return np.asarray((direction * np.sqrt(size.clip(0))) @ normal)
@@ -106,7 +106,11 @@ def _warn_of_separation(count: int, replicates: int, kind: str) -> None:
 
 
 def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
-    """A group whose refit fails is undefined in that replicate; the other groups keep theirs."""
+    """Return the fit with errors from the survey's replicate weights.
+
+    No replicate is left out. A group whose refit fails is undefined in that replicate, and the
+    other groups keep their values.
+    """
     described, weights, scores = fit.options.replicates, sample.replicates, fit.cluster_scores
     assert described is not None and weights is not None and scores is not None
     count = weights.shape[1]
@@ -114,20 +118,18 @@ def with_replicate_weights(fit: Fit, sample: Sample) -> Fit:
     if fit.options.penalty:
         warn(
             InferenceWarning,
-            "Replicate weights hold the pseudo-counts of `penalty` fixed, so errors are too small for "
-            "results with little data. Compare them with those of a fit without `replicates`.",
+            "Replicate weights hold the pseudo-counts of `penalty` fixed, so errors are too small "
+            "for results with little data. Compare them with those of a fit without `replicates`.",
         )
-    shifts, separated = refit(scores, [weights], count, "replicates")
-    failed = np.isnan(shifts).any(axis=0)
+    parameter_errors, separated = refit(scores, [weights], count, "replicates")
+    failed = np.isnan(parameter_errors).any(axis=0)
     if failed.any():
         warn(
             InferenceWarning,
             f"{failed.sum():,} of {count:,} refits with replicate weights failed. {_THIN}",
         )
     _warn_of_separation(int((separated & ~failed).sum()), count, "replicate")
-    by_start = indicator(scores.start, scores.start_count).T @ weights
-    by_person = by_start if fit.people is None or fit.people.start is None else weights
-    parameters = Uncertainty(shifts, (block,), replicated=True)
-    errors = ReplicateErrors(parameters, fit.starts, by_start, by_person)
+    parameters = Uncertainty(parameter_errors, (block,), replicated=True)
+    errors = RefitErrors(fit.starts, parameters, scores.start, weights)
     inference = f"{count:,} replicate weights ({described.kind}), {failed.sum():,} failed"
     return replace(fit, errors=errors, inference=inference)

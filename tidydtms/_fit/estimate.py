@@ -1,4 +1,8 @@
-"""The way from a frame to a fit. Each step maps over the pieces of the data and reduces."""
+"""The way from a frame to a `Fit`. Each step maps over the pieces of the data, and reduces.
+
+A pandas frame is one piece and a Dask frame is many. The two steps in which they differ are the
+methods of `Route`; `_dask.py` has the other route.
+"""
 
 from __future__ import annotations
 
@@ -30,9 +34,9 @@ from tidydtms._fit.bootstrap import with_replicate_weights
 from tidydtms._fit.fit import Ages, Fit
 from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._formula.design import FEWER_TERMS, check_size, learn_design
-from tidydtms._inference.delta import DeltaErrors, Sandwich
-from tidydtms._inference.scores import ClusterScores
-from tidydtms._models.empirical import Intervals, fit_empirical
+from tidydtms._inference.delta import DeltaErrors
+from tidydtms._inference.scores import ClusterScores, IndependentTransitions, Variability
+from tidydtms._models.empirical import EmpiricalFit, Intervals, fit_empirical
 from tidydtms._models.logit import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
@@ -43,6 +47,7 @@ from tidydtms._sample.cells import Cells, allowed_moves, join, read_forbidden
 from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import (
     FitGroups,
+    category_ranges,
     check_sizes,
     find_groups,
     settle_strata,
@@ -51,101 +56,46 @@ from tidydtms._sample.groups import (
 from tidydtms._sample.sample import Sample, collapse
 from tidydtms._sample.starts import People, Starts
 
-# The steps of a fit that depend on where its data lives. `_dask/route.py` has the other route.
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """What the errors are computed from, beside the sample."""
-
-    groups: FitGroups
-    fits: Sequence[GroupFit]
-    sizes: Array
-    """[stratum]: the number of clusters."""
-    clustered: bool
-    start_keys: list[str]
-    """The columns that tell start cells apart."""
-    lattice: Lattice
-    """The fit's default grid."""
-    initial_ages: list[float]
-    """Its default window for initial shares, if it has one."""
-
-    @property
-    def living(self) -> int:
-        return len(self.fits[0].allowed)
-
-    def cluster_scores(
-        self, sample: Sample, likelihoods: Sequence[GroupLikelihood], start: Array, starts: Starts
-    ) -> ClusterScores:
-        members = [self.groups.members(sample.cells, group) for group in range(len(self.groups))]
-        width = sum(len(fit.theta) for fit in self.fits)
-        return ClusterScores(
-            sample.clusters, likelihoods, members, start, self.sizes, width, len(starts.cells)
-        )
-
-
-class Retained(NamedTuple):
-    """What a model keeps of its data."""
-
-    starts: Starts
-    sandwich: Sandwich | None
-    likelihoods: Sequence[GroupLikelihood] | None
-    cluster_scores: ClusterScores | None
-    cells: Cells | None = None
-
-
-class Route:
-    """For a pandas frame: there is one piece, and the model keeps its cells and clusters."""
-
-    def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
-        """The cells on which the likelihood is maximised."""
-        return samples.map(attrgetter("cells"))
-
-    def retain(
-        self,
-        samples: Shards[Sample],
-        likelihoods: Sequence[Shards[GroupLikelihood]],
-        fitted: Fitted,
-    ) -> Retained:
-        sample, kept = only(samples), [only(likelihood) for likelihood in likelihoods]
-        cells, start = sample.cells.regroup(fitted.start_keys)
-        starts = Starts(cells, fitted.living, fitted.lattice)
-        scores = fitted.cluster_scores(sample, kept, start, starts)
-        sandwich = Sandwich(scores, scores.score_sums(), fitted.sizes) if fitted.clustered else None
-        return Retained(starts, sandwich, kept, scores, sample.cells)
-
 
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
+    """Collapse the data to cells, fit each `by` group, and compute the errors."""
     keep_freed_memory()
     options = plan.options
     samples, audit = _collect_sample(frames, plan)
     ages = _observed_ages(samples, audit.spacing, options.grid)
     covariates = _describe_covariates(samples, plan)
-    for name, covariate in covariates.items():
-        if not is_confirmed(options.panel.get("missing"), name):
-            warn_of_codes(
-                name, covariate.levels if covariate.kind == "category" else covariate.stored
-            )
     samples = samples.map(harmonise, list(covariates.values()))
     cells = route.cells(samples)
     groups = find_groups(cells, plan.by, covariates)
     fits, likelihoods = _fit_groups(cells, groups, plan, covariates, audit, ages)
 
     replicated = options.replicates is not None
-    samples, strata = settle_strata(samples, groups, named=options.strata is not None or replicated)
     clustered = options.cov == "cluster" and not replicated
+    samples, strata = settle_strata(samples, groups, named=options.strata is not None or replicated)
     if clustered:
         check_sizes(strata, options.strata, options.cluster is not None)
-    sizes = np.array(list(strata.values()), dtype=float)
     narrowing = [name for name, covariate in covariates.items() if covariate.narrows]
-    start_keys = ["origin", "age", *narrowing]
-    if narrowing:
-        extents = cells.collect(Cells.extent, narrowing, audit.spacing.step)
-        ages = replace(ages, by_category=join(extents))
-    window = as_list(options.grid.get("initial_ages"))
-    fitted = Fitted(groups, fits, sizes, clustered, start_keys, ages.grid, window)
+    fitted = Fitted(
+        groups=groups,
+        fits=fits,
+        sizes=np.array(list(strata.values()), dtype=float),
+        clustered=clustered,
+        start_keys=["origin", "age", *narrowing],
+        lattice=ages.grid,
+        initial_ages=as_list(options.grid.get("initial_ages")),
+    )
     retained = route.retain(samples, likelihoods, fitted)
-    errors = DeltaErrors.of(fits, retained.starts, retained.sandwich)
+    starts = retained.starts
+    variability = retained.sandwich or IndependentTransitions(starts.cells.count, fitted.width)
+    errors = DeltaErrors.of(fits, starts, variability)
+
+    in_one_cluster = []
+    if narrowing:
+        ranges = samples.collect(category_ranges, narrowing, audit.spacing.step)
+        ages = replace(ages, by_category=join(ranges))
+        if options.cov != "model":
+            in_one_cluster = _in_one_cluster(ranges, plan, covariates)
+    all_narrow = len(narrowing) == len(covariates)
     fit = Fit(
         options=options,
         formula=None if plan.formula is None else plan.formula.text,
@@ -156,53 +106,105 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         group_fits=fits,
         delta=errors,
         errors=errors,
-        inference=_describe_errors(options, sizes),
+        inference=_describe_errors(options, fitted.sizes),
         likelihoods=retained.likelihoods,
         cluster_scores=retained.cluster_scores,
-        in_one_cluster=[] if options.cov == "model" else _in_one_cluster(samples, plan, covariates),
-        people=_people(retained, len(narrowing) == len(covariates)),
+        in_one_cluster=in_one_cluster,
+        people=People(starts.cells, None) if all_narrow else retained.people,
     )
     return with_replicate_weights(fit, only(samples)) if replicated else fit
 
 
-def _people(retained: Retained, all_narrow: bool) -> People | None:
-    if all_narrow:
-        return People(retained.starts.cells, None)
-    if retained.cells is None or retained.cluster_scores is None:
-        return None
-    return People(retained.cells, retained.cluster_scores.start)
+@dataclass(frozen=True)
+class Fitted:
+    """What a `Route` needs, beside the sample, to prepare the errors."""
 
+    groups: FitGroups
+    fits: Sequence[GroupFit]
+    sizes: Array
+    """The number of clusters in each stratum."""
+    clustered: bool
+    """Whether the errors come from the sandwich."""
+    start_keys: list[str]
+    """The columns that tell start cells apart."""
+    lattice: Lattice
+    """The fit's default grid."""
+    initial_ages: list[float]
+    """The fit's default window for initial shares, or an empty list."""
 
-def _in_one_cluster(
-    samples: Shards[Sample], plan: FitPlan, covariates: Mapping[str, Covariate]
-) -> list[dict[str, float]]:
-    """The groups, and the categories of terms within them, that have no error for that reason."""
-    terms = [] if plan.formula is None else map(plan.formula.variables, plan.formula.terms)
-    categories = [[n for n in term if n in covariates and covariates[n].narrows] for term in terms]
-    sets = dict.fromkeys((*plan.by, *names) for names in [[], *categories])
-    found = within_one_cluster(samples, [names for names in sets if names])
-    if found:
-        labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
-        warn(
-            InferenceWarning,
-            f"All transitions with {listing(labels)} lie in one cluster{agreeing(found, '', ' each')}, "
-            "so their sampling error cannot be estimated. Results for such a level have NaN errors, "
-            "and the errors of its coefficients are too small. Merge it with another level.",
+    @property
+    def living(self) -> int:
+        """The number of living states."""
+        return len(self.fits[0].allowed)
+
+    @property
+    def width(self) -> int:
+        """The number of scores, over all groups."""
+        return sum(fit.bread.shape[1] for fit in self.fits)
+
+    def cluster_scores(
+        self, sample: Sample, likelihoods: Sequence[GroupLikelihood], start: Array, starts: Starts
+    ) -> ClusterScores:
+        """Put one piece's clusters together with the likelihoods of its cells."""
+        # An observed share has scores only from the transitions of its own age and origin.
+        per_cell = max(
+            fit.allowed.shape[1] if isinstance(fit, EmpiricalFit) else len(fit.theta)
+            for fit in self.fits
         )
-    return found
+        return ClusterScores(
+            clusters=sample.clusters,
+            likelihoods=likelihoods,
+            members=[self.groups.members(sample.cells, n) for n in range(len(self.groups))],
+            start=start,
+            start_count=len(starts.cells),
+            sizes=self.sizes,
+            width=self.width,
+            per_cell=max(per_cell, 1),
+        )
+
+
+class Retained(NamedTuple):
+    """What a model keeps of its data. The last three are None where that stays on Dask workers."""
+
+    starts: Starts
+    sandwich: Variability | None
+    """The clusters, or sums over them, if the errors come from the sandwich."""
+    likelihoods: Sequence[GroupLikelihood] | None
+    cluster_scores: ClusterScores | None = None
+    people: People | None = None
+
+
+class Route:
+    """The route of a pandas frame: there is one piece, and the model keeps its cells and clusters."""
+
+    def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
+        """Return the cells on which the likelihood is maximised."""
+        return samples.map(attrgetter("cells"))
+
+    def retain(
+        self,
+        samples: Shards[Sample],
+        likelihoods: Sequence[Shards[GroupLikelihood]],
+        fitted: Fitted,
+    ) -> Retained:
+        """Return what the model keeps for its errors and for later verbs."""
+        sample = only(samples)
+        kept = [only(likelihood) for likelihood in likelihoods]
+        cells, start = sample.cells.regroup(fitted.start_keys)
+        starts = Starts(cells, fitted.living, fitted.lattice)
+        scores = fitted.cluster_scores(sample, kept, start, starts)
+        sandwich = scores if fitted.clustered else None
+        return Retained(starts, sandwich, kept, scores, People(sample.cells, start))
 
 
 def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
+    """Reshape each piece to pairs and collapse them. Warn of the transitions that are left out."""
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
     if plan.codes or plan.columns.id_parts or plan.columns.birth is not None:
         frames = frames.map(decode, plan.columns, plan.codes).keep()
+    can_bridge = plan.formula is not None
     reshaped = reshape(
-        frames,
-        plan.columns,
-        plan.options.panel,
-        compared,
-        plan.formula is not None,
-        plan.roles.weights,
+        frames, plan.columns, plan.options.panel, compared, can_bridge, plan.roles.weights
     )
     pairs, earlier = reshaped.pairs, plan.options.earlier
     if earlier is not None:
@@ -210,12 +212,12 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
             lambda p: p.without(get(p.frame, earlier).isna().to_numpy()[p.row], "first")
         )
     samples = pairs.map(collapse, plan.roles).keep()
-    ledgers = samples.collect(attrgetter("ledger", "missing"))
-    audit = replace(reshaped.audit, ledger=sum_ledgers(ledger for ledger, _ in ledgers))
+    ledgers, lacking = zip(*samples.collect(attrgetter("ledger", "missing")), strict=True)
+    audit = replace(reshaped.audit, ledger=sum_ledgers(ledgers))
     audit.check_not_empty()
     count = audit.ledger["pairs incomplete"]
     if count:
-        missing: Counter[Hashable] = sum((by_column for _, by_column in ledgers), Counter())
+        missing: Counter[Hashable] = sum(lacking, Counter())
         warn(
             DataWarning,
             f"{count:,} of {counted(audit.ledger['pairs'], 'transition')} "
@@ -236,15 +238,17 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
 
 
 def _observed_ages(samples: Shards[Sample], spacing: Spacing, grid: Mapping[str, Any]) -> Ages:
+    """Find the range of ages, and the default grid.
+
+    The grid begins at the youngest age if all transitions start whole steps from there. For ragged
+    ages and for completed years, it begins at the whole age below.
+    """
     lattice = spacing.lattice
 
     def extent(sample: Sample) -> tuple[Array, float, bool]:
         first = sample.start_ages[:1]
-        return (
-            first,
-            sample.oldest,
-            not len(first) or lattice.through(first[0]).holds(sample.start_ages),
-        )
+        regular = not len(first) or lattice.through(first[0]).holds(sample.start_ages)
+        return first, sample.oldest, regular
 
     firsts, ends, regular = zip(*samples.collect(extent), strict=True)
     youngest, oldest = float(np.concatenate(firsts).min()), float(np.nanmax(ends))
@@ -262,12 +266,17 @@ def _observed_ages(samples: Shards[Sample], spacing: Spacing, grid: Mapping[str,
 
 
 def _describe_covariates(samples: Shards[Sample], plan: FitPlan) -> dict[str, Covariate]:
+    """Describe each covariate, and warn of values that look like codes for missing."""
     wrapped, learned = (plan.formula.wrapped, plan.formula.learned) if plan.formula else ((), ())
     categorical = {*plan.by, *wrapped}
-    return {
+    covariates = {
         name: describe(samples, name, column, name in categorical, in_full=name in learned)
         for name, column in plan.roles.covariates.items()
     }
+    for name, found in covariates.items():
+        if not is_confirmed(plan.options.panel.get("missing"), name):
+            warn_of_codes(name, found.levels if found.kind == "category" else found.stored)
+    return covariates
 
 
 def _fit_groups(
@@ -278,6 +287,7 @@ def _fit_groups(
     audit: Audit,
     ages: Ages,
 ) -> tuple[list[GroupFit], list[Shards[GroupLikelihood]]]:
+    """Fit each `by` group. Return the fits, and each fit's likelihood on the pieces of its cells."""
     states, formula = audit.states, plan.formula
     forbidden = read_forbidden(plan.options.forbid, states)
     if formula is not None:
@@ -289,7 +299,8 @@ def _fit_groups(
         members = cells.map(groups.select, group)
         allowed = allowed_moves(members, states, forbidden, where)
         if formula is None:
-            fits.append(fit_empirical(members, states, _intervals(ages, audit.spacing), allowed))
+            intervals = Intervals.of(ages.grid, ages.youngest, audit.spacing.completed)
+            fits.append(fit_empirical(members, states, intervals, allowed, len(groups)))
             likelihoods.append(members.map(fits[-1].bind))
             check_limit("parameters", sum(len(fit.theta) for fit in fits), "Use fewer groups.")
         else:
@@ -304,16 +315,32 @@ def _fit_groups(
     return fits, likelihoods
 
 
-def _intervals(ages: Ages, spacing: Spacing) -> Intervals:
-    if not spacing.completed:
-        return Intervals(ages.grid, None)
-    mean_start = 0 if ages.grid.tolerance else max(spacing.step - 1, 0) / 2
-    return Intervals(ages.grid.through(ages.youngest), mean_start)
+def _in_one_cluster(
+    ranges: Sequence[Cells], plan: FitPlan, covariates: Mapping[str, Covariate]
+) -> list[dict[str, float]]:
+    """Return, and warn of, the `by` groups and the categories of terms that lie in one cluster."""
+    terms = [] if plan.formula is None else map(plan.formula.variables, plan.formula.terms)
+    categories = [[n for n in term if n in covariates and covariates[n].narrows] for term in terms]
+    sets = dict.fromkeys((*plan.by, *names) for names in [[], *categories])
+    found = within_one_cluster(ranges, [names for names in sets if names])
+    if found:
+        labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
+        warn(
+            InferenceWarning,
+            f"All transitions with {listing(labels)} lie in one cluster"
+            f"{agreeing(found, '', ' each')}, so their sampling error cannot be estimated. Results "
+            "for such a level have NaN errors, and the errors of its coefficients are too small. "
+            "Merge it with another level.",
+        )
+    return found
 
 
 def _describe_errors(options: FitOptions, sizes: Array) -> str:
+    """Say how the errors were computed, for `summary`."""
     if options.cov == "model":
         return "inverse information"
     named = "" if options.cluster is None else f" of {options.cluster}"
-    strata = "" if options.strata is None else f" in {len(sizes):,} strata of {options.strata}"
-    return f"sandwich, {sizes.sum():,.0f} clusters{named}{strata}"
+    strata = ""
+    if options.strata is not None:
+        strata = f" in {counted(len(sizes), 'stratum', 'strata')} of {options.strata}"
+    return f"sandwich, {counted(sizes.sum(), 'cluster')}{named}{strata}"

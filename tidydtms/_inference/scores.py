@@ -1,9 +1,25 @@
-"""Sums over clusters: the meat of the sandwich, and its counterpart for initial shares."""
+"""Sums over clusters: the meat of the sandwich, and its counterpart for weighted totals.
+
+The estimates solve "the weighted scores add up to 0". To first order their error is therefore
+`bread @ (sum of s)`, where `s` is a cluster's weighted sum of scores. Clusters are taken as drawn
+independently within strata, so the covariance of that sum, the meat, is estimated by
+
+    sum over strata of  G / (G - 1) * sum over the G clusters of (s - mean s) (s - mean s)'.
+
+The same formula gives the covariance of any other sums over clusters. Those needed here are
+*totals*: the sum over transitions of the weight times a value that depends on the transition's
+cell. An observed initial share is such a total once it is linearised (`Starts.influence`), and so
+is the composition of the population behind an average. `values` is always a sparse array
+[cell of the `People`, total] of what one unit of weight in a cell adds to each total.
+
+Products and plain sums are kept apart, and `centring` subtracts the strata's means afterwards. The
+sums can then be added up over blocks of clusters, and over the partitions of a Dask frame.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,85 +31,236 @@ from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.starts import People
 
 _ENTRIES = 1 << 19
+"""About the size of a temporary array. Blocks are cut to this, which bounds the memory."""
+_FEW_TOTALS = 16
+"""Up to so many totals are summed as dense arrays, which is faster than as sparse ones."""
 
 
 class ScoreSums(NamedTuple):
-    """Sums over clusters of their total scores `s`.
-
-    In products, each cluster counts G / (G - 1), for the G clusters of its stratum.
-    """
+    """Sums over clusters of their scores `s`. In products, each cluster counts G / (G - 1)."""
 
     square: Array
-    """The sum of `s s'`."""
+    """The sum of `s s'`, as [score, score]."""
     by_stratum: Array
-    """[stratum, parameter]: the plain sum of `s`."""
+    """The plain sum of `s` in each stratum, as [stratum, score]."""
+
+    def covariance(self, sizes: Array) -> Array:
+        """Return the covariance of the sum of `s`, for strata with these numbers of clusters."""
+        centre = centring(self.by_stratum, sizes)
+        return np.asarray(self.square - centre @ centre.T)
 
 
-class StartSums(NamedTuple):
-    """The like for each cluster's weights `w` in the start cells, and some totals `t` of those."""
+class TotalSums(NamedTuple):
+    """Sums over clusters of their totals `t`. In products, each cluster counts G / (G - 1)."""
 
     reach: Matrix
-    """[start cell, total]: the sum of `w t'`."""
+    """The sum of `w t'`, as [start cell, total], where `w` is a cluster's weight in each start
+    cell. It gives the products of these totals with any totals over the start cells."""
     cross: Matrix
-    """[total, parameter]: the sum of `t s'`."""
+    """The sum of `t s'`, as [total, score]."""
     by_stratum: Matrix
-    """[stratum, total]: the plain sum of `t`."""
+    """The plain sum of `t` in each stratum, as [stratum, total]."""
+    units: Matrix | None = None
+    """An array [cluster, total] whose `units' units` is the sum of `t t'`. It is None for totals
+    over the start cells, since `values' reach` is that sum there."""
+
+
+def centring(by_stratum: Matrix, sizes: Array) -> Array:
+    """Return `C` [total, stratum], such that centring within strata takes `C C'` off the products.
+
+    For G clusters with totals `t` that add up to `T`, the sum of (t - T/G)(t - T/G)' is the sum of
+    t t' less T T' / G. The factor G / (G - 1) turns the last term into T T' / (G - 1).
+    """
+    return np.asarray(dense(by_stratum).T / np.sqrt(sizes - 1))
 
 
 class Variability(Protocol):
-    """How the scores, and the weights in the start cells, vary from sample to sample.
+    """How the scores and the cells' weights vary together from sample to sample."""
 
-    `values` is [start cell, total]: what a unit of weight in each cell adds to each total.
-    """
+    @property
+    def sizes(self) -> Array:
+        """The number of clusters in each stratum."""
 
-    def start_sums(self, values: Matrix) -> StartSums: ...
+    def score_sums(self) -> ScoreSums | None:
+        """Return the sums for the meat, or None if the inverse information is to be used."""
 
-    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
-        """[total, then score; draw]: normal errors with their joint covariance.
+    def total_sums(self, people: People, values: Matrix) -> TotalSums:
+        """Return the sums for the covariance of some totals, with each other and with the scores."""
 
-        For one state of `rng`, the draws are linear in `values`, so that those of separate calls
-        have the right covariance too.
+    def normal_draws(
+        self, people: People, values: Matrix, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Draw normal errors of the totals and then the scores, as [total or score, draw].
+
+        For one state of `rng` the draws are linear in `values`, so that the draws of separate
+        calls have the right covariance with each other too.
         """
 
 
 class _Block(NamedTuple):
-    """A run of clusters."""
+    """A run of consecutive clusters."""
 
     weights: Matrix
-    """[cluster, cell]"""
+    """Each cluster's weight in each cell, as a sparse array [cluster, cell]."""
     factor: Array
-    """[cluster]: how often it counts in a sum of products."""
+    """How often each cluster counts in a sum of products."""
     strata: Matrix
-    """[stratum, cluster]: how often it counts in each stratum's plain sum."""
+    """How often each cluster counts in each stratum's plain sum, as [stratum, cluster]."""
 
-    def scaled(self, totals: Matrix) -> Matrix:
-        if isinstance(totals, np.ndarray):
-            return self.factor[:, None] * totals
-        return scipy.sparse.diags_array(self.factor) @ totals
+
+def _blocks(clusters: Clusters, sizes: Array, cells: int, transitions: int) -> Iterator[_Block]:
+    """Yield the clusters in runs of about so many transitions."""
+    for run, weights in clusters.weight_blocks(cells, transitions):
+        stratum = clusters.stratum[run]
+        size = np.ones(len(stratum)) if clusters.size is None else clusters.size[run]
+        factor = size * (sizes / (sizes - 1))[stratum]
+        yield _Block(weights, factor, indicator(stratum, len(sizes), size).T)
+
+
+def _scale_rows(matrix: Matrix, factor: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return factor[:, None] * matrix
+    return scipy.sparse.diags_array(factor, format="csr") @ matrix
+
+
+def _sum_scores(by_block: Iterator[tuple[_Block, Matrix]], strata: int, width: int) -> ScoreSums:
+    """Add up blocks of clusters, each of which comes with its scores [cluster, score]."""
+    square = np.zeros((width, width))
+    by_stratum = np.zeros((strata, width))
+    for block, scores in by_block:
+        by_stratum += dense(block.strata @ scores)
+        scaled = _scale_rows(scores, np.sqrt(block.factor))
+        if scipy.sparse.issparse(scaled) and scaled.nnz > 0.1 * scaled.shape[0] * width:
+            scaled = dense(scaled)  # the sparse product would be slower
+        square += dense(scaled.T @ scaled)
+    return ScoreSums(square, by_stratum)
+
+
+def covariance_of_totals(clusters: Clusters, sizes: Array, values: Matrix) -> Array:
+    """Return the covariance of the totals of `values` [cell, total], where there is no model."""
+    cells, width = values.shape
+    runs = _blocks(clusters, sizes, cells, len(clusters.cell))
+    by_block = ((block, block.weights @ values) for block in runs)
+    return _sum_scores(by_block, len(sizes), width).covariance(sizes)
 
 
 @dataclass(frozen=True)
 class ClusterScores:
-    """A piece of the sample, with each fitted group's likelihood on its cells."""
+    """The `Variability` of clustered data: one piece of the sample, with the fits' scores on it."""
 
     clusters: Clusters
     likelihoods: Sequence[GroupLikelihood]
+    """The likelihood of each `by` group on its cells."""
     members: Sequence[Array | slice]
-    """[fit group]: its cells."""
+    """The positions of each `by` group's cells."""
     start: Array
-    """[cell]: its start cell."""
-    sizes: Array
-    """[stratum]: the number of clusters, over all pieces."""
-    width: int
-    """The number of parameters."""
+    """The start cell of each cell."""
     start_count: int
     """The number of start cells, over all pieces."""
+    sizes: Array
+    """The number of clusters in each stratum, over all pieces."""
+    width: int
+    """The number of scores, over all groups."""
+    per_cell: int
+    """The most scores of one cell that are not 0."""
 
-    def scores(self, index: Array | slice) -> Matrix:
-        """[cell, parameter]"""
+    def score_sums(self) -> ScoreSums:
+        return _sum_scores(self._scores_by_block(), len(self.sizes), self.width)
+
+    def total_sums(self, people: People, values: Matrix) -> TotalSums:
+        cells, count = len(self.start), values.shape[1]
+        small = self._few_cells and count <= min(_FEW_TOTALS, _ENTRIES // max(cells, 1))
+        by_cell = people.of_cells(dense(values) if small else values, self.start)
+        in_start = indicator(self.start, self.start_count)
+        times_scores = self._times_scores()
+        reach = scipy.sparse.csr_array((self.start_count, count))
+        by_stratum = scipy.sparse.csr_array((len(self.sizes), count))
+        cross = np.zeros((count, self.width))
+        units = []
+        # Each block costs a pass over all start cells, so where cells are many the blocks are few.
+        for block in _blocks(self.clusters, self.sizes, cells, max(_ENTRIES, cells // 3)):
+            totals = block.weights @ by_cell
+            by_stratum = by_stratum + block.strata @ totals
+            if people.start is not None:
+                units.append(scipy.sparse.csr_array(_scale_rows(totals, np.sqrt(block.factor))))
+            counted = _scale_rows(totals, block.factor)
+            # Both branches add `counted' weights` times the start cells, and times the scores.
+            if small:
+                products = block.weights.T @ counted
+                reach = reach + in_start.T @ products
+                cross += times_scores(products.T)
+            else:
+                among = np.flatnonzero(np.diff(counted.indptr))  # the clusters that have totals
+                weights, counted = block.weights[among], counted[among]
+                reach = reach + (weights @ in_start).T @ counted
+                for some in blocks(len(among), _ENTRIES // (4 * self.per_cell)):
+                    cross += dense(counted[some].T @ times_scores(weights[some]))
+        stacked = scipy.sparse.vstack(units, format="csr") if units else None
+        return TotalSums(scipy.sparse.csr_array(reach), cross, by_stratum, stacked)
+
+    def normal_draws(
+        self, people: People, values: Matrix, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Add up the clusters' centred totals and scores, each times a normal multiplier."""
+        by_cell = people.of_cells(values, self.start)
+        draws = np.zeros((values.shape[1] + self.width, count))
+        by_stratum = np.zeros((len(self.sizes), len(draws)))
+        multiplier_sums = np.zeros((len(self.sizes), count))
+        for block, scores in self._scores_by_block():
+            parts = (block.weights @ by_cell, scores)
+            by_stratum += np.hstack([dense(block.strata @ part) for part in parts])
+            in_stratum = (block.strata > 0).tocsc()
+            for some in blocks(len(block.factor), 4 * _ENTRIES // count):
+                factor = block.factor[some, None]
+                multipliers = rng.standard_normal((len(factor), count)) * np.sqrt(factor)
+                draws += np.vstack([part[some].T @ multipliers for part in parts])
+                multiplier_sums += in_stratum[:, some] @ multipliers
+        return np.asarray(draws - (by_stratum.T / self.sizes) @ multiplier_sums)
+
+    @property
+    def _few_cells(self) -> bool:
+        """Whether cells are shared by transitions, and so few that all their scores can be held."""
+        cells = len(self.start)
+        return cells < len(self.clusters.cell) and cells * self.per_cell <= 8 * _ENTRIES
+
+    @property
+    def _at_once(self) -> int:
+        """The number of transitions whose scores are computed together."""
+        return max(2048, _ENTRIES // self.per_cell)
+
+    def _scores_by_block(self) -> Iterator[tuple[_Block, Matrix]]:
+        """Yield each block of clusters, with the clusters' sums of scores [cluster, score]."""
+        times_scores = self._times_scores()
+        transitions = self._at_once * (4 if self._few_cells else 1)
+        for block in _blocks(self.clusters, self.sizes, len(self.start), transitions):
+            yield block, times_scores(block.weights)
+
+    def _times_scores(self) -> Callable[[Matrix], Matrix]:
+        """Return a function that multiplies weights [row, cell] by the scores [cell, score]."""
+        if not self._few_cells:
+            return self._times_needed_scores
+        scores = self._scores(slice(None))
+        return lambda weights: weights @ scores
+
+    def _times_needed_scores(self, weights: Matrix) -> Matrix:
+        """Return `weights @ scores`, computing a row of scores for each stored weight in turn."""
+        product = None
+        for part in blocks(max(weights.nnz, 1), 2 * self._at_once):
+            cells = weights.indices[part]
+            edges = (weights.indptr - part.start).clip(0, len(cells))
+            layout = (weights.data[part], np.arange(len(cells)), edges)
+            some = scipy.sparse.csr_array(layout, shape=(weights.shape[0], len(cells)))
+            if len(cells) and (np.diff(cells) == 1).all():
+                cells = slice(cells[0], cells[-1] + 1)  # this spares a copy of the design
+            piece = some @ self._scores(cells)
+            product = piece if product is None else product + piece
+        return product
+
+    def _scores(self, index: Array | slice) -> Matrix:
+        """Return the scores [cell, score] of some cells. Those of other groups' parameters are 0."""
         if len(self.likelihoods) == 1:
             return self.likelihoods[0].scores(index)
-        wanted = np.arange(len(self.start))[index] if isinstance(index, slice) else index
+        wanted = np.arange(*index.indices(len(self.start))) if isinstance(index, slice) else index
         parts, rows = [], []
         for likelihood, members in zip(self.likelihoods, self.members, strict=True):
             assert not isinstance(members, slice)
@@ -102,153 +269,42 @@ class ClusterScores:
             parts.append(scipy.sparse.csr_array(likelihood.scores(place[rows[-1]])))
         return scipy.sparse.block_diag(parts, format="csr")[np.argsort(np.concatenate(rows))]
 
-    def _times_scores(self, weights: Matrix) -> Matrix:
-        """`weights @ scores`, computing only the scores that are needed, a block at a time."""
-        product = None
-        for part in blocks(max(weights.nnz, 1), 2 * self._rows):
-            edges = (weights.indptr - part.start).clip(0, len(weights.data[part]))
-            layout = (weights.data[part], np.arange(edges[-1]), edges)
-            some = scipy.sparse.csr_array(layout, shape=(weights.shape[0], edges[-1]))
-            piece = some @ self.scores(weights.indices[part])
-            product = piece if product is None else product + piece
-        return product
-
-    @property
-    def _rows(self) -> int:
-        return max(2048, _ENTRIES // max(self.width, 1))
-
-    def _blocks(self, rows: int) -> Iterator[_Block]:
-        clusters = self.clusters
-        for run, weights in clusters.weight_blocks(len(self.start), rows):
-            stratum = clusters.stratum[run]
-            size = np.ones(len(stratum)) if clusters.size is None else clusters.size[run]
-            factor = size * (self.sizes / (self.sizes - 1))[stratum]
-            yield _Block(weights, factor, indicator(stratum, len(self.sizes), size).T)
-
-    def _score_totals(self) -> Iterator[tuple[_Block, Matrix]]:
-        """Each block of clusters, with their total scores [cluster, parameter]."""
-        cells = len(self.start)
-        if cells * self.width <= 8 * _ENTRIES and cells < len(self.clusters.cell):
-            scores = self.scores(slice(None))  # few cells, each met many times
-            return ((b, b.weights @ scores) for b in self._blocks(4 * self._rows))
-        return ((b, self._times_scores(b.weights)) for b in self._blocks(self._rows))
-
-    def score_sums(self) -> ScoreSums:
-        square = np.zeros((self.width, self.width))
-        by_stratum = np.zeros((len(self.sizes), self.width))
-        for block, totals in self._score_totals():
-            square += dense(totals.T @ block.scaled(totals))
-            by_stratum += dense(block.strata @ totals)
-        return ScoreSums(square, by_stratum)
-
-    def start_sums(self, values: Matrix) -> StartSums:
-        by_cell = values.tocsr()[self.start]
-        by_stratum = scipy.sparse.csr_array((len(self.sizes), values.shape[1]))
-        reach = scipy.sparse.csr_array(by_cell.shape)
-        # Each block costs a pass over all cells, so where those are many the blocks are few.
-        for block in self._blocks(max(_ENTRIES, len(self.start) // 3)):
-            totals = block.weights @ by_cell
-            by_stratum += block.strata @ totals
-            reach += block.weights.T @ block.scaled(totals)
-        cross = dense(self._times_scores(reach.T.tocsr()))
-        return StartSums(indicator(self.start, self.start_count).T @ reach, cross, by_stratum)
-
-    def cell_sums(self, values: Matrix) -> tuple[StartSums, Matrix]:
-        """`start_sums` for values [cell, total]; and each cluster's totals, scaled for products."""
-        width, in_start = values.shape[1], indicator(self.start, self.start_count)
-        by_stratum, cross = np.zeros((len(self.sizes), width)), np.zeros((width, self.width))
-        reach, scaled = scipy.sparse.csr_array((self.start_count, width)), []
-        for block in self._blocks(_ENTRIES):
-            totals = (block.weights @ values).tocsr()
-            scaled.append(scipy.sparse.diags_array(np.sqrt(block.factor)) @ totals)
-            by_stratum += dense(block.strata @ totals)
-            among = np.flatnonzero(np.diff(totals.indptr))
-            if len(among):
-                weights, counted = block.weights[among], block.scaled(totals).tocsr()[among]
-                cross += dense(counted.T @ self._times_scores(weights))
-                reach += (weights @ in_start).T @ counted
-        return StartSums(reach, cross, by_stratum), scipy.sparse.vstack(scaled, format="csr")
-
-    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
-        """Each cluster's totals, centred in its stratum, times a normal multiplier of its own."""
-        by_cell = values.tocsr()[self.start]
-        draws = np.zeros((values.shape[1] + self.width, count))
-        by_stratum = np.zeros((len(self.sizes), len(draws)))
-        multiplier_sums = np.zeros((len(self.sizes), count))
-        for block, scores in self._score_totals():
-            totals = np.hstack([dense(block.weights @ by_cell), dense(scores)])
-            by_stratum += block.strata @ totals
-            member = (block.strata > 0).tocsc()
-            for some in blocks(len(totals), 4 * _ENTRIES // count):
-                factor = block.factor[some, None]
-                multipliers = rng.standard_normal((len(factor), count)) * np.sqrt(factor)
-                draws += totals[some].T @ multipliers
-                multiplier_sums += member[:, some] @ multipliers
-        return np.asarray(draws - (by_stratum.T / self.sizes) @ multiplier_sums)
-
 
 @dataclass(frozen=True)
 class IndependentTransitions:
-    """Under cov="model", the count in each start cell is Poisson, and independent of the scores."""
+    """The `Variability` under cov="model": each cell's count is Poisson, and independent of the
+    scores, whose mean is 0 whatever the counts. There are no strata."""
 
     count: Array
-    """[start cell]"""
+    """The number of transitions in each start cell."""
     width: int
+    """The number of scores."""
+    sizes = np.empty(0)
 
-    def start_sums(self, values: Matrix) -> StartSums:
-        reach, totals = scipy.sparse.diags_array(self.count) @ values, values.shape[1]
-        return StartSums(reach, np.zeros((totals, self.width)), np.empty((0, totals)))
+    def score_sums(self) -> None:
+        return None
 
-    def normal_draws(self, values: Matrix, rng: np.random.Generator, count: int) -> Array:
-        loadings = (scipy.sparse.diags_array(np.sqrt(self.count)) @ values).tocsr()
+    def total_sums(self, people: People, values: Matrix) -> TotalSums:
+        reach, units = _scale_rows(values, people.cells.count), None
+        if people.start is not None:
+            reach = indicator(people.start, len(self.count)).T @ reach
+            units = _scale_rows(values, np.sqrt(people.cells.count))
+        count = values.shape[1]
+        return TotalSums(reach, np.zeros((count, self.width)), np.empty((0, count)), units)
+
+    def normal_draws(
+        self, people: People, values: Matrix, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Draw each start cell's count and then, independently, how it is divided among people."""
+        parts = [(values, self.count)]
+        if people.start is not None:
+            share = people.cells.count / self.count[people.start]
+            means = (indicator(people.start, len(self.count), share).T @ values).tocsr()
+            parts = [(means, self.count), (values - means[people.start], people.cells.count)]
         draws = np.zeros((values.shape[1] + self.width, count))
-        for some in blocks(len(self.count), 4 * _ENTRIES // count):
-            normal = rng.standard_normal((some.stop - some.start, count))
-            draws[: values.shape[1]] += loadings[some].T @ normal
+        for of_cells, variance in parts:
+            loadings = _scale_rows(of_cells, np.sqrt(variance))
+            for some in blocks(len(variance), 4 * _ENTRIES // count):
+                normal = rng.standard_normal((some.stop - some.start, count))
+                draws[: values.shape[1]] += loadings[some].T @ normal
         return draws
-
-
-def centring(by_stratum: Matrix, sizes: Array) -> Array:
-    """[total, stratum]: `C` such that centring within strata takes `C C'` off a sum of products.
-
-    With totals `t`, their sum `T` and G clusters, sum of (t - T/G)(t - T/G)' = sum of t t' - T T'/G,
-    and the factor G / (G - 1) turns the last term into T T' / (G - 1).
-    """
-    return np.asarray(dense(by_stratum).T / np.sqrt(sizes - 1))
-
-
-# The sampling error of totals over people, whom more covariates tell apart than the start cells.
-#
-# `values` is [cell of the people, total]: what a unit of weight in each cell adds to each total.
-
-
-def people_sums(
-    variability: Variability, people: People, values: Matrix
-) -> tuple[StartSums, Matrix]:
-    """Their `StartSums`, and `T` [independent unit, total], whose `T' T` is the sum of products."""
-    if isinstance(variability, ClusterScores):
-        return variability.cell_sums(values)
-    assert isinstance(variability, IndependentTransitions) and people.start is not None
-    reach = indicator(people.start, len(variability.count), people.cells.count).T @ values
-    totals = values.shape[1]
-    sums = StartSums(reach, np.zeros((totals, variability.width)), np.empty((0, totals)))
-    return sums, scipy.sparse.diags_array(np.sqrt(people.cells.count)) @ values
-
-
-def people_draws(
-    variability: Variability, people: People, values: Matrix, rng: np.random.Generator, count: int
-) -> Array:
-    """`Variability.normal_draws`, in step with those for the start cells."""
-    if people.start is None:
-        return variability.normal_draws(values, rng, count)
-    if isinstance(variability, ClusterScores):
-        finer = replace(variability, start=np.arange(len(people.start)))
-        return finer.normal_draws(values, rng, count)
-    # Poisson counts: draw each start cell's, and then, independently, how it is divided.
-    assert isinstance(variability, IndependentTransitions)
-    counts = people.cells.count
-    share = counts / variability.count[people.start]
-    means = (indicator(people.start, len(variability.count), share).T @ values).tocsr()
-    draws = variability.normal_draws(means, rng, count)
-    within = values - means[people.start]
-    return np.asarray(draws + replace(variability, count=counts).normal_draws(within, rng, count))

@@ -1,12 +1,15 @@
-"""`method="counts"`: the observed shares of destinations by age and origin.
+"""`method="counts"`: the observed shares of destinations, by interval of age and origin.
 
-A closing pair adds the part of the step that was watched to the exposure, as in an actuarial life
-table. With weights `T[j]` of the destinations, `A` of all living ones, and `C` of that exposure,
+A closing pair is one whose subject is known to be alive at its end, but not in which state. It adds
+the part of the step that was watched to the exposure, as in an actuarial life table. Within an
+interval and origin, let `T[j]` be the weight of the transitions to `j`, `A` that of the transitions
+to all living states, and `C` the exposure of the closing pairs. Then
 
-    p[j] = T[j] / (sum of T + C)      for absorbing j,
-    p[j] = T[j] / A * (A + C) / (sum of T + C)     for living j,
+    p[j] = T[j] / (sum of T + C)                   for absorbing j,
+    p[j] = T[j] / A * (A + C) / (sum of T + C)     for living j.
 
-since a closing pair tells that its subject lived, but not in which state.
+These shares are the parameters. A transition's scores are the derivatives of the shares in its
+weight, so that the sandwich is the usual linearisation of a ratio.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ import numpy as np
 import scipy
 
 from tidydtms._core.ages import Lattice
-from tidydtms._core.arrays import Array, Matrix, dense, indicator, ratio
+from tidydtms._core.arrays import Array, Matrix, indicator, ratio
 from tidydtms._core.errors import FitWarning, agreeing, check_limit, warn
 from tidydtms._core.labels import States, age_text
 from tidydtms._core.shards import Shards
@@ -28,20 +31,32 @@ from tidydtms._models.protocols import Prediction, Refits, Request
 from tidydtms._sample.cells import DESTINATION, Cells, join
 
 _KEYS = ["age", "origin", DESTINATION]
+_MOST_SCORES = 1500
+"""A model with more parameters has scores only for the free ones; see `EmpiricalFit.only_free`."""
 
 
 class Intervals(NamedTuple):
+    """The intervals of age within which transitions are pooled."""
+
     grid: Lattice
     mean_start: float | None
-    """With completed years, how far into its interval a transition starts on average. These lie
-    between the ages of a chain, whose probabilities are then interpolated."""
+    """With ages in completed years, how far into its interval a transition starts on average. The
+    shares then hold between the ages of a chain, whose probabilities are interpolated."""
+
+    @classmethod
+    def of(cls, grid: Lattice, youngest: float, completed: bool) -> Intervals:
+        """Return the intervals of the fit's grid or, for completed years, from the youngest age."""
+        if not completed:
+            return cls(grid, None)
+        # Unless all starts are whole steps apart, an interval holds those 0 to step - 1 years in.
+        return cls(grid.through(youngest), 0 if grid.tolerance else max(grid.step - 1, 0) / 2)
 
     def cells(self, cells: Cells) -> Cells:
-        """The cells with the number of their interval in place of their age."""
+        """Return the cells with the number of their interval in place of their age."""
         return replace(cells, columns={**cells.columns, "age": self.grid.interval(cells["age"])})
 
     def around(self, ages: Array) -> list[tuple[Array, Array]]:
-        """The intervals that give the probabilities at these ages, each with its weights."""
+        """Return the one or two intervals that give the probabilities at each age, with weights."""
         if self.mean_start is None:
             return [(self.grid.interval(ages), np.ones(len(ages)))]
         place = self.grid.steps(ages - self.mean_start).round(9)
@@ -51,63 +66,72 @@ class Intervals(NamedTuple):
 
 @dataclass(frozen=True)
 class EmpiricalFit:
-    """A parameter for each observed (interval, origin, destination), in that order."""
+    """The `GroupFit` of observed shares.
+
+    A *kind* of transition is an observed combination of interval, origin and destination, in that
+    order. Closing pairs count as a last destination, and each other kind has a parameter. A *row*
+    is all kinds with one interval and origin.
+    """
 
     states: States
     intervals: Intervals
     allowed: Array
     kinds: Cells
-    """Those, and the closing pairs of each interval and origin. The weight is times the exposure,
-    and the count times its square."""
+    """Their weight is multiplied by the exposure, and their count by its square."""
+    only_free: bool
+    """Whether the first parameter of each row has no score. It is 1 less the others, so the errors
+    are the same. But where most rows hold nothing but stays, as with steps of a day, the covariance
+    to be factored is far smaller. The choice changes which normal draws a seed gives."""
     closing_loglik: float = 0
 
     def key(self, cells: Cells) -> Array:
+        """Return a number for each cell's interval, origin and destination, rising in that order."""
         living, count = self.allowed.shape
-        return np.asarray(
-            (cells["age"] * living + cells["origin"]) * (count + 1) + cells[DESTINATION]
-        )
+        row = cells["age"] * living + cells["origin"]
+        return np.asarray(row * (count + 1) + cells[DESTINATION])
 
     @cached_property
     def _row(self) -> Array:
-        """[kind]: the number of its interval and origin."""
+        """The number of each kind's row."""
         rows = self.key(self.kinds) // (self.allowed.shape[1] + 1)
         return np.unique(rows, return_inverse=True)[1]
 
     @cached_property
     def _seen(self) -> Array:
-        """[parameter]: its kind."""
+        """The kind of each parameter."""
         return np.flatnonzero(self.kinds[DESTINATION] < self.allowed.shape[1])
 
     @cached_property
     def _together(self) -> Matrix:
-        """[parameter, kind]: 1 where the two have one interval and origin."""
+        """A sparse array [parameter, kind], with 1 where the two are in one row."""
         member = indicator(self._row, int(self._row.max()) + 1)
         return member[self._seen] @ member.T
 
     @property
     def _living(self) -> Array:
-        """[kind]"""
+        """Whether each kind ends in a known living state."""
         return np.asarray(self.kinds[DESTINATION] < len(self.allowed))
 
     @property
     def _absorbed(self) -> Array:
-        """[kind]"""
+        """Whether each kind ends in an absorbing state."""
         return np.asarray(~self._living & (self.kinds[DESTINATION] < self.allowed.shape[1]))
 
     def _factors(self, totals: Array) -> tuple[Array, Array, Array]:
-        """[parameter, sample]: the exposure, the share that survives, and `A`."""
+        """Return `sum of T + C`, the share that survives, and `A`, each as [parameter, sample]."""
         exposure = self._together @ totals
         surviving = ratio(self._together @ (totals * ~self._absorbed[:, None]), exposure)
         return exposure, surviving, self._together @ (totals * self._living[:, None])
 
     @cached_property
     def _among_living(self) -> Array:
-        """[parameter]: `T[j] / A`, or 0 for absorption. Where no state was seen, all stay."""
-        seen, alive = self.kinds.weight[self._seen], self._factors(self.kinds.weight[:, None])[2]
-        return np.where(self._living[self._seen], np.nan_to_num(ratio(seen, alive[:, 0]), nan=1), 0)
+        """Each parameter's `T[j] / A`, or 0 for absorption. Where no state was seen, all stay."""
+        alive = self._factors(self.kinds.weight[:, None])[2][:, 0]
+        share = np.nan_to_num(ratio(self.kinds.weight[self._seen], alive), nan=1)
+        return np.where(self._living[self._seen], share, 0)
 
     def shares(self, totals: Array) -> Array:
-        """[parameter, sample], from the weights [kind, sample]; NaN where there are none."""
+        """Return `p` [parameter, sample] for weights [kind, sample]. It is NaN in an empty row."""
         exposure, surviving, alive = self._factors(totals)
         seen = totals[self._seen]
         among_living = np.where(alive > 0, ratio(seen, alive), self._among_living[:, None])
@@ -119,8 +143,17 @@ class EmpiricalFit:
         return self.shares(self.kinds.weight[:, None])[:, 0]
 
     @cached_property
+    def _scored(self) -> Array:
+        """Whether each parameter has a score."""
+        follows_another = np.diff(self._row[self._seen], prepend=-1) == 0
+        return np.asarray(follows_another | (not self.only_free))
+
+    @cached_property
     def influence(self) -> Matrix:
-        """[kind, parameter]: the derivative of the shares in each kind's weight."""
+        """The derivatives of the shares in each kind's weight, as a sparse array [kind, score].
+
+        A weight acts on the chances of absorption and survival, and on how survivors are divided.
+        """
         diagonal, together = scipy.sparse.diags_array, self._together
         exposure, surviving, alive = (f[:, 0] for f in self._factors(self.kinds.weight[:, None]))
         same = indicator(self._seen, len(self.kinds))
@@ -128,7 +161,8 @@ class EmpiricalFit:
         added = same @ diagonal(self._absorbed * 1.0) + spread @ diagonal(~self._absorbed * 1.0)
         of_survival = diagonal(1 / exposure) @ (added - diagonal(self.theta) @ together)
         of_state = diagonal(np.nan_to_num(ratio(surviving, alive))) @ (same - spread)
-        return (of_survival + of_state @ diagonal(self._living * 1.0)).T.tocsr()
+        both = of_survival + of_state @ diagonal(self._living * 1.0)
+        return both.tocsr()[self._scored].T.tocsr()
 
     @property
     def loglik(self) -> float:
@@ -138,24 +172,29 @@ class EmpiricalFit:
     def parameter_count(self) -> int:
         return len(self.theta) - int(self._row.max()) - 1
 
-    @property
-    def bread(self) -> Array:
-        return np.eye(len(self.theta))
+    @cached_property
+    def bread(self) -> Matrix:
+        """A sparse array [parameter, score]. A share without a score moves against its row's."""
+        same = indicator(np.flatnonzero(self._scored), len(self.theta)).T
+        implied = scipy.sparse.diags_array(~self._scored * 1.0) @ self._together[:, self._seen]
+        return (same - implied @ same).tocsr()
 
     @property
     def unidentified(self) -> Array:
         return np.empty((len(self.theta), 0))
 
     @property
-    def prior_meat(self) -> Array:
-        return np.zeros((len(self.theta),) * 2)
+    def prior_meat(self) -> Matrix:
+        return scipy.sparse.csr_array((self.bread.shape[1],) * 2)
 
-    def model_covariance(self) -> Array:
-        return dense(self.influence.T @ scipy.sparse.diags_array(self.kinds.count) @ self.influence)
+    def model_covariance(self) -> Matrix:
+        """Return the sparse covariance of the scored parameters, for independent transitions."""
+        return self.influence.T @ scipy.sparse.diags_array(self.kinds.count) @ self.influence
 
-    def draw(self, shifts: Array) -> Array:
+    def draw(self, errors: Array) -> Array:
+        """Apply normal errors on the log scale and rescale each row, so that shares stay shares."""
         shares = self.theta[:, None]
-        drawn = shares * np.exp(shifts / shares)
+        drawn = shares * np.exp(errors / shares)
         return np.asarray(drawn / (self._together[:, self._seen] @ drawn) - shares)
 
     def bind(self, cells: Cells) -> EmpiricalLikelihood:
@@ -163,41 +202,47 @@ class EmpiricalFit:
         return EmpiricalLikelihood(self, kind, cells.exposure(self.allowed.shape[1]))
 
     def closing_term(self, cells: Cells) -> float:
-        """What the closing pairs among these cells add to the log-likelihood."""
+        """Return what the closing pairs among these cells add to the log-likelihood."""
         closed = cells.take(np.flatnonzero(cells[DESTINATION] == self.allowed.shape[1]))
         bound = self.bind(closed)
         dying = np.bincount(self._row[self._seen], self.theta * self._absorbed[self._seen])
-        return float(
-            closed.weight @ np.log1p(-bound.exposure.clip(0, 1) * dying[self._row[bound.kind]])
-        )
+        risk = bound.exposure.clip(0, 1) * dying[self._row[bound.kind]]
+        return float(closed.weight @ np.log1p(-risk))
 
     def predict(self, request: Request) -> Iterator[Prediction]:
-        values = np.column_stack([self.theta, request.parameter_errors])
-        values = np.vstack([values, np.zeros(values.shape[1])])  # for moves that were not seen
-        mixed = np.zeros((len(request.ages), *self.allowed.shape, values.shape[1]))
-        empty = np.ones(mixed.shape[:2], dtype=bool)
+        shape = (len(request.ages), *self.allowed.shape)
+        mixing = scipy.sparse.csr_array(
+            (np.prod(shape), len(self.theta))
+        )  # [probability, parameter]
+        empty = np.ones(shape[:2], dtype=bool)
         for wanted, weight in self.intervals.around(request.ages):
             parameter, borrowed = self._nearest(wanted)
-            mixed += weight[:, None, None, None] * values[parameter]
+            part = weight[:, None, None] * (parameter >= 0)
+            mixing = mixing + indicator(parameter.clip(0).ravel(), len(self.theta), part.ravel())
             empty &= borrowed
         if empty.any():
             self._warn_of_borrowing(request, empty)
-        shifts = mixed[..., 1:].reshape(mixed[..., 0].size, -1)
+        errors = mixing @ request.parameter_errors
         for _ in request.labels:
-            yield Prediction(mixed[..., 0].copy(), None, shifts)
+            yield Prediction((mixing @ self.theta).reshape(shape), None, errors)
 
     def _nearest(self, wanted: Array) -> tuple[Array, Array]:
-        """[interval, origin, destination]: the parameter, or -1; and which rows are another age's."""
+        """Find each origin's row in the wanted intervals, or else in the nearest that has one.
+
+        Return the parameters [interval, origin, destination], with -1 for a move that was not
+        seen; and whether each [interval, origin] was borrowed. A tie goes to the younger interval.
+        """
         seen = self.kinds.take(self._seen)
-        parameter = np.full((len(wanted), *self.allowed.shape), -1)
+        parameter = np.empty((len(wanted), *self.allowed.shape), np.int64)
         borrowed = np.empty(parameter.shape[:2], dtype=bool)
         for origin in range(len(self.allowed)):
-            of_origin = np.flatnonzero(seen["origin"] == origin)
-            known = np.unique(seen["age"][of_origin])
-            nearest = known[np.abs(known - wanted[:, None]).argmin(axis=1)]
-            interval, member = np.nonzero(nearest[:, None] == seen["age"][of_origin])
-            parameter[interval, origin, seen[DESTINATION][of_origin[member]]] = of_origin[member]
-            borrowed[:, origin] = nearest != wanted
+            own = np.flatnonzero(seen["origin"] == origin)
+            known, row = np.unique(seen["age"][own], return_inverse=True)
+            table = np.full((len(known), self.allowed.shape[1]), -1)
+            table[row, seen[DESTINATION][own]] = own
+            nearest = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
+            parameter[:, origin] = table[nearest]
+            borrowed[:, origin] = known[nearest] != wanted
         return parameter, borrowed
 
     def _warn_of_borrowing(self, request: Request, empty: Array) -> None:
@@ -205,9 +250,8 @@ class EmpiricalFit:
         for origin in np.flatnonzero(empty.any(axis=0)):
             ages = np.unique(request.ages[empty[:, origin]])
             shown = ", ".join(map(age_text, ages[:4])) + (", ..." if len(ages) > 4 else "")
-            places.append(
-                f"{self.states.living[origin]!r} at {agreeing(ages, 'age', 'ages')} {shown}"
-            )
+            state = self.states.living[origin]
+            places.append(f"{state!r} at {agreeing(ages, 'age', 'ages')} {shown}")
         warn(
             FitWarning,
             f"Empty cells in group {request.labels[0]!r} borrow the shares of the nearest age: no "
@@ -218,22 +262,24 @@ class EmpiricalFit:
 
 @dataclass(frozen=True)
 class EmpiricalLikelihood:
+    """The `GroupLikelihood` of observed shares: a fit together with some cells."""
+
     fit: EmpiricalFit
     kind: Array
-    """[cell]"""
+    """The kind of each cell."""
     exposure: Array
-    """[cell]"""
+    """The part of the step for which each cell was watched."""
 
     def scores(self, index: Array | slice) -> Matrix:
         return scipy.sparse.diags_array(self.exposure[index]) @ self.fit.influence[self.kind[index]]
 
     def refit(self, weights: Array) -> Refits:
-        """An age and origin that a resample lacks keeps its estimate, unless it lacks them all."""
+        """A row that a replicate lacks keeps its estimate. The refit fails if it lacks all rows."""
         fit = self.fit
         totals = indicator(self.kind, len(fit.kinds), self.exposure).T @ weights
-        shifts = np.nan_to_num(fit.shares(totals) - fit.theta[:, None])
-        shifts[:, ~weights.any(axis=0)] = np.nan
-        return Refits(shifts, np.zeros(weights.shape[1], dtype=bool))
+        errors = np.nan_to_num(fit.shares(totals) - fit.theta[:, None])
+        errors[:, ~weights.any(axis=0)] = np.nan
+        return Refits(errors, np.zeros(weights.shape[1], dtype=bool))
 
     @property
     def covariates(self) -> Mapping[str, Array]:
@@ -251,14 +297,16 @@ class EmpiricalLikelihood:
 
 
 def _kinds(cells: Cells, intervals: Intervals, states: int) -> Cells:
+    """Return one piece's part of `EmpiricalFit.kinds`."""
     exposure = cells.exposure(states)
     exposed = replace(cells, weight=cells.weight * exposure, count=cells.count * exposure**2)
     return intervals.cells(exposed).margin(_KEYS)
 
 
 def fit_empirical(
-    cells: Shards[Cells], states: States, intervals: Intervals, allowed: Array
+    cells: Shards[Cells], states: States, intervals: Intervals, allowed: Array, groups: int
 ) -> EmpiricalFit:
+    """Return the observed shares of one `by` group, out of so many `groups`."""
     count = len(states.labels)
     kinds = join(cells.collect(_kinds, intervals, count))
     # Where closing pairs are the only survivors, staying needs a parameter all the same.
@@ -268,13 +316,10 @@ def fit_empirical(
     alone = kinds.take(closed & ~watched)
     stays = Cells(alone.columns | {DESTINATION: alone["origin"]}, 0 * alone.weight, 0 * alone.count)
     kinds = join([kinds, stays]).margin(_KEYS)
-    check_limit(
-        "parameters",
-        int(np.sum(kinds[DESTINATION] < count)),
-        "Use a longer `step`, or fit a formula.",
-    )
-    order = np.lexsort([kinds[key] for key in _KEYS[::-1]])
-    fit = EmpiricalFit(states, intervals, allowed, kinds.take(order))
-    return (
-        replace(fit, closing_loglik=sum(cells.collect(fit.closing_term))) if closed.any() else fit
-    )
+    parameters = int(np.sum(kinds[DESTINATION] < count))
+    check_limit("parameters", parameters, "Use a longer `step`, or fit a formula.")
+    kinds = kinds.take(np.lexsort([kinds[key] for key in _KEYS[::-1]]))
+    fit = EmpiricalFit(states, intervals, allowed, kinds, parameters * groups > _MOST_SCORES)
+    if closed.any():
+        return replace(fit, closing_loglik=sum(cells.collect(fit.closing_term)))
+    return fit

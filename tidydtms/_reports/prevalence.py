@@ -1,4 +1,8 @@
-"""Observed shares of the living states, with the errors of the survey's design and no model."""
+"""Observed shares of the living states, with the errors of the survey's design and no model.
+
+Each observation of a living state is read as if a transition started there. The shares in a group
+and band of age are then initial shares, and get their estimates and errors from the same code.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from tidydtms._chain.data import plain
 from tidydtms._core.ages import NOISE, Lattice
-from tidydtms._core.arrays import Array, Matrix, dense, indicator, ratio, whole_if_possible
+from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
@@ -28,12 +31,14 @@ from tidydtms._core.labels import States, group_text, range_text
 from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
 from tidydtms._fit.plan import FitOptions, FitPlan
-from tidydtms._inference.scores import centring
+from tidydtms._inference.bootstrap import RefitErrors
+from tidydtms._inference.delta import NO_VARIANCE
+from tidydtms._inference.scores import covariance_of_totals
 from tidydtms._outcomes.context import read_ranges
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
 from tidydtms._sample.covariates import describe, harmonise
-from tidydtms._sample.groups import check_sizes, find_groups, settle_strata
+from tidydtms._sample.groups import FitGroups, check_sizes, find_groups, settle_strata
 from tidydtms._sample.sample import Sample, collapse
 from tidydtms._sample.starts import Starts
 from tidydtms._tables.intervals import Estimates, chances
@@ -41,11 +46,13 @@ from tidydtms._tables.result import Schema, make_table
 from tidydtms._verbs.tabulate import axis, cross, group_columns, select
 
 _MOST_BANDS = 14
+"""The default bands of age are the narrowest of a round width that give at most so many."""
 
 
 def prevalence(
     frame: pd.DataFrame, options: FitOptions, age_ranges: Any, level: float
 ) -> pd.DataFrame:
+    """Return the table of the living states' shares, by group and band of age."""
     no_gaps: Any = {name: value for name, value in options.panel.items() if name != "gaps"}
     plan = FitPlan(frame, replace(options, method="counts", panel=no_gaps), lambda name: None)
     sample, states = _observations(frame, plan)
@@ -55,25 +62,19 @@ def prevalence(
     }
     sample = harmonise(sample, covariates.values())
     groups = find_groups(Local(sample.cells), plan.by, covariates)
-    low, high = _read_bands(age_ranges, sample.start_ages).T
+    limits = _read_bands(age_ranges, sample.start_ages)
+    low, high = limits.T
     starts = Starts(sample.cells, len(states.living), Lattice(0, 1, NOISE))
-    check_limit(
-        "rows of a covariance matrix",
-        len(groups) * len(low) * starts.living,
-        "Use fewer groups or ranges.",
-    )
+    count = len(groups) * len(low) * starts.living
+    check_limit("rows of a covariance matrix", count, "Use fewer groups or ranges.")
     levels = [dict(zip(groups.by, key, strict=True)) for key in groups.keys]
-    selections = [
-        starts.select(of_group, *band)
-        for of_group in levels
-        for band in zip(low, high, strict=True)
-    ]
+    selections = [starts.select(of_group, *band) for of_group in levels for band in limits]
     seen = np.array([len(selection) > 0 for selection in selections])
     if not seen.any():
         raise DtmsError(f"Nobody is seen alive within `age_ranges`, {age_ranges!r}. Check them.")
     selections = list(itertools.compress(selections, seen))
 
-    bands = axis("age_range", [range_text(*band) for band in zip(low, high, strict=True)])
+    bands = axis("age_range", [range_text(*band) for band in limits])
     bands |= {
         "age_start": whole_if_possible(low),
         "age_end": whole_if_possible(np.where(np.isinf(high), np.nan, high)),
@@ -87,21 +88,12 @@ def prevalence(
     labels = rows | group_columns(named, rows["group"], schema)
 
     shares = np.concatenate([starts.initial_shares(selection) for selection in selections])
-    if options.replicates is None:
-        samples, sizes = settle_strata(Local(sample), groups, named=True)
-        check_sizes(sizes, options.strata, options.cluster is not None)
-        errors = _sandwich(
-            only(samples), np.array([*sizes.values()], float), starts.influence(selections)
-        )
-    else:
-        errors = _replicated(sample, options, starts.by_state(selections), shares, starts.living)
+    errors = _share_errors(sample, groups, options, starts, selections)
     lonely = np.repeat(_in_one_cluster(sample, selections), starts.living)
     if lonely.any():
         errors.values[lonely] = np.nan
-        places = dict.fromkeys(
-            f"{g}, {a}"
-            for g, a in zip(labels["group"][lonely], rows["age_range"][lonely], strict=True)
-        )
+        pairs = zip(labels["group"][lonely], rows["age_range"][lonely], strict=True)
+        places = dict.fromkeys(f"{group}, {band}" for group, band in pairs)
         warn(
             InferenceWarning,
             f"All observations in {agreeing(places, '', 'each of ')}{listing(places)} are of one "
@@ -111,6 +103,7 @@ def prevalence(
 
 
 def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
+    """Collapse the observations of living states to cells, and warn of those that are dropped."""
     frames = Local(decode(frame, plan.columns, plan.codes))
     rows, states, panel = read_rows(
         frames, plan.columns, plan.options.panel, plan.roles.weights, needs_pairs=False
@@ -122,7 +115,8 @@ def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
         counts = ", ".join(f"{name!r} ({count:,})" for name, count in lacking.items())
         warn(
             DataWarning,
-            f"Observations were dropped for a missing value in {counts}. Fill these in to keep them.",
+            f"Observations were dropped for a missing value in {counts}. Fill these in to keep "
+            "them.",
         )
     if not len(sample.cells):
         raise DtmsError(
@@ -132,61 +126,45 @@ def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
 
 
 def _read_bands(age_ranges: Any, ages: Array) -> Array:
-    """[band, from or to]; by default, of a round width."""
+    """Return the limits [band, from or to]. The default width is 1, 2 or 5 times a power of 10."""
     if age_ranges is None:
         widths = (base * 10.0**power for power in range(-3, 12) for base in (1, 2, 5))
         least = 1 if (ages == ages.round()).all() else 0
         width = next(w for w in widths if w >= least and np.ptp(ages) < (_MOST_BANDS - 1) * w)
         first, last = np.floor(ages[[0, -1]] / width + NOISE)
         return np.asarray(width * (np.arange(first, last + 1)[:, None] + [0, 1])).round(10)
-    bands = [
-        (
-            finite_number("age_ranges", low),
-            high if high == np.inf else finite_number("age_ranges", high),
-        )
-        for low, high in read_ranges(age_ranges)
-    ]
+    bands = []
+    for low, high in read_ranges(age_ranges):
+        low = finite_number("age_ranges", low)
+        bands.append((low, high if high == np.inf else finite_number("age_ranges", high)))
     if any(low >= high for low, high in bands):
         raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")
     return np.array(list(dict.fromkeys(bands)))
 
 
-def _sandwich(sample: Sample, sizes: Array, influence: Matrix) -> Uncertainty:
-    """The sum over strata of G / (G - 1) times the clusters' centred products of totals."""
-    clusters = sample.clusters
-    [(_, weights)] = clusters.weight_blocks(len(sample.cells), len(clusters.cell))
-    totals, size = (
-        weights @ influence,
-        np.ones(len(clusters)) if clusters.size is None else clusters.size,
-    )
-    factor = scipy.sparse.diags_array(size * (sizes / (sizes - 1))[clusters.stratum])
-    centre = centring(indicator(clusters.stratum, len(sizes), size).T @ totals, sizes)
-    loadings = root(dense(totals.T @ factor @ totals) - centre @ centre.T, 1e-24)[0]
-    loadings = np.pad(loadings, [(0, 0), (0, 1)])
+def _share_errors(
+    sample: Sample, groups: FitGroups, options: FitOptions, starts: Starts, selections: list[Array]
+) -> Uncertainty:
+    """Return the uncertainty of the shares, from the sandwich or from replicate weights."""
+    if options.replicates is not None:
+        assert sample.replicates is not None
+        block = options.replicates.block(sample.replicates.shape[1], sample.replicate_rank)
+        no_parameters = Uncertainty(np.empty((0, block.width)), (block,), replicated=True)
+        errors = RefitErrors(starts, no_parameters, np.arange(len(sample.cells)), sample.replicates)
+        return errors.uncertainty(selections)
+    samples, strata = settle_strata(Local(sample), groups, named=True)
+    check_sizes(strata, options.strata, options.cluster is not None)
+    sizes = np.array(list(strata.values()), dtype=float)
+    covariance = covariance_of_totals(only(samples).clusters, sizes, starts.influence(selections))
+    # A column of zeros keeps "no error" apart from "error not known", which has no columns.
+    loadings = np.pad(root(covariance, NO_VARIANCE)[0], [(0, 0), (0, 1)])
     df = design_df(sizes.sum() - len(sizes))
     return Uncertainty(loadings, (Block(new_source(), "prevalence", loadings.shape[1], df=df),))
 
 
-def _replicated(
-    sample: Sample, options: FitOptions, by_state: Matrix, shares: Array, living: int
-) -> Uncertainty:
-    assert sample.replicates is not None and options.replicates is not None
-    count = sample.replicates.shape[1]
-    totals = (by_state.T @ sample.replicates).reshape(-1, living, count)
-    shifts = ratio(totals, totals.sum(axis=1, keepdims=True)).reshape(-1, count) - shares[:, None]
-    return Uncertainty(
-        shifts, (options.replicates.block(count, sample.replicate_rank),), replicated=True
-    )
-
-
 def _in_one_cluster(sample: Sample, selections: list[Array]) -> Array:
-    """[selection]"""
+    """Return whether all observations of each selection lie in one cluster."""
     clusters = sample.clusters
-    [(_, weights)] = clusters.weight_blocks(len(sample.cells), len(clusters.cell))
-    by_cell, size = (
-        weights.T.tocsr(),
-        np.ones(len(clusters)) if clusters.size is None else clusters.size,
-    )
-    return np.array(
-        [size[np.unique(by_cell[selection].indices)].sum() < 2 for selection in selections]
-    )
+    by_cell = clusters.weights(len(sample.cells)).T.tocsr()
+    size = np.ones(len(clusters)) if clusters.size is None else clusters.size
+    return np.array([size[np.unique(by_cell[one].indices)].sum() < 2 for one in selections])

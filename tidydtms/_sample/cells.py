@@ -1,4 +1,7 @@
-"""Cells: transitions that the likelihood cannot tell apart, counted together."""
+"""Cells: transitions that the likelihood cannot tell apart, counted together.
+
+The module also finds, from the cells, which moves can happen in one step.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +17,26 @@ from tidydtms._core.errors import DtmsError, counted, listing
 from tidydtms._core.labels import States, as_list
 from tidydtms._core.shards import Shards
 
+# The names of the cells' own columns. The brackets keep them apart from any covariate's name.
 DESTINATION, STEPS = "<destination>", "<steps>"
-"""Names that no covariate has."""
-END = "<end>"
+"""The state at the end of a transition, and the number of steps that it spans."""
 SINCE, UNTIL = "<since>", "<until>"
-"""The window of `Pairs.windows`. Cells lack these columns where all are plain steps."""
+"""The steps between which absorption may happen. Cells of plain steps lack these columns."""
+END = "<end>"
+"""The oldest age at the end of a transition, in the cells that `category_ranges` returns."""
 
 
 @dataclass(frozen=True)
 class Cells:
+    """A table with one entry of each array for each cell."""
+
     columns: dict[str, Array]
-    """`age`, `origin`, the covariates (categories as codes), `DESTINATION` and `STEPS`."""
+    """The `age` and `origin` at the start, the covariates, `DESTINATION` and `STEPS`. States and
+    categories are codes, and the code after the last state's means "alive, state unknown"."""
     weight: Array
-    """The sum of sampling weights; without those, the count."""
+    """The sum of the transitions' sampling weights, or their count if there are no weights."""
     count: Array
+    """The number of transitions."""
 
     def __len__(self) -> int:
         return len(self.count)
@@ -36,7 +45,7 @@ class Cells:
         return self.columns[name]
 
     def exposure(self, states: int) -> Array:
-        """[cell], for cells of one step: the part of it that was watched."""
+        """Return the part of the step that was watched in each cell. All must be of one step."""
         closed = self[DESTINATION] == states
         return np.where(closed, self[SINCE], 1) if closed.any() else np.ones(len(self))
 
@@ -45,45 +54,36 @@ class Cells:
         return Cells(columns, self.weight[index], self.count[index])
 
     def regroup(self, names: Sequence[str], keep_others: bool = False) -> tuple[Cells, Array]:
-        """Coarser cells, told apart by `names` alone, and the one that each of these joins.
+        """Return coarser cells, told apart by `names` alone, and the one that each cell joins.
 
-        With `keep_others`, the other columns hold the values of some member.
+        With `keep_others` the other columns stay, with the values of any one of the joined cells.
         """
         number, example = distinct([self[name] for name in names] or [np.zeros(len(self), np.int8)])
         columns = {name: self[name][example] for name in (self.columns if keep_others else names)}
         weight, count = (tally(number, len(example), a) for a in (self.weight, self.count))
         return Cells(columns, weight, count), number
 
-    def extent(self, names: Sequence[str], step: float) -> Cells:
-        """The margin, with the youngest `age` and the oldest `END` of each of its cells."""
-        margin, number = self.regroup(names)
-        youngest, oldest = np.full(len(margin), np.inf), np.full(len(margin), -np.inf)
-        np.minimum.at(youngest, number, self["age"])
-        np.maximum.at(oldest, number, self["age"] + self[STEPS] * step)
-        return Cells(margin.columns | {"age": youngest, END: oldest}, margin.weight, margin.count)
-
     def margin(self, names: Sequence[str], keep_others: bool = False) -> Cells:
+        """Return the coarser cells of `regroup`."""
         return self.regroup(names, keep_others)[0]
 
 
 def join(pieces: Sequence[Cells]) -> Cells:
+    """Return the cells of several pieces one after another, without adding up equal ones."""
     columns = {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0].columns}
     weight = np.concatenate([piece.weight for piece in pieces])
     return Cells(columns, weight, np.concatenate([piece.count for piece in pieces]))
 
 
 def merge(pieces: Sequence[Cells], names: Sequence[str] | None = None) -> Cells:
-    """The cells of several pieces of data as one set, told apart by `names` or by every column."""
+    """Return the cells of several pieces, adding up those equal in `names` or in every column."""
     if len(pieces) == 1:
         return pieces[0]
     return join(pieces).margin(list(pieces[0].columns) if names is None else names, True)
 
 
-# Which moves can happen in one step.
-
-
 def read_forbidden(forbid: Any, states: States) -> Array:
-    """[origin, destination]"""
+    """Return whether `forbid` names each move, as [living origin, destination]."""
     forbidden = np.zeros((len(states.living), len(states.labels)), dtype=bool)
     for move in as_list(forbid):
         ends = as_list(move)
@@ -98,14 +98,18 @@ def read_forbidden(forbid: Any, states: States) -> Array:
 
 
 def _count_moves(cells: Cells, states: States) -> Array:
-    """[one step or several, origin, destination or unknown]"""
+    """Count the transitions, as [one step or several, origin, destination or unknown]."""
     shape = (2, len(states.living), len(states.labels) + 1)
     key = ((cells[STEPS] > 1).astype(np.int16) * shape[1] + cells["origin"]) * shape[2]
     return tally(key + cells[DESTINATION], np.prod(shape).item(), cells.count).reshape(shape)
 
 
 def allowed_moves(cells: Shards[Cells], states: States, forbidden: Array, where: str) -> Array:
-    """[origin, destination]: the moves seen across any gap, less those that are forbidden."""
+    """Return whether each move [origin, destination] can happen in one step.
+
+    It can if it was seen, across a gap of any length, and is not forbidden. `where` names the `by`
+    group in messages.
+    """
     single, several = np.sum(cells.collect(_count_moves, states), axis=0)
     clash = np.argwhere(forbidden & (single[:, :-1] > 0))
     if len(clash):

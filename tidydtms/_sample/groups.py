@@ -23,20 +23,25 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.labels import group_text, in_order, text
 from tidydtms._core.shards import Shards
-from tidydtms._sample.cells import Cells, join, merge
+from tidydtms._sample.cells import END, STEPS, Cells, join, merge
 from tidydtms._sample.covariates import Covariate
 from tidydtms._sample.sample import Sample
+
+_FEW_DF = 10
+"""A design with fewer degrees of freedom than this gets a warning."""
+_LOWEST, _HIGHEST = "<lowest>", "<highest>"
+"""The names of the columns for the range of clusters in `category_ranges`."""
 
 
 @dataclass(frozen=True)
 class FitGroups:
-    """Without `by` there is one group, of everyone."""
+    """The groups that are fitted apart. Without `by` there is one group, of everyone."""
 
     by: tuple[str, ...]
     keys: Array
-    """[group, variable], as cells hold the values."""
+    """The values of the `by` variables as the cells hold them, as [group, variable]."""
     values: list[dict[str, Any]]
-    """[group]: the same, as the user has them."""
+    """The same values of each group, as the user has them."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -46,16 +51,18 @@ class FitGroups:
         return [group_text(values) for values in self.values]
 
     def members(self, cells: Cells, group: int) -> Array | slice:
+        """Return the positions of a group's cells."""
         if not self.by:
             return slice(None)
         key = zip(self.by, self.keys[group], strict=True)
         return np.flatnonzero(np.logical_and.reduce([cells[name] == v for name, v in key]))
 
     def select(self, cells: Cells, group: int) -> Cells:
+        """Return a group's cells."""
         return cells.take(self.members(cells, group))
 
     def as_strata(self, sample: Sample) -> Sample | None:
-        """The sample with its groups for strata, if no cluster spans groups."""
+        """Return the sample with these groups for strata, or None if a cluster spans groups."""
         of_cell = np.zeros(len(sample.cells), np.int16)
         for group in range(len(self)):
             of_cell[self.members(sample.cells, group)] = group
@@ -73,6 +80,7 @@ class FitGroups:
 def find_groups(
     cells: Shards[Cells], by: Sequence[str], covariates: Mapping[str, Covariate]
 ) -> FitGroups:
+    """Return the combinations of the `by` variables that occur, in sorted order."""
     keys = np.empty((1, 0))
     if by:
         margin = merge(cells.collect(Cells.margin, by))
@@ -82,14 +90,8 @@ def find_groups(
     return FitGroups(tuple(by), keys, values)
 
 
-# The sampling design over all pieces of the data: strata and their numbers of clusters.
-
-
-_FEW = 10
-_LOWEST, _HIGHEST = "<lowest>", "<highest>"
-
-
 def _count_clusters(sample: Sample) -> Counter[str]:
+    """Count one piece's clusters, by the label of their stratum."""
     sizes = tally(sample.clusters.stratum, len(sample.strata), sample.clusters.size)
     return +Counter({text(label): int(n) for label, n in zip(sample.strata, sizes, strict=True)})
 
@@ -104,7 +106,10 @@ def _number_strata(sample: Sample, labels: list[str]) -> Sample:
 def settle_strata(
     samples: Shards[Sample], groups: FitGroups, named: bool
 ) -> tuple[Shards[Sample], dict[str, int]]:
-    """The samples with their strata numbered alike, and the number of clusters in each stratum."""
+    """Return the samples with their strata numbered alike, and each stratum's number of clusters.
+
+    `named` says that the user gave the design, so that the `by` groups must not become strata.
+    """
     if groups.by and not named:
         # Groups that share no cluster are separate samples, each with its own G / (G - 1).
         apart = samples.map(groups.as_strata)
@@ -116,6 +121,7 @@ def settle_strata(
 
 
 def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool) -> None:
+    """Refuse strata of one cluster, and warn of few clusters. `column` is that of the strata."""
     lonely = [label for label, size in sizes.items() if size < 2]
     have = agreeing(lonely, "has", "each have")
     if lonely and column is not None:
@@ -129,11 +135,12 @@ def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool
         if named_clusters:
             way_out = "Merge such a group with another, or check `cluster`."
         raise DtmsError(
-            f"Clustered errors need at least two clusters, but {agreeing(lonely, 'group', 'groups')} "
-            f"{listing(lonely)} {have} one subject or cluster. {way_out}"
+            "Clustered errors need at least two clusters, but "
+            f"{agreeing(lonely, 'group', 'groups')} {listing(lonely)} {have} one subject or "
+            f"cluster. {way_out}"
         )
     df = sum(sizes.values()) - len(sizes)
-    if df < _FEW:
+    if df < _FEW_DF:
         warn(
             InferenceWarning,
             f"The standard errors rest on only {sum(sizes.values())} clusters, with "
@@ -144,39 +151,54 @@ def check_sizes(sizes: Mapping[str, int], column: Hashable, named_clusters: bool
         )
 
 
-def _cluster_range(sample: Sample, names: list[str]) -> Cells:
-    """By these columns, the lowest and highest number of a cluster with any weight there."""
-    margin, of_cell = sample.cells.regroup(names)
-    clusters = sample.clusters
-    number, row = clusters.of_transitions(np.arange(len(clusters))), of_cell[clusters.cell]
-    lowest, highest = np.full(len(margin), len(clusters)), np.full(len(margin), -1)
-    np.minimum.at(lowest, row, number)
-    if clusters.size is not None:  # identical clusters are still several
-        number = number + (clusters.of_transitions(clusters.size) > 1)
-    np.maximum.at(highest, row, number)
-    return replace(margin, columns=margin.columns | {_LOWEST: lowest, _HIGHEST: highest})
+def category_ranges(sample: Sample, names: Sequence[str], step: float) -> Cells:
+    """Return the cells by these covariates, with the range of ages and of clusters in each.
+
+    The columns are the youngest `age`, the oldest `END`, and two numbers that are equal only if one
+    cluster holds all of the cell's transitions: the lowest and the highest number of a cluster.
+    """
+    cells, clusters = sample.cells, sample.clusters
+    margin, of_cell = cells.regroup(names)
+    youngest, oldest = _ranges(
+        of_cell, len(margin), cells["age"], cells["age"] + cells[STEPS] * step
+    )
+    largest = np.diff(clusters.bounds).max(initial=0)
+    if clusters.copies is not None:
+        largest *= clusters.copies.max(initial=0).item()
+    if (margin.count > largest).all():  # no cluster could hold any of them, so we need not look
+        lowest, highest = np.zeros(len(margin)), np.ones(len(margin))
+    else:
+        low = high = clusters.of_transitions(np.arange(len(clusters), dtype=float))
+        if clusters.size is not None:  # identical clusters are still several
+            high = low + (clusters.of_transitions(clusters.size) > 1)
+        lowest, highest = _ranges(of_cell[clusters.cell], len(margin), low, high)
+    ranges = {"age": youngest, END: oldest, _LOWEST: lowest, _HIGHEST: highest}
+    return replace(margin, columns=margin.columns | ranges)
+
+
+def _ranges(number: Array, size: int, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the least of `low` and the greatest of `high` among the entries with each number."""
+    least, greatest = np.full(size, np.inf), np.full(size, -np.inf)
+    np.minimum.at(least, number, low)
+    np.maximum.at(greatest, number, high)
+    return least, greatest
 
 
 def within_one_cluster(
-    samples: Shards[Sample], sets: Sequence[Sequence[str]]
+    pieces: Sequence[Cells], sets: Sequence[Sequence[str]]
 ) -> list[dict[str, float]]:
-    """The values of each set of variables that a single cluster holds all transitions of.
+    """Return the values of each set of covariates whose transitions all lie in one cluster.
 
-    That cluster's scores for their parameters add up to 0, and with them the sandwich.
+    At the estimate, that cluster's scores for the parameters of those values add up to 0, so the
+    sandwich sees no variance there. `pieces` are the `category_ranges` of each piece of the data.
     """
-    names = list(dict.fromkeys(name for variables in sets for name in variables))
-    if not names:
-        return []
-    pieces = samples.collect(_cluster_range, names)
     ranges = join(pieces)
-    offset = np.repeat(np.arange(len(pieces)) << 40, [len(piece) for piece in pieces])
+    # Each piece numbers its own clusters from 0, so the pieces' numbers are moved far apart.
+    offset = np.repeat(np.arange(len(pieces)) * 2.0**32, [len(piece) for piece in pieces])
+    low, high = ranges[_LOWEST] + offset, ranges[_HIGHEST] + offset
     found = []
-    for variables in sets:
-        margin, row = ranges.regroup(variables)
-        lowest, highest = np.full(len(margin), 1 << 62), np.full(len(margin), -1)
-        np.minimum.at(lowest, row, ranges[_LOWEST] + offset)
-        np.maximum.at(highest, row, ranges[_HIGHEST] + offset)
-        found += [
-            {n: float(margin[n][i]) for n in variables} for i in np.flatnonzero(lowest == highest)
-        ]
+    for names in sets:
+        margin, number = ranges.regroup(names)
+        lonely = np.flatnonzero(np.equal(*_ranges(number, len(margin), low, high)))
+        found += [{name: float(margin[name][cell]) for name in names} for cell in lonely]
     return found

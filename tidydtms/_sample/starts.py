@@ -1,4 +1,4 @@
-"""Where transitions start, by age and group: the source of observed initial shares."""
+"""Where transitions start, by state, age and category: the source of observed initial shares."""
 
 from __future__ import annotations
 
@@ -16,26 +16,36 @@ from tidydtms._core.errors import DtmsError
 from tidydtms._sample.cells import Cells
 
 ENOUGH = 50
-"""Transitions that initial shares should rest on."""
+"""The number of transitions that initial shares should rest on."""
 
 
 class People(NamedTuple):
-    """Where transitions start, told apart by every covariate."""
+    """The cells over which totals are summed: the start cells, or else all cells of the fit.
+
+    An average needs the latter if it is over a numeric covariate, which the start cells lack.
+    """
 
     cells: Cells
     start: Array | None
-    """[cell]: its start cell; None if these are the start cells."""
+    """The start cell of each cell, or None if these are the start cells."""
+
+    def of_cells(self, values: Matrix, start: Array) -> Matrix:
+        """Return `values` with a row for each of the fit's cells, whose start cells are `start`."""
+        return values[start] if self.start is None else values
 
 
 @dataclass(frozen=True)
 class Starts:
+    """The start cells of a fit. A *selection* is an array of positions among them."""
+
     cells: Cells
-    """By origin, age, and the covariates that narrow a group."""
+    """The transitions, told apart only by origin, age and the covariates that narrow a group."""
     living: int
+    """The number of living states."""
     lattice: Lattice
     """The fit's default grid."""
     edges: Array | None = None
-    """If ages were put into classes, the limits of those."""
+    """If a Dask fit put the ages into classes, the limits of those classes."""
 
     def select(
         self,
@@ -44,9 +54,10 @@ class Starts:
         high: float | None,
         more: tuple[int, int] = (0, 0),
     ) -> Array:
-        """The cells of a group from `low` to `high`; by default, as far as it takes to be enough.
+        """Return the start cells with these values of covariates, from age `low` to below `high`.
 
-        Or further, for `more`: a number of transitions, as far as a number of intervals holds them.
+        Without `high`, the window has as many whole intervals as it takes to hold `ENOUGH`
+        transitions. With `more=(n, k)` it widens further to hold n, but to at most k intervals.
         """
         self._check_edges([low] if high is None else [low, high])
         ages, slack = self.cells["age"], self.lattice.slack
@@ -71,7 +82,11 @@ class Starts:
                 )
 
     def classes(self) -> Array | None:
-        """[start cell]: its class, cut at the grid and at whole ages; None if no two share one."""
+        """Return the class of each start cell, or None if no two cells would share a class.
+
+        Classes are cut at the grid and at whole ages. They serve `Overlap.pooled` where ages are
+        so ragged that a start cell may be one person's.
+        """
         ages = self.cells["age"]
         if self.edges is not None or self.lattice.tolerance:
             return None
@@ -79,25 +94,34 @@ class Starts:
         number, example = distinct([*columns.values(), Lattice(0, 1).interval(ages)])
         return number if len(example) < len(number) else None
 
-    def initial_shares(self, members: Array) -> Array:
-        origin, weight = self.cells["origin"][members], self.cells.weight[members]
+    def initial_shares(self, selection: Array) -> Array:
+        """Return the share of a selection's weight that starts in each living state."""
+        origin, weight = self.cells["origin"][selection], self.cells.weight[selection]
         return normalise(np.bincount(origin, weight, self.living))
 
     def by_state(self, selections: Sequence[Array]) -> Matrix:
-        """[start cell, selection x state]: 1 where the cell counts towards that share."""
-        columns = [
-            i * self.living + self.cells["origin"][w].astype(int) for i, w in enumerate(selections)
-        ]
-        place = (np.concatenate(selections), np.concatenate(columns))
-        shape = (len(self.cells), len(selections) * self.living)
-        return scipy.sparse.csr_array((np.ones(len(place[0])), place), shape=shape)
+        """Return [start cell, selection x state]: 1 where a cell counts towards that share."""
+        return self._by_origin(selections, [np.eye(self.living)] * len(selections))
 
     def influence(self, selections: Sequence[Array]) -> Matrix:
-        """[start cell, selection x state]: how one more unit of weight there moves each share."""
-        changes = [
-            scipy.sparse.csr_array(
-                (np.eye(self.living) - self.initial_shares(w)) / self.cells.weight[w].sum()
-            )
-            for w in selections
+        """Return [start cell, selection x state]: the derivative of each share in a cell's weight.
+
+        For a selection of weight W in which state s has the share p, that is (1 - p) / W for its
+        cells that start in s, and -p / W for its other cells.
+        """
+        tables = [
+            (np.eye(self.living) - self.initial_shares(one)) / self.cells.weight[one].sum()
+            for one in selections
         ]
-        return self.by_state(selections) @ scipy.sparse.block_diag(changes, format="csr")
+        return self._by_origin(selections, tables)
+
+    def _by_origin(self, selections: Sequence[Array], tables: Sequence[Array]) -> Matrix:
+        """Give each selected cell its origin's row of the selection's table [origin, state]."""
+        entries = []
+        for number, (selection, table) in enumerate(zip(selections, tables, strict=True)):
+            values = table[self.cells["origin"][selection]]
+            cell, state = np.nonzero(values)
+            entries.append((values[cell, state], selection[cell], number * self.living + state))
+        data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        shape = (len(self.cells), len(selections) * self.living)
+        return scipy.sparse.csr_array((data, (rows, columns)), shape=shape)
