@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, long_table, on_dask, pick, quiet
+from tests.helpers import assert_same, long_table, on_dask, pick, warns
 
-pytestmark = quiet
 STORED = {
     "float32": lambda ages: ages.astype("float32"),
     "widened": lambda ages: ages.astype("float32").astype(float),
@@ -44,7 +43,7 @@ def careers():
 def test_monthly_ages(careers, store, options):
     df = careers[(careers.index % 7 > 0) | ("gaps" not in options)]
     exact, stored = (
-        frame.dtms.fit(absorbing="retired", close="stop", **options)
+        frame.dtms.fit(absorbing="retired", close="stop", alive_until="age", **options)
         for frame in (df, df.assign(age=store(df["age"])))
     )
     pd.testing.assert_frame_equal(stored.rewards(), exact.rewards(), rtol=1e-9)
@@ -65,15 +64,15 @@ def test_other_lattices(df, parts, digits, offset):
 
 def test_on_dask(careers):
     stored = on_dask(careers.assign(age=careers["age"].round(2)))
-    assert_same(*(f.dtms.fit(method="counts", close="stop").rewards() for f in (stored, careers)))
+    options = {"method": "counts", "absorbing": "retired", "close": "stop"}
+    assert_same(*(frame.dtms.fit(**options).rewards() for frame in (stored, careers)))
 
 
 @each_storage
 def test_each_subject_on_a_lattice_of_their_own(df, store):
     ages = 50 + df["id"] / 777 + (df["age"] - 50) / 12
-    exact, stored = (
-        df.assign(age=a).dtms.fit("1", gaps="bridge", deaths="exact") for a in (ages, store(ages))
-    )
+    options = {"gaps": "bridge", "deaths": "exact", "alive_until": "age"}
+    exact, stored = (df.assign(age=a).dtms.fit("1", **options) for a in (ages, store(ages)))
     assert stored.loglik == pytest.approx(exact.loglik, rel=1e-12)
 
 
@@ -83,9 +82,10 @@ def test_each_subject_on_a_lattice_of_their_own(df, store):
 def test_a_death_at_the_age_of_the_last_visit(store, columns, last):
     df = pd.DataFrame({"id": 1, "age": [last - 1, last], "state": ["well", "ill"], "died": last})
     stored = df.assign(**{name: store(df[name]) for name in columns})
-    assert stored.dtms.transitions(death_age="died")["destination"].tolist() == ["ill", "dead"]
+    options = {"death_age": "died", "absorbing": "dead"}
+    assert stored.dtms.transitions(**options)["destination"].tolist() == ["ill", "dead"]
     with pytest.raises(tidydtms.DtmsError, match="life after absorption"):
-        stored.assign(died=last - 0.02).dtms.transitions(death_age="died")
+        stored.assign(died=last - 0.02).dtms.transitions(**options)
 
 
 @each_storage
@@ -104,13 +104,15 @@ def test_tables_spells_and_transitions(careers, store):
     )
     pd.testing.assert_frame_equal(stored, exact)
 
-    rows = careers.dtms.transitions().drop(columns="age_end")
-    fits = (frame.dtms.fit("age") for frame in (rows, rows.assign(age=store(rows["age"]))))
+    rows = careers.dtms.transitions(absorbing="retired").drop(columns="age_end")
+    frames = (rows, rows.assign(age=store(rows["age"])))
+    with warns("each transition is taken to last 0.0833333"):
+        fits = [frame.dtms.fit("age", absorbing="retired") for frame in frames]
     assert_same(*(fit.rewards(close="stop") for fit in fits))
 
 
 def test_ages_in_options_may_be_typed_rounded(careers):
-    model = careers.dtms.fit("age", close="stop")
+    model = careers.dtms.fit("age", absorbing="retired", close="stop")
     typed = model.rewards(base_age=63.17, exit_age=66.92, from_age=64.08)
     assert typed.equals(model.rewards(base_age=758 / 12, exit_age=803 / 12, from_age=769 / 12))
     with pytest.raises(tidydtms.DtmsError, match="not on the grid"):

@@ -1,16 +1,12 @@
 """The death rule, and ages in completed years."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import tidydtms
 from tests import designs
-from tests.helpers import assert_same, on_dask, panel, quiet, silence, totals
-
-pytestmark = quiet
+from tests.helpers import assert_same, on_dask, panel, totals, warns
 
 
 @pytest.fixture(scope="module")
@@ -18,13 +14,10 @@ def lives():
     return designs.Lives.simulate(4000, np.random.default_rng(1))
 
 
-def rule(df, **options):
-    """The inferred death rule, and whether it was in doubt."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        items = df.dtms.audit(gaps="bridge", **options)["item"]
-    doubt = any("deaths='exact' or deaths='wave'" in str(warning.message) for warning in caught)
-    return items.iloc[-1].split()[2], doubt
+def rule(df, alive_until="age", **options):
+    """The death rule under bridge. If it is in doubt, there is a warning."""
+    items = df.dtms.audit(gaps="bridge", alive_until=alive_until, **options)["item"]
+    return items.iloc[-1].split()[2]
 
 
 @pytest.mark.parametrize(
@@ -36,30 +29,35 @@ def rule(df, **options):
 def test_exact_deaths_are_found(lives, design, stored):
     df = designs.survey(lives, np.random.default_rng(2), **design)
     df[["age", "closes"]] = stored(df[["age", "closes"]])
-    assert rule(df, step=1, alive_until="closes") == ("exact", False)
+    expected = ["ages='completed' if so"] if stored is np.floor else []
+    with warns(*expected):
+        assert rule(df, step=1, alive_until="closes") == "exact"
 
 
 def test_wave_deaths_are_found_also_where_many_gaps_are_short(lives):
     rng = np.random.default_rng(2)
     for gap in (1, 2):
-        assert rule(designs.at_waves(lives, rng, gap=gap, missed=0.3)) == ("wave", False)
+        assert rule(designs.at_waves(lives, rng, gap=gap, missed=0.3)) == "wave"
     ages = 50 + rng.uniform(0, 40, (4000, 1)) + rng.exponential(2, (4000, 8)).cumsum(axis=1)
     waves = [lives.rows(lives.death > ages[:, 0], wave) for wave in ages.T]
-    assert rule(pd.concat(waves), step=0.5) == ("wave", False)
+    with warns("do not fit a step of 0.5"):
+        assert rule(pd.concat(waves), step=0.5) == "wave"
 
 
 def test_deaths_at_the_end_of_their_year_between_missed_visits_are_exact(df):
     seen = (df["state"] == "dead") | (np.random.default_rng(1).random(len(df)) > 0.4)
-    assert rule(df[seen]) == ("exact", False)
+    assert rule(df[seen]) == "exact"
 
 
 def test_an_unclear_rule_is_a_warning(lives):
-    assert rule(panel(*["0:a 2:a 4:a"] * 9, "0:a 1.8:dead", "0:a 2.1:dead"), step=1)[1]
+    with warns("deaths='exact' or deaths='wave'"):
+        rule(panel(*["0:a 2:a 4:a"] * 9, "0:a 1.8:dead", "0:a 2.1:dead"), step=1)
     df = designs.survey(lives, np.random.default_rng(2), gap=(2, 2))
     undated = (df["state"] == "dead") & (df["id"] % 3 > 0)
     mixed = df.assign(age=df["age"].mask(undated, df["age"].shift() + 2))
-    assert rule(mixed, step=1)[1]
-    assert rule(mixed, step=1, deaths="exact") == ("exact", False)
+    with warns("deaths='exact' or deaths='wave'"):
+        rule(mixed, step=1)
+    assert rule(mixed, step=1, deaths="exact") == "exact"
 
 
 def constant_hazard(gap, jitter, n=30_000):
@@ -80,7 +78,7 @@ def constant_hazard(gap, jitter, n=30_000):
 def test_completed_years(gap, jitter, step):
     df, expected = constant_hazard(gap, jitter)
     df, options = df.assign(age=np.floor(df["age"])), {"alive_until": "age", "gaps": "bridge"}
-    with silence():
+    with warns():
         model = df.dtms.fit("1", step=step, ages="completed", **options)
     result = model.rewards(close="open").iloc[-1]
     assert result["age_range"] == "60+"
@@ -90,16 +88,17 @@ def test_completed_years(gap, jitter, step):
 def test_completed_visits_with_deaths_in_decimals():
     df, expected = constant_hazard(2, 0.4)
     df["age"] = df["age"].where(df["state"] == "dead", np.floor(df["age"]))
-    result = df.dtms.fit("1", step=1, ages="completed").rewards(close="open")
+    model = df.dtms.fit("1", step=1, ages="completed", gaps="bridge", alive_until="age")
+    result = model.rewards(close="open")
     assert result["estimate"].iloc[-1] == pytest.approx(expected, abs=0.07)
 
 
 def test_whole_years_are_a_question(df):
     whole = constant_hazard(2, 0.4, 2000)[0].assign(age=lambda t: np.floor(t["age"]))
     options = {"alive_until": "age", "gaps": "bridge", "step": 1}
-    with pytest.warns(tidydtms.DtmsWarning, match="ages='completed' if so"):
+    with warns("ages='completed' if so"):
         model = whole.dtms.fit("1", **options)
-    with silence():
+    with warns():
         assert whole.dtms.fit("1", ages="exact", **options).loglik == model.loglik
     with pytest.raises(tidydtms.DtmsError, match="needs whole years.*50.25"):
         df.assign(age=df["age"] + 0.25).dtms.fit(ages="completed")
@@ -110,7 +109,8 @@ def test_results_from_completed_years_are_for_exact_ages(options):
     rng = np.random.default_rng(3)
     lives = designs.Lives.simulate(80_000, rng)
     df = designs.survey(lives, rng, gap=(1, 1), waves=12)
-    model = df.assign(age=np.floor(df["age"])).dtms.fit(ages="completed", **options)
+    df["age"] = np.floor(df["age"])
+    model = df.dtms.fit(ages="completed", alive_until="age", **options)
     row = totals(model.rewards(from_age=70, exit_age=100, close="stop")).iloc[-1]
     assert row["std_error"] < 0.06
     assert row["estimate"] == pytest.approx(designs.truth(70, 100)["total"], abs=0.15)
@@ -119,7 +119,7 @@ def test_results_from_completed_years_are_for_exact_ages(options):
 def test_completed_years_on_dask_and_in_the_bootstrap(lives):
     df = designs.survey(lives, np.random.default_rng(2), missed=0.2, lag=1.5)
     df[["age", "closes"]] = np.floor(df[["age", "closes"]])
-    options = {"ages": "completed", "alive_until": "closes", "step": 1}
+    options = {"ages": "completed", "alive_until": "closes", "step": 1, "gaps": "bridge"}
     model = df.dtms.fit("age", **options)
     errors = [m.rewards()["std_error"] for m in (model, model.bootstrap(100, rng=1))]
     np.testing.assert_allclose(*errors, rtol=0.2)
@@ -128,16 +128,16 @@ def test_completed_years_on_dask_and_in_the_bootstrap(lives):
 
 def test_deaths_at_the_end_of_their_step_are_not_spread_over_a_year(df):
     df = df[(df["state"] == "dead") | (np.random.default_rng(1).random(len(df)) > 0.4)]
-    with silence():
-        plain = df.dtms.fit("1", gaps="bridge", alive_until="age")
-    assert df.dtms.fit("1", ages="completed").loglik == pytest.approx(plain.loglik)
+    options = {"gaps": "bridge", "alive_until": "age"}
+    plain = df.dtms.fit("1", **options)
+    assert df.dtms.fit("1", ages="completed", **options).loglik == pytest.approx(plain.loglik)
 
 
 def test_whole_visits_with_deaths_in_decimals_are_a_question_only_if_the_deaths_show_it():
     df = constant_hazard(2, 0, 4000)[0]
     options, dead = {"alive_until": "age", "gaps": "bridge"}, df["state"] == "dead"
-    with pytest.warns(tidydtms.DtmsWarning, match="ages='completed' if so"):
+    with warns("ages='completed' if so"):
         df.assign(age=df["age"].where(dead, np.floor(df["age"]))).dtms.audit(**options)
-    with silence():
+    with warns():
         since_entry = (df["age"] - df.groupby("id")["age"].transform("min")).round(9)
         df.assign(age=since_entry).dtms.audit(**options)

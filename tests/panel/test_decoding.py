@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, on_dask, quiet, silence
+from tests.helpers import assert_same, on_dask, warns
 from tidydtms._core.columns import outlying_codes
 
-pytestmark = quiet
 BACKENDS = pytest.mark.parametrize("backend", [lambda df: df, on_dask], ids=["pandas", "dask"])
 
 
@@ -18,6 +17,7 @@ def life(df, **options):
 
 @BACKENDS
 @pytest.mark.parametrize("missing", [[-9, ".d", 999], {"age": -9, "STATE": ".d", "drinks": [999]}])
+@warns("a missing id or age", "survivors have no closing rows", "missing value.*'drinks'")
 def test_codes_are_missing(df, backend, missing):
     df = df.assign(state=df["state"].astype(str), id=df["id"] + 990)
     codes = {"age": -9, "state": ".d", "drinks": 999}
@@ -38,8 +38,8 @@ def test_likely_codes_get_a_warning(df, column, code):
     rows = df.index[(df["id"] == df["id"].shift(-1)) & (df["id"] != df["id"].shift())]
     survivors = rows[~df.loc[rows, "id"].isin(df.loc[df["state"] == "dead", "id"])]
     df.loc[survivors[:5], column] = code
-    with pytest.warns(tidydtms.DtmsWarning, match=f"{column!r} holds.*missing=.*`unknown`"):
-        life(df)
+    with warns(f"{column!r} holds.*missing=.*`unknown`"):
+        df.dtms.fit("age + drinks")
 
 
 @pytest.mark.parametrize(
@@ -74,6 +74,14 @@ def test_an_id_in_two_parts(df):
     assert parts.dtms.transitions(id=["home", "member"])["id"].nunique() == df["id"].nunique()
 
 
+def test_a_plain_list_of_codes_spares_every_part_of_an_id(df):
+    parts = df.assign(home=df["id"] // 11, member=df["id"] % 11 - 9).drop(columns="id")
+    options = {"id": ["home", "member"], "missing": [-9, 150]}  # each is the value of some part
+    assert (parts[["member", "home"]] == [-9, 150]).any().all()
+    assert len(parts.dtms.transitions(**options)) == len(df) - df["id"].nunique()
+    assert_same(life(parts, **options), life(df))
+
+
 def test_bad_options_are_named(df):
     for options, cause in [
         ({"unknown": {"impaired": ["mild", "severe"]}}, "cannot narrow"),
@@ -87,7 +95,7 @@ def test_bad_options_are_named(df):
 def test_states_and_times_below_zero_are_not_codes(df):
     coded = df["state"].astype(str).map({"none": 1, "mild": 0, "severe": 0, "dead": -1})
     expected = life(df.assign(state=coded + 2), absorbing=1)
-    with silence():
+    with warns():
         shifted = df.assign(state=coded, age=df["age"] - 59)
         model = shifted.dtms.fit("age + drinks", absorbing=-1)
     assert_same(model.rewards(), expected, rtol=1e-6)
@@ -103,7 +111,8 @@ def test_the_warning_names_the_column_though_others_have_codes(df, column):
     df = df.assign(traced=df["age"], weight=1 + df["id"] % 3)
     df.loc[df["id"] == df["id"].iloc[-1], column] = 999
     options = {"alive_until": "traced", "weights": "weight"}
-    with pytest.warns(tidydtms.DtmsWarning, match=f"missing={{'{column}': \\[999"):
+    others = ["no death is recorded"] if column == "traced" else []
+    with warns(f"missing={{'{column}': \\[999", *others):
         df.dtms.fit("age + drinks", missing={"state": -9}, **options)
 
 

@@ -5,14 +5,15 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-import tidydtms
-from tests.helpers import assert_same, on_dask, panel, pick, quiet, silence, warns
-
-pytestmark = quiet
+from tests.helpers import assert_same, on_dask, panel, pick, warns
 
 
 def life(model, **options):
     return model.rewards(**{"close": "open", **options}).iloc[-1]
+
+
+def assert_same_lives(*models):
+    assert_same(*(model.rewards(close="open") for model in models))
 
 
 def register(n=20_000, closes=6.0, waves=(0, 2, 4), seed=0):
@@ -26,27 +27,28 @@ def register(n=20_000, closes=6.0, waves=(0, 2, 4), seed=0):
 
 def test_a_register_that_runs_past_the_last_wave():
     df, exposure_by_deaths = register()
-    with pytest.warns(tidydtms.DtmsWarning, match=r"would fall by 2\d%.*`alive_until`"):
+    with warns(r"would fall by 2\d%.*`alive_until`"):
         assert life(df.dtms.fit("1"))["estimate"] < 8
-    with silence():
+    with warns():
         model = df.dtms.fit("1", alive_until="closes")
         df.dtms.fit("1", alive_until="age")
     assert life(model)["estimate"] == pytest.approx(exposure_by_deaths, abs=0.05)
-    assert_same(
-        df.rename(columns={"closes": "alive_until"}).dtms.fit("1").rewards(), model.rewards()
-    )
+    by_default = df.rename(columns={"closes": "alive_until"}).dtms.fit("1")
+    assert_same_lives(by_default, model)
 
 
 @pytest.mark.parametrize("closes", [4.3, 5, 6.9, 11.1])
 def test_a_register_that_closes_between_two_steps(closes):
     df, exposure_by_deaths = register(closes=closes)
-    model = df.dtms.fit("1", alive_until="closes")
+    gaps = "bridge" if closes > 7 else "auto"  # "auto" warns where many deaths are late
+    model = df.dtms.fit("1", alive_until="closes", gaps=gaps)
     assert life(model)["estimate"] == pytest.approx(exposure_by_deaths, abs=0.15)
     survivors = df.drop_duplicates("id", keep="last").query("state == 'well'")
     rows = pd.concat([df, survivors.assign(age=closes, state="?")])
-    assert_same(rows.dtms.fit("1", unknown="?").rewards(), model.rewards())
+    assert_same_lives(rows.dtms.fit("1", unknown="?", gaps=gaps), model)
 
 
+@warns("only 5 clusters", "fewer than 50 transitions")
 def test_the_likelihood_of_closing_pairs_by_hand():
     df = panel("0:a 1:a 3.25:?", "0:a 0.1:?", "0:a 2.5:dead", "0:a 1:a 1.3:dead", "0:a 2:?")
 
@@ -54,12 +56,13 @@ def test_the_likelihood_of_closing_pairs_by_hand():
         return 8 * np.log(1 - p) + np.log((1 - 0.25 * p) * (1 - 0.1 * p) * p**2)
 
     best = optimize.minimize_scalar(lambda p: -loglik(p), bounds=(0, 1), options={"xatol": 1e-9})
-    model = df.dtms.fit("1", unknown="?", step=1, deaths="exact")
+    model = df.dtms.fit("1", unknown="?", step=1, deaths="exact", gaps="bridge", close="open")
     assert model.loglik == pytest.approx(-best.fun)
     assert pick(model.probabilities(), age=0, destination="dead") == pytest.approx(best.x)
     assert model.goodness().query("destination == 'dead'")["observed"].sum() == pytest.approx(2)
 
 
+@warns("only 9 clusters", "fewer than 50 transitions")
 def test_a_fraction_is_exposure_for_observed_shares():
     histories = ["0:a 1:a"] * 3 + ["0:a 1:b", "0:a 0.4:dead", "0:a 0.5:?", "0:a 0.25:?"]
     df = panel(*histories, "0:b 0.5:?", "0:b 0.7:dead")
@@ -78,6 +81,16 @@ def test_a_fraction_is_exposure_for_observed_shares():
     np.testing.assert_allclose(table.dtms.cov(), 9 * np.cov(slopes, rowvar=False), atol=1e-8)
 
 
+@pytest.mark.parametrize(("deaths", "cap"), [("exact", 1.5), ("wave", 1)])
+def test_observed_shares_count_a_closing_pair_only_as_long_as_they_count_deaths(deaths, cap):
+    df = panel(*["0:a 1:a", "0:a 1:dead", "0:a 0.5:?", "0:a 1.25:?", "0:a 4:?"] * 40, "0:a 4:dead")
+    options = {"unknown": "?", "step": 1, "deaths": deaths, "ages": "exact", "close": "stop"}
+    model = df.dtms.fit(method="counts", **options)
+    exposure = 1 + 1 + 0.5 + min(1.25, cap) + cap
+    assert pick(model.probabilities(), age=0, destination="dead") == pytest.approx(1 / exposure)
+
+
+@warns("gaps are bridged", "misstates elapsed time")
 def test_the_largest_value_counts_and_the_audit_adds_up():
     df = panel("0:a 1:a 2:a", "0:a 1:a 1.5:dead", "0:a", "0:a 1:a", "0:a 1:a 1.2:a")
     df["alive_until"] = [2.5, 3.5, np.nan, 9, 9, 9, 0.2, 0.5, 0.5, 1.2, 1.2, 1.2]
@@ -98,9 +111,9 @@ def test_transitions_can_be_closed_and_fitted_again():
     df = register(2000, closes=6.9)[0]
     model = df.dtms.fit("1", alive_until="closes")
     written = df.rename(columns={"closes": "alive_until"}).dtms.transitions()
-    assert_same(written.dtms.fit("1").rewards(), model.rewards())
-    rows = df.dtms.transitions(gaps="bridge")
-    assert_same(rows.dtms.fit("1", alive_until="closes").rewards(), model.rewards())
+    assert_same_lives(written.dtms.fit("1"), model)
+    rows = df.dtms.transitions(gaps="bridge", alive_until="age")
+    assert_same_lives(rows.dtms.fit("1", alive_until="closes"), model)
 
 
 @pytest.mark.parametrize("options", [{"formula": "1"}, {"method": "counts"}], ids=str)
@@ -120,21 +133,21 @@ def test_weights_clusters_the_bootstrap_and_dask(options):
 
 def test_dropping_closing_pairs_is_a_warning():
     df = register(2000)[0]
-    with pytest.warns(tidydtms.DtmsWarning, match="leaves out the survivors' closing pairs"):
+    with warns("leaves out the survivors' closing pairs"):
         model = df.dtms.fit("1", alive_until="closes", gaps="drop")
-    assert_same(model.rewards(), df.dtms.fit("1").rewards())
+    assert_same_lives(model, df.dtms.fit("1", alive_until="age"))
 
 
 def test_statsmodels_leaves_part_steps_out():
     df = register(2000, closes=5)[0]
-    with pytest.warns(tidydtms.DtmsWarning, match="no part-steps"):
+    with warns("no part-steps"):
         theirs = df.dtms.fit("age", alive_until="closes").to_statsmodels()
-    assert theirs.llf == pytest.approx(df.dtms.fit("age").loglik)
+    assert theirs.llf == pytest.approx(df.dtms.fit("age", alive_until="age").loglik)
 
 
 def test_follow_up_without_deaths_is_a_warning():
     df = register(2000)[0].assign(closes=12)
-    with pytest.warns(tidydtms.DtmsWarning, match="no death is recorded over 2.02.*understated"):
+    with warns("no death is recorded over 2.02.*understated"):
         df.dtms.fit("1", alive_until="closes")
 
 
@@ -143,21 +156,21 @@ def test_losing_deaths_out_of_proportion_is_reported(df, weight):
     before_death = df.groupby("id")["state"].shift(-1) == "dead"
     for hit in (before_death, before_death.groupby(df["id"]).transform("any")):
         weights = np.where(hit & (df["id"] % 5 == 0), weight, 1)
-        with pytest.warns(tidydtms.DtmsWarning, match=r"(19|2\d)\.\d% of deaths but .*understated"):
+        with warns(r"(19|2\d)\.\d% of deaths but .*understated"):
             df.assign(w=weights).dtms.fit(weights="w")
 
 
 def test_a_subpopulation_or_a_chance_loss_is_no_warning(df):
-    with silence():
+    with warns():
         for weights in (df["sex"] == "male", df.index % 9 > 0):
             df.assign(w=weights * 1).dtms.fit(weights="w")
 
 
 def test_few_deaths_off_the_step_or_without_an_age_are_reported(df):
     some = (df["state"] == "dead") & (df["id"] % 25 == 0)
-    with pytest.warns(tidydtms.DtmsWarning, match=r"[34]\.\d% of deaths but 0\.\d% of pairs"):
+    with warns(r"[34]\.\d% of deaths but 0\.\d% of pairs"):
         df.assign(age=df["age"] + some).dtms.fit()
-    with pytest.warns(tidydtms.DtmsWarning, match=r"missing id or age.*[34]\.\d% of deaths"):
+    with warns(r"missing id or age.*[34]\.\d% of deaths"):
         df.assign(age=df["age"].mask(some)).dtms.fit()
 
 
@@ -167,7 +180,7 @@ def test_few_deaths_off_the_step_or_without_an_age_are_reported(df):
 )
 def test_an_unusable_column_is_a_warning(closes, message):
     df = register(2000)[0]
-    with pytest.warns(tidydtms.DtmsWarning, match=f"{message}.*`alive_until`"):
+    with warns(f"{message}.*`alive_until`"):
         df.assign(alive_until=df["closes"].mask(df["id"] % 2 == 0, closes)).dtms.audit()
 
 

@@ -1,11 +1,11 @@
+"""Pairing the rows, the audit, and the settings that are inferred."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, panel, quiet
-
-pytestmark = quiet
+from tests.helpers import assert_same, panel, warns
 
 
 def moves(df, **options):
@@ -31,9 +31,10 @@ def test_transitions_keep_other_columns_as_at_the_start():
         "x": ["b", "c"],
     }
     for frame in (df, df.set_index(["ID", "Age"])):
-        pd.testing.assert_frame_equal(frame.dtms.transitions(), pd.DataFrame(expected))
+        pd.testing.assert_frame_equal(frame.dtms.transitions(absorbing=2), pd.DataFrame(expected))
 
 
+@warns("3 of 7 pairs and 1 of 3 deaths are left out", "misstates", "no closing rows")
 def test_drop_keeps_half_open_windows():
     df = panel("0:a 0.4:a 0.9:b 2.4:a 3.8:a", "0:a 0:dead 1:dead", "0:b 1.5:dead", "0:b 1.4:dead")
     assert moves(df, step=1, gaps="drop") == ["0.4a>0.9b", "2.4a>3.8a", "0a>0dead", "0b>1.4dead"]
@@ -42,10 +43,14 @@ def test_drop_keeps_half_open_windows():
 def test_bridge_skips_close_observations_and_passes_over_unknown():
     df = panel("0:a 0.2:b 0.4:b 0.6:b 0.7:a 3:b", "0:? 1:a 2:? 3:b 4:? 6:?", "0:b 0.1:a 0.2:dead")
     expected = ["0a>0.6b", "0.6b>3b", "1a>3b", "3b>6?", "0b>0.2dead"]
-    assert moves(df, step=1, gaps="bridge", unknown="?") == expected
-    assert moves(panel("0:a 1:b 2:? 3:a 4:?"), step=1, gaps="drop", unknown="?") == ["0a>1b"]
+    with warns("4 of 9 pairs and 0 of 1 death are left out"):
+        assert moves(df, step=1, gaps="bridge", unknown="?") == expected
+    df = panel("0:a 1:b 2:? 3:a 4:?")
+    with warns("1 of 3 pairs and 0 of 0 deaths are left out"):
+        assert moves(df, step=1, gaps="drop", unknown="?", absorbing=[]) == ["0a>1b"]
 
 
+@warns("1 row has a state but a missing id", "1 row is an exact duplicate", "are left out")
 def test_audit_accounts_for_every_row_and_death():
     df = panel(
         "0:a 1:b 1:b 2:dead 3:dead", "0:dead", "0:a 1:? 3:b 9:dead", "0:a 1:a 2:a", "4:b 5:a"
@@ -78,18 +83,23 @@ def test_audit_accounts_for_every_row_and_death():
 )
 def test_inferred_step(ages, step):
     df = pd.DataFrame({"id": 1, "age": ages, "state": np.resize(["a", "b"], len(ages))})
-    assert inferred(df, "step") == f"{step:g}"
+    assert inferred(df, "step", absorbing=[], gaps="bridge") == f"{step:g}"
 
 
 def test_inferred_rules():
     regular = ["0:a 1:b 2:a 3:dead"] * 20
     assert inferred(panel(*regular, "0:a 2:a"), "gap rule") == "drop"
-    assert inferred(panel(*regular, *["0:a 3:dead"] * 2), "gap rule") == "bridge"
+    with warns("gaps are bridged", "deaths='exact' or deaths='wave'"):
+        assert inferred(panel(*regular, *["0:a 3:dead"] * 2), "gap rule") == "bridge"
     assert inferred(panel(*regular), "death rule") == "wave"
-    assert inferred(panel(*regular, *["0:a 0.3:dead"] * 3), "death rule") == "exact"
-    assert inferred(panel("0:1 1:2 1:9 2:9", "0:2 1:1"), "absorbing") == "9"
+    early = panel(*regular, *["0:a 0.3:dead"] * 3)
+    assert inferred(early, "death rule", alive_until="age") == "exact"
+    tied = panel("0:1 1:2 1:9 2:9", "0:2 1:1")
+    with warns("Nobody leaves '9'"):
+        assert inferred(tied, "absorbing", deaths="wave") == "9"
 
 
+@warns("50 rows are exact duplicates")
 def test_other_forms_of_one_panel_give_one_fit(df):
     expected = df.dtms.fit("age + sex").rewards(by="sex")
     dead = df[df["state"] == "dead"].set_index("id")["age"]
@@ -97,7 +107,7 @@ def test_other_forms_of_one_panel_give_one_fit(df):
     paired = df.dtms.transitions()
     states = ["none", "mild", "severe"]
     forms = [
-        (dated, {"death_age": "died"}),
+        (dated, {"death_age": "died", "alive_until": "age", "ages": "exact"}),
         (paired, {"states": states}),
         (
             paired.drop(columns="age_end").rename(columns={"origin": "a"}),
@@ -125,7 +135,8 @@ def test_spells():
         columns=["id", "start", "end", "state", "to"],
     ).assign(x=range(8))
     expected = panel("0:a 1:a 2:c 3:c 3.5:dead", "0.5:a 1.5:a", "0:b 1:b 3:a 4:c", "0:a 1:dead")
-    got = tidydtms.from_spells(spells.iloc[::-1], step=1, destination="to")
+    with warns("spells in 'b' fall between two readings"):
+        got = tidydtms.from_spells(spells.iloc[::-1], step=1, destination="to", absorbing="dead")
     assert got.pop("alive_until").tolist() == [3.5] * 5 + [2.4] * 2 + [4] * 4 + [1] * 2
     pd.testing.assert_frame_equal(got, expected.assign(x=[0, 0, 2, 2, 2, 3, 3, 4, 4, 5, 5, 6, 7]))
     for row, message in [
@@ -134,4 +145,4 @@ def test_spells():
     ]:
         wrong = pd.concat([spells.iloc[:, :4], pd.DataFrame([row], columns=spells.columns[:4])])
         with pytest.raises(tidydtms.DtmsError, match=message):
-            tidydtms.from_spells(wrong, step=1)
+            tidydtms.from_spells(wrong, step=1, absorbing="dead")
