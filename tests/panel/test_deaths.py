@@ -93,6 +93,20 @@ def test_completed_visits_with_deaths_in_decimals():
     assert result["estimate"].iloc[-1] == pytest.approx(expected, abs=0.07)
 
 
+def test_of_two_visits_in_one_completed_year_the_first_is_used():
+    df = panel("60:a 61:b 61:a 62:a 63:dead")
+    table = df.dtms.transitions(ages="completed", deaths="wave")
+    assert table["age"].tolist() == [60.5, 61.5, 62.5]
+    assert table["origin"].tolist() == ["a", "b", "a"]
+
+
+@pytest.mark.parametrize(("closes", "end"), [(63, 63.5), (63.25, 63.25)])
+def test_closing_ages_are_completed_years_unless_they_have_decimals(closes, end):
+    df = panel("60:a 61:a", "60:a 61:a 63:dead").assign(alive_until=closes)
+    table = df.dtms.transitions(ages="completed", deaths="exact", gaps="bridge")
+    assert table["age_end"].tolist() == [61.5, end, 61.5, 63.5]
+
+
 def test_whole_years_are_a_question(df):
     whole = constant_hazard(2, 0.4, 2000)[0].assign(age=lambda t: np.floor(t["age"]))
     options = {"alive_until": "age", "gaps": "bridge", "step": 1}

@@ -107,6 +107,14 @@ def test_the_largest_value_counts_and_the_audit_adds_up():
     assert 2 * rows_in == count[count.index.str.startswith("rows")].sum()
 
 
+def test_a_closing_transition_starts_where_the_last_one_ended():
+    rows = [(1, 0, 1, "a", "b"), (2, 0, 1, "b", "a"), (2, 1, 2, "a", "dead"), (3, 1, 2, "b", "a")]
+    df = pd.DataFrame(rows, columns=["id", "age", "age_end", "origin", "destination"])
+    table = df.assign(closes=2.5).dtms.transitions(alive_until="closes", deaths="wave")
+    closing = table.loc[table["destination"].isna(), ["id", "age", "age_end", "origin"]]
+    assert closing.to_numpy().tolist() == [[1, 1, 2.5, "b"], [3, 2, 2.5, "a"]]
+
+
 def test_transitions_can_be_closed_and_fitted_again():
     df = register(2000, closes=6.9)[0]
     model = df.dtms.fit("1", alive_until="closes")

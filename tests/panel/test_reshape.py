@@ -50,6 +50,19 @@ def test_bridge_skips_close_observations_and_passes_over_unknown():
         assert moves(df, step=1, gaps="drop", unknown="?", absorbing=[]) == ["0a>1b"]
 
 
+@warns("1 of 3 pairs and 0 of 1 death are left out")
+def test_covariates_come_from_the_row_before_a_skipped_one():
+    df = panel("0:a 0.2:b 1:b 2:dead").assign(x=["kept", "skipped", "next", "last"])
+    table = df.dtms.transitions(step=1, gaps="bridge", absorbing="dead", deaths="wave")
+    assert table[["age", "origin", "x"]].to_numpy().tolist() == [[0, "a", "kept"], [1, "b", "next"]]
+
+
+def test_counts_weigh_in_the_inferred_step():
+    rows = [(0, 2, "a", 970), (0, 2, "dead", 20), (0, 1, "a", 1), (1, 2, "a", 1), (2, 3, "a", 1)]
+    df = pd.DataFrame(rows, columns=["age", "age_end", "destination", "n"]).assign(origin="a")
+    assert inferred(df, "step", counts="n") == "2"
+
+
 @warns("1 row has a state but a missing id", "1 row is an exact duplicate", "are left out")
 def test_audit_accounts_for_every_row_and_death():
     df = panel(

@@ -77,6 +77,13 @@ def test_each_row_lasts_until_the_next():
     pd.testing.assert_frame_equal(got, expected, check_dtype=False)
 
 
+def test_a_register_extends_the_follow_up_of_spells_but_never_cuts_it():
+    spells = pd.DataFrame({"id": [1, 2, 3], "start": 0, "end": 2.5, "state": "a"})
+    spells["alive_until"] = [4, 1, np.nan]
+    df = tidydtms.from_spells(spells, step=1, absorbing=[])
+    assert df.groupby("id")["alive_until"].max().tolist() == [4, 2.5, 2.5]
+
+
 def test_spells_shorter_than_a_step():
     rng, n = np.random.default_rng(0), 4000
     end, ill = rng.exponential(5, n), rng.random(n) < 0.3
