@@ -12,11 +12,12 @@ from scipy.linalg import expm
 
 STATES = ["well", "ill", "dead"]
 EDGES = 50 + np.arange(70 * 12 + 1) / 12
+"""The ages at which the rates change: every month from 50 to 120."""
 ILL_AT_50 = 0.1
 
 
 def rates(ages):
-    """[age, origin, (the other living state, death)]"""
+    """Return the yearly rates [age, origin, move]: to the other living state, then to death."""
     years = np.asarray(ages)[:, None, None] - 65
     return [[0.025, 0.008], [0.24, 0.055]] * np.exp(years * [[0.06, 0.1], [-0.03, 0.07]])
 
@@ -25,7 +26,10 @@ RATES = rates(EDGES[:-1] + 1 / 24)
 
 
 def truth(start=50, end=120):
-    """The years `well`, `ill` and in `total` from an age, and the mean `episode` of illness."""
+    """Return the exact years `well`, `ill` and in `total`, and the mean `episode` of illness.
+
+    They are for those alive at `start`, and are counted until `end`.
+    """
     where, years, onsets = np.array([1 - ILL_AT_50, ILL_AT_50]), np.zeros(2), 0
     for age, (well, ill) in zip(EDGES[end > EDGES], RATES, strict=False):
         if age <= start:
@@ -40,14 +44,18 @@ def truth(start=50, end=120):
 
 @dataclass
 class Lives:
+    """Whole lives from age 50, with the exact age at every move."""
+
     ages: np.ndarray
-    """[person, move]: the age at each move, from the start at 50; infinite after death."""
+    """The age at each move, as [person, move]. The first is 50; those after death are infinite."""
     states: np.ndarray
+    """The position in STATES of the state that each move leads to."""
     death: np.ndarray
+    """Each person's age at death."""
 
     @classmethod
     def simulate(cls, n, rng, frailty=1):
-        """`frailty` multiplies each person's rates of death."""
+        """Draw `n` lives. `frailty` multiplies each person's rates of death."""
         hazard = np.concatenate([np.zeros((1, 2, 2)), RATES.cumsum(axis=0) / 12])
         factor = np.column_stack([np.ones(n), np.ones(n) * frailty])
         ages, states = [np.full(n, 50.0)], [(rng.random(n) < ILL_AT_50).astype(int)]
@@ -64,14 +72,14 @@ class Lives:
         return cls(ages, np.array(states).T, np.where(np.isfinite(ages), ages, 0).max(axis=1))
 
     def rows(self, chosen, ages):
-        """A row for each chosen person at their age."""
+        """Return a row of a panel for each chosen person, with their state at their age."""
         who = np.flatnonzero(chosen)
         move = (self.ages[who] <= ages[who, None]).sum(axis=1) - 1
         state = pd.Categorical.from_codes(self.states[who, move], STATES)
         return pd.DataFrame({"id": who, "age": ages[who], "state": state})
 
     def changes(self, entry, end):
-        """A row at entry, at each move, and at the end of observation."""
+        """Return a panel with a row at entry, at each move, and at the end of observation."""
         entered = self.death > entry
         moves = [self.rows((ages > entry) & (ages <= end) & entered, ages) for ages in self.ages.T]
         rows = pd.concat([self.rows(entered, entry), *moves, self.rows(self.death > end, end)])
@@ -79,7 +87,11 @@ class Lives:
 
 
 def survey(lives, rng, *, waves=6, gap=(1.6, 2.4), missed=0, dropout=0, lag=0, entry=(50, 92)):
-    """Ragged visits, and exact deaths from a register that `closes` `lag` after the last wave."""
+    """Return a panel of ragged visits, with exact deaths from a register.
+
+    The register closes `lag` years after the last wave, at the age in the column `closes`. At each
+    wave, `missed` and `dropout` are the chances to miss that visit and to leave for good.
+    """
     n = len(lives.death)
     age = rng.uniform(*entry, n)
     entered = lives.death > age
@@ -95,7 +107,7 @@ def survey(lives, rng, *, waves=6, gap=(1.6, 2.4), missed=0, dropout=0, lag=0, e
 
 
 def at_waves(lives, rng, *, waves=10, gap=1, missed=0):
-    """Visits at whole ages. A death is found at the next wave that is not missed."""
+    """Return a panel of visits at whole ages. A death is found at the next wave not missed."""
     n = len(lives.death)
     age = 50.0 + gap * rng.integers(42 // gap, size=n)
     followed, rows = lives.death > age, []
