@@ -1,1 +1,1 @@
-"""Array recursions over age, each written once over a leading batch axis."""
+"""Outcomes of a chain as arrays, computed by recursions over age for a batch of chains at once."""

@@ -1,9 +1,15 @@
-"""The options that outcomes share, read and checked against a chain."""
+"""The options that all outcomes share, read and checked against a chain.
+
+`pool` becomes `Pools`, and `from_age` and `age_ranges` become a `Span`. With `timing` and
+`discount` they make an `OutcomeContext`, which is all that a recursion needs besides probabilities.
+"""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,27 +19,111 @@ from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import exact, locate
 from tidydtms._core.arrays import Array
-from tidydtms._core.columns import complete_numbers
+from tidydtms._core.columns import complete_numbers, find, get, look_for
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
+    GridWarning,
+    agreeing,
     check_choice,
     check_limit,
     finite_number,
+    listing,
     warn,
 )
-from tidydtms._core.labels import age_text, as_list, range_text
-from tidydtms._outcomes.pooling import Pools, find_rows, read_pools
-
-# The ages that an outcome counts: `from_age` and `age_ranges` as positions on the grid.
-
+from tidydtms._core.labels import TOTAL, States, age_text, as_list, fold, position, range_text, text
 
 TAIL = 4
-"""An endless tail is known from this many of its intervals, as rewards are polynomial in age."""
+"""How many repeats of an open chain's last interval are written out. A reward is at most linear in
+age there, so its third moment is at most cubic, and four values determine a cubic."""
+_FRACTIONS = {"mid": 0.5, "start": 0.0, "end": 1.0, "bop": 0.0, "eop": 1.0}
+
+
+class _Default(str):
+    """A default that can be told from the same word typed by the user."""
+
+
+MID = _Default("mid")
+"""The default timing: mid-interval, unless the chain has its own, as a life table does."""
+
+
+@dataclass(frozen=True)
+class OutcomeOptions:
+    """The shared options, as the user gave them."""
+
+    timing: Any = MID
+    age_ranges: Any = None
+    from_age: Any = None
+    pool: Any = None
+    discount: float = 0
+
+
+@dataclass(frozen=True)
+class Pools:
+    """The outcome states of a result: the chain's states, some of them pooled into one."""
+
+    states: States
+    labels: tuple[str, ...]
+    """The labels of the outcomes. A pool takes the place of its first member."""
+    outcome: Array
+    """The number of each state's outcome, as [state]."""
+
+    @cached_property
+    def living(self) -> int:
+        """The number of outcomes with living members. These outcomes come first."""
+        return int(self.outcome[: len(self.states.living)].max()) + 1
+
+    @cached_property
+    def member(self) -> Array:
+        """Whether a state belongs to an outcome, as [state, outcome]."""
+        return np.asarray(self.outcome[:, None] == np.arange(len(self.labels)))
+
+    @cached_property
+    def same(self) -> Array:
+        """Whether a move stays within one outcome, as [origin, destination]."""
+        return np.asarray(self.outcome[: len(self.states.living), None] == self.outcome)
+
+    def index(self, label: Any, option: str) -> int:
+        """Return the number of the outcome with that label."""
+        for state, outcome in zip(self.states.labels, self.outcome, strict=True):
+            if text(label) == state and state not in self.labels:
+                raise DtmsError(
+                    f"State {state!r} in `{option}` is pooled into {self.labels[outcome]!r}. "
+                    "Name the pool, or ask without `pool`."
+                )
+        return position(f"state in `{option}`:", label, self.labels)
+
+    def members(self, label: Any, option: str, beside: Collection[Any] = ()) -> Array:
+        """Return a mask of the states that a label means: a pool's members, or a single state.
+
+        A pool may bear the name of a member. The name then means the whole pool, unless another
+        member is among the labels named `beside` it.
+        """
+        names = list(dict.fromkeys([*self.states.labels, *self.labels]))
+        found = position(f"state in `{option}`:", label, names)
+        alone = np.arange(len(self.outcome)) == found
+        if names[found] not in self.labels:
+            return np.asarray(alone)
+        pooled = self.member[:, self.labels.index(names[found])]
+        fellows = {fold(self.states.labels[i]) for i in np.flatnonzero(pooled & ~alone)}
+        return np.asarray(alone if alone.any() and fellows & set(map(fold, beside)) else pooled)
+
+    def check_unmixed(self) -> None:
+        """Refuse a pool that holds both living and absorbing states."""
+        of_absorbing = self.outcome[len(self.states.living) :]
+        if (of_absorbing < self.living).any():
+            raise DtmsError(
+                f"The pool {self.labels[of_absorbing.min()]!r} mixes living and absorbing states, "
+                "which has a meaning only for lrsk, mafn and first entries. Ask for those in a "
+                "call of their own."
+            )
 
 
 class AgeWindow(NamedTuple):
-    """Those alive at the beginning of interval `start`, counted over `low` to `high`, excluded."""
+    """The people and ages that one result covers, as numbers of intervals on the grid.
+
+    People alive when interval `start` begins are counted in the intervals `range(low, high)`.
+    """
 
     start: int
     low: int
@@ -42,17 +132,21 @@ class AgeWindow(NamedTuple):
 
 @dataclass(frozen=True)
 class Span:
-    """The chain's intervals; for an open chain, followed by repeats of the last one."""
+    """The intervals that a recursion passes over, and the windows that it reports.
+
+    An open chain's last interval repeats up to the highest age asked for, which ends the finite
+    intervals. `TAIL` more repeats then stand for the endless rest.
+    """
 
     edges: Array
-    """[finite + 1]"""
+    """The ages that bound the finite intervals."""
     lengths: Array
-    """[interval]: the finite ones, then `TAIL` samples if the chain is open."""
+    """The length of each interval, including those of the tail."""
     source: Array
-    """[interval]: the chain's own interval that it is or repeats."""
+    """For each interval, the number of the chain's own interval that it is or repeats."""
     windows: list[AgeWindow]
     from_ages: bool
-    """Whether the user chose the starts."""
+    """Whether the user gave `from_age`."""
 
     @property
     def finite(self) -> int:
@@ -67,50 +161,140 @@ class Span:
     def starts(self) -> list[int]:
         return [window.start for window in self.windows]
 
-    @property
+    @cached_property
     def ages(self) -> Array:
-        """[interval]: its start."""
+        """The age at which each interval begins, including those of the tail."""
         tail = np.arange(len(self.source) - self.finite)
         return np.append(self.edges[:-1], self.edges[-1] + tail * self.lengths[-1])
 
     def age(self, edge: int) -> float:
+        """Return the age at an edge of the grid, which is infinite in the tail."""
         return float(self.edges[edge]) if edge <= self.finite else np.inf
 
     def extend(self, chains: ChainBatch) -> ChainBatch:
+        """Return the chains with their last interval repeated to fill the span."""
         if len(self.source) == chains.probabilities.shape[1]:
             return chains
         return ChainBatch(chains.probabilities[:, self.source], chains.initial)
 
 
+@dataclass(frozen=True)
+class OutcomeContext:
+    """The shared options as arrays over the intervals of `span`, for one group of a chain."""
+
+    chain: ChainData
+    span: Span
+    pools: Pools
+    timing: Array
+    """The share of an interval that passes before a move, as [interval, origin, destination]."""
+    discount: Array
+    """The discount factor over the whole of each interval."""
+
+    @cached_property
+    def move_ages(self) -> Array:
+        """The age at which each move happens, as [interval, origin, destination]."""
+        span = self.span
+        return np.asarray(span.ages[:, None, None] + self.timing * span.lengths[:, None, None])
+
+    def warn_of_options(self, options: OutcomeOptions) -> None:
+        """Warn of doubtful options. A verb does this once, though it may read many contexts."""
+        if options.discount >= 1:
+            warn(
+                DataWarning,
+                f"`discount` is {options.discount:g}, which is {options.discount:.0%} for each "
+                "unit of age. For 3%, pass a rate such as 0.03.",
+            )
+        closing = [w.start for w in self.span.windows if w.high >= len(self.chain.edges) - 1]
+        if closing and max(closing) > 0 and self.chain.close == "exit":
+            self.chain.warn_of_survivors(max(closing))
+
+    def check_absorption(self, whole_life: bool = False) -> None:
+        """Refuse an endless sum that diverges: neither absorption nor discounting makes it fade.
+
+        With `whole_life` the sum is the undiscounted remaining life, whatever the windows are.
+        """
+        if not (self.chain.close == "open" if whole_life else self.span.endless):
+            return
+        living = len(self.chain.states.living)
+        for group in self.chain.groups:
+            lasting = np.abs(np.linalg.eigvals(group.probabilities[-1, :, :living])).max()
+            if lasting * (1 if whole_life else self.discount[-1]) > 1 - 1e-9:
+                raise DtmsError(
+                    "With close='open' the last interval repeats for ever, but in group "
+                    f"{group.label!r} absorption is not certain there, so the sums are infinite. "
+                    "Use close='stop', or finite `age_ranges`."
+                )
+
+
+def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> OutcomeContext:
+    """Check the options, and return them as arrays. Only timing and lengths depend on `group`."""
+    span = _read_span(chain, options.age_ranges, options.from_age)
+    pools = _read_pools(options.pool, chain.states)
+    rate = finite_number("discount", options.discount)
+    if rate <= -1:
+        raise DtmsError(f"`discount` is a rate per unit of age, such as 0.03, not {rate:g}.")
+    if group.last_length is not None:
+        last = span.source == len(chain.edges) - 2
+        span = replace(span, lengths=np.where(last, group.last_length, span.lengths))
+    timing = _read_timing(options.timing, chain, group, pools)
+    return OutcomeContext(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
+
+
+def _read_pools(pool: Any, states: States) -> Pools:
+    if not isinstance(pool, Mapping | None):
+        raise DtmsError(
+            "`pool` maps a new name to states, such as {'impaired': ['mild', 'severe']}, but is "
+            f"{pool!r}."
+        )
+    names: dict[int, str] = {}
+    for name, members in (pool or {}).items():
+        pooled = {states.index(member, "pool") for member in as_list(members)}
+        if not pooled or pooled & names.keys():
+            raise DtmsError(
+                f"The pool {text(name)!r} is empty or shares a state with another. Correct `pool`."
+            )
+        others = [names.get(i, label) for i, label in enumerate(states.labels) if i not in pooled]
+        if fold(name) in map(fold, [TOTAL, *others]):
+            raise DtmsError(f"The name of the pool {text(name)!r} is taken. Give it another.")
+        names |= dict.fromkeys(pooled, text(name))
+    renamed = [names.get(i, label) for i, label in enumerate(states.labels)]
+    labels = tuple(dict.fromkeys(renamed))
+    return Pools(states, labels, np.array([labels.index(label) for label in renamed]))
+
+
 def read_ranges(age_ranges: Any) -> list[tuple[Any, Any]]:
+    """Return `age_ranges`, given as breakpoints or as pairs, as pairs of ages not yet checked."""
     items = [as_list(item) for item in as_list(age_ranges)]
     if items and all(len(item) == 2 for item in items):
         return [(low, high) for low, high in items]
     if len(items) > 1 and all(len(item) == 1 for item in items):
         return list(itertools.pairwise(item[0] for item in items))
     raise DtmsError(
-        f"`age_ranges` takes breakpoints such as [50, 60, 110] or pairs such as [(50, 60), (55, 70)], "
-        f"not {age_ranges!r}."
+        "`age_ranges` takes breakpoints such as [50, 60, 110] or pairs such as "
+        f"[(50, 60), (55, 70)], not {age_ranges!r}."
     )
 
 
 def _edge(chain: ChainData, age: Any, option: str) -> float:
-    """An age's position on the grid, which goes on beyond its end if the chain is open."""
+    """Return an age's position on the grid, which goes on beyond its end if the chain is open."""
     edges = chain.edges
     if chain.close == "open" and option == "age_ranges" and age == np.inf:
         return np.inf
     age = finite_number(option, age)
-    passed, length = 0, edges[-1] - edges[-2]
+    passed = 0
     if chain.close == "open" and age > edges[-1]:  # look in that repeat of the last interval
+        length = edges[-1] - edges[-2]
         repeats = int((age - edges[-1]) // length)
-        passed, edges = len(edges) - 1 + repeats, edges[-1] + length * (repeats + np.arange(2))
+        passed = len(edges) - 1 + repeats
+        edges = edges[-1] + length * (repeats + np.arange(2))
     [place] = locate(edges, age)
     if place >= 0:
         return float(passed + place)
     if not edges[0] <= age <= edges[-1]:
         raise DtmsError(
-            f"Age {age_text(age)} in `{option}` is outside the grid, {range_text(edges[0], edges[-1])}. "
-            "Choose an age within it, or change `base_age` or `exit_age`."
+            f"Age {age_text(age)} in `{option}` is outside the grid, "
+            f"{range_text(edges[0], edges[-1])}. Choose an age within it, or change `base_age` or "
+            "`exit_age`."
         )
     near = edges[np.sort(np.argsort(np.abs(edges - age))[:2])]
     raise DtmsError(
@@ -119,7 +303,8 @@ def _edge(chain: ChainData, age: Any, option: str) -> float:
     )
 
 
-def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) -> Span:
+def _read_span(chain: ChainData, age_ranges: Any, from_age: Any) -> Span:
+    """Return a span with a window for each start and each range that ends after that start."""
     intervals = len(chain.edges) - 1
     end = np.inf if chain.close == "open" else intervals
     starts = [0.0] if from_age is None else [_edge(chain, a, "from_age") for a in as_list(from_age)]
@@ -135,105 +320,24 @@ def read_span(chain: ChainData, age_ranges: Any = None, from_age: Any = None) ->
             raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")
     if max(starts) >= max(high for _, high in ranges):
         raise DtmsError("A `from_age` lies at or beyond the end of all `age_ranges`. Lower it.")
-    places = [
-        intervals,
-        max(starts) + 1,
-        *(edge for pair in ranges for edge in pair if edge < np.inf),
-    ]
-    check_limit("intervals", max(places), "Ask for lower ages, or end the last range with inf.")
-    finite = int(max(places))
+    limits = [edge for pair in ranges for edge in pair if edge < np.inf]
+    finite = int(max(intervals, max(starts) + 1, *limits))
+    check_limit("intervals", finite, "Ask for lower ages, or end the last range with inf.")
     windows = dict.fromkeys(
         AgeWindow(int(start), int(max(low, start)), int(min(high, finite + 1)))
         for start in starts
         for low, high in ranges
         if high > start
     )
-    source = np.minimum(np.arange(finite + TAIL * (chain.close == "open")), intervals - 1)
+    tail = TAIL if chain.close == "open" else 0
+    source = np.minimum(np.arange(finite + tail), intervals - 1)
     lengths = np.diff(chain.edges)[source]
     added = exact(chain.edges[-1] + np.cumsum(lengths[intervals:finite]))
     return Span(np.append(chain.edges, added), lengths, source, list(windows), from_age is not None)
 
 
-_FRACTIONS = {"mid": 0.5, "start": 0.0, "end": 1.0, "bop": 0.0, "eop": 1.0}
-
-
-class _Default(str):
-    """A default that can be told from the same word typed by the user."""
-
-
-MID = _Default("mid")
-"""Mid-interval, unless the chain brings a timing of its own, as a life table does."""
-
-
-@dataclass(frozen=True)
-class OutcomeOptions:
-    timing: Any = MID
-    age_ranges: Any = None
-    from_age: Any = None
-    pool: Any = None
-    discount: float = 0
-
-
-@dataclass(frozen=True)
-class OutcomeContext:
-    chain: ChainData
-    span: Span
-    pools: Pools
-    timing: Array
-    """[interval, origin, destination]: the share of the interval that passes before the move."""
-    discount: Array
-    """[interval]: the factor for the whole of it."""
-
-    @property
-    def move_ages(self) -> Array:
-        """[interval, origin, destination]"""
-        span = self.span
-        return np.asarray(span.ages[:, None, None] + self.timing * span.lengths[:, None, None])
-
-    def warn_of_options(self, options: OutcomeOptions) -> None:
-        """Once for a call, whereas a context may be read for each group."""
-        if options.discount >= 1:
-            warn(
-                DataWarning,
-                f"`discount` is {options.discount:g}, which is {options.discount:.0%} for each unit of "
-                "age. For 3%, pass a rate such as 0.03.",
-            )
-        closing = [w.start for w in self.span.windows if w.high >= len(self.chain.edges) - 1]
-        if closing and max(closing) > 0 and self.chain.close == "exit":
-            self.chain.warn_of_survivors(max(closing))
-
-    def check_absorption(self, whole_life: bool = False) -> None:
-        """Sums over an endless tail need everyone to be absorbed, or the future discounted.
-
-        `whole_life` asks this of the undiscounted remaining life, whatever the windows are.
-        """
-        if not (self.chain.close == "open" if whole_life else self.span.endless):
-            return
-        living = len(self.chain.states.living)
-        for group in self.chain.groups:
-            lasting = np.abs(np.linalg.eigvals(group.probabilities[-1, :, :living])).max()
-            if lasting * (1 if whole_life else self.discount[-1]) > 1 - 1e-9:
-                raise DtmsError(
-                    f"With close='open' the last interval repeats for ever, but in group {group.label!r} "
-                    "absorption is not certain there, so the sums are infinite. Use close='stop', or "
-                    "finite `age_ranges`."
-                )
-
-
-def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> OutcomeContext:
-    span = read_span(chain, options.age_ranges, options.from_age)
-    pools = read_pools(options.pool, chain.states)
-    rate = finite_number("discount", options.discount)
-    if rate <= -1:
-        raise DtmsError(f"`discount` is a rate per unit of age, such as 0.03, not {rate:g}.")
-    if group.last_length is not None:
-        last = span.source == len(chain.edges) - 2
-        span = replace(span, lengths=np.where(last, group.last_length, span.lengths))
-    timing = _read_timing(options.timing, chain, group, pools)
-    return OutcomeContext(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
-
-
 def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> Array:
+    """Return the share of an interval that passes before each move, on the chain's own grid."""
     shape = group.probabilities.shape
     default = np.broadcast_to(0.5, shape) if group.timing is None else group.timing
     if timing is MID:
@@ -253,3 +357,50 @@ def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> A
         return np.broadcast_to(fractions[0], shape)
     rows = find_rows(timing, ["origin", "destination"], chain, pools, "timing")[:, : shape[1]]
     return np.where(rows >= 0, np.append(fractions, 0)[rows], default)
+
+
+def find_rows(
+    table: pd.DataFrame, keys: Sequence[str], chain: ChainData, pools: Pools, option: str
+) -> Array:
+    """Return the row of a user's table that holds at each interval and state, or -1 if none does.
+
+    `keys` are the columns that name states or pools. The array is [interval, state, ...], with one
+    axis of states for each key. Without an `age` column, a row holds at every age.
+    """
+    ages = chain.edges[:-1]
+    found = np.full((len(ages), *[len(chain.states.labels)] * len(keys)), -1)
+    columns = [get(table, find(table, key, f"`{option}` needs it.")).tolist() for key in keys]
+    named = {label for column in columns for label in column}
+    members = {label: np.flatnonzero(pools.members(label, option, named)) for label in named}
+    intervals = _intervals_of_rows(table, chain, option)
+    for row, (when, *labels) in enumerate(zip(intervals, *columns, strict=True)):
+        place = np.ix_(when, *(members[label] for label in labels))
+        if (found[place] >= 0).any():
+            age = "" if len(when) > 1 else f" at age {age_text(ages[when[0]])}"
+            raise DtmsError(f"`{option}` has duplicate rows for {listing(labels)}{age}. Keep one.")
+        found[place] = row
+    return found
+
+
+def _intervals_of_rows(table: pd.DataFrame, chain: ChainData, option: str) -> list[Array]:
+    """Return the intervals in which each row holds. A row beyond the grid holds in none."""
+    edges = chain.edges
+    if look_for(table, "age") is None:
+        return [np.arange(len(edges) - 1)] * len(table)
+    ages = complete_numbers(table, "age", f"`{option}`")
+    place = locate(edges, ages)
+    off = (place < 0) & (ages > edges[0]) & (ages < edges[-1])
+    if off.any():
+        wrong = [age_text(age) for age in np.unique(ages[off])]
+        raise DtmsError(
+            f"{agreeing(wrong, 'Age', 'Ages')} {listing(wrong)} in `{option}` "
+            f"{agreeing(wrong, 'is', 'are')} not on the grid. Give each row the age at which an "
+            "interval starts."
+        )
+    if chain.close == "open" and ((ages > edges[-1]) | (place == len(edges) - 1)).any():
+        warn(
+            GridWarning,
+            f"`{option}` has rows from age {age_text(edges[-1])} on, but an open chain repeats its "
+            "last interval there, values included. Raise `exit_age` to use them.",
+        )
+    return [np.array([i] if 0 <= i < len(edges) - 1 else [], dtype=int) for i in place]

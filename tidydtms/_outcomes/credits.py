@@ -1,43 +1,55 @@
-"""What each move earns: the one form that all additive rewards take, and the standard ones."""
+"""What each move earns, which is the one form that all additive rewards take.
+
+In each interval a person makes one move, which may be to stay. A `Credit` says what every move
+earns and which outcome states receive it, and the recursions sum that over a life. `Standard`
+builds the credits of the named rewards.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
-from tidydtms._outcomes.context import OutcomeContext
+from tidydtms._outcomes.context import OutcomeContext, Span
 
 
 @dataclass(frozen=True)
 class Earning:
-    """An amount that a move earns, independent of its other earnings, and who is credited with it."""
+    """An amount that a move earns, independently of its other earnings, and who receives it."""
 
     cumulants: tuple[Array, ...]
-    """Mean and, if it is random, variance and third central moment.
-    Each is [batch or 1, interval, origin, destination]."""
+    """The mean of the amount and, if it is random, its variance and third central moment. Each is
+    [batch or 1, interval, origin, destination]."""
     weights: Array
-    """[origin, 1, outcome] or [1, destination, outcome]. The total is the last outcome."""
+    """The multiple of the amount that each outcome receives, as [origin, 1, outcome] or
+    [1, destination, outcome]. The last outcome is the total."""
 
 
 @dataclass(frozen=True)
 class Credit:
+    """All that one additive reward earns."""
+
     earnings: list[Earning]
     at_start: Array | None = None
-    """[initial state, outcome]: earned once, in the age range that begins at the start."""
+    """What is earned once, by being alive at the start, as [initial state, outcome]."""
     rising: bool = False
     """Whether the amounts grow with age, even where the last interval repeats."""
 
     @property
     def outcomes(self) -> int:
+        """The number of outcomes, including the total."""
         return int(self.earnings[0].weights.shape[-1])
 
     def cumulant(self, order: int, interval: int | slice) -> Array:
-        """[batch or 1, (interval,) origin, destination, outcome], for order 1, 2 or 3."""
+        """Return the mean (order 1), variance (2) or third central moment (3) of what moves earn.
+
+        The array is [batch or 1, origin, destination, outcome]. A slice adds an axis of intervals
+        after the first. Cumulants of independent earnings add up.
+        """
         terms = [
             earning.cumulants[order - 1][:, interval, :, :, None] * earning.weights**order
             for earning in self.earnings
@@ -45,154 +57,165 @@ class Credit:
         ]
         return np.asarray(sum(terms[1:], terms[0]) if terms else 0.0)
 
+    def opening(self, span: Span) -> Array:
+        """Return `at_start` as [window, initial state, outcome]. A later age range gets 0."""
+        if self.at_start is None:
+            return np.zeros(1)
+        counted = np.array([window.low == window.start for window in span.windows])
+        return np.asarray(counted[:, None, None] * self.at_start)
+
+    def given(self, chains: ChainBatch, order: int) -> Credit:
+        """Return this credit itself, since it does not depend on the probabilities."""
+        return self
+
+    def sign(self) -> Array:
+        """Return each outcome's sign: 1 if it never loses, -1 if it only loses, and 0 otherwise."""
+        extremes = []
+        for earning in self.earnings:
+            mean, weights = earning.cumulants[0].real, earning.weights.reshape(-1, self.outcomes)
+            extremes += [mean.min() * weights, mean.max() * weights]
+        amounts = np.concatenate(extremes)
+        return np.where((amounts < 0).any(axis=0), np.where((amounts > 0).any(axis=0), 0, -1), 1)
+
+
+class LateCredit(ABC):
+    """A credit that depends on the probabilities, so that each batch of chains has its own."""
+
+    @abstractmethod
+    def given(self, chains: ChainBatch, order: int) -> Credit:
+        """Return the credit under these chains, with cumulants up to that order."""
+
+    @abstractmethod
+    def sign(self) -> Array:
+        """Return what `Credit.sign` does, or one sign for all outcomes."""
+
 
 class Additive(ABC):
     """A reward that is a sum over the intervals of a life."""
 
     @abstractmethod
-    def _prepare(self, context: OutcomeContext) -> Credit | LateCredit: ...
-
-
-class LateCredit(ABC):
-    """A credit that depends on the probabilities themselves."""
-
-    @abstractmethod
-    def given(self, chains: ChainBatch, order: int) -> Credit: ...
-
-
-def settle(credit: Credit | LateCredit, chains: ChainBatch, order: int) -> Credit:
-    return credit.given(chains, order) if isinstance(credit, LateCredit) else credit
+    def _prepare(self, context: OutcomeContext) -> Credit | LateCredit:
+        """Return what each move earns on this grid."""
 
 
 def to_origin(context: OutcomeContext, sign: float = 1, total: float | None = None) -> Array:
-    """Weights that credit the outcome that is left; by default the total is their sum."""
-    return _weights(context, sign, total)[: len(context.chain.states.living), None]
+    """Return the weights of an `Earning` that goes to the outcome that a move leaves."""
+    return to_destination(context, sign, total)[0, : len(context.chain.states.living), None]
 
 
 def to_destination(context: OutcomeContext, sign: float = 1, total: float | None = None) -> Array:
-    return _weights(context, sign, total)[None]
+    """Return the weights of an `Earning` that goes to the living outcome that a move enters.
 
-
-def _weights(context: OutcomeContext, sign: float, total: float | None) -> Array:
-    member = context.pools.member[:, : context.pools.living].astype(float)
-    return np.column_stack([sign * member, member.sum(axis=1) * (sign if total is None else total)])
+    That outcome has the weight `sign`. So has the total, unless `total` gives it another.
+    """
+    pools = context.pools
+    weights = np.zeros((1, len(pools.outcome), pools.living + 1))
+    weights[..., :-1] = sign * pools.member[:, : pools.living]
+    weights[:, pools.outcome < pools.living, -1] = sign if total is None else total
+    return weights
 
 
 ALL_ABSORBING = -1
-
-
-class _Selection(NamedTuple):
-    """Which parts of an interval earn."""
-
-    staying: bool = False
-    """All of one without a move."""
-    leaving: bool = False
-    """The part before a move, credited to its origin."""
-    entering: bool = False
-    """The part after a move, credited to its destination."""
-
-
-_SELECTIONS = {
-    "n": _Selection(entering=True),
-    "x": _Selection(leaving=True),
-    "u": _Selection(staying=True),
-    "t": _Selection(staying=True, leaving=True, entering=True),
-    "f": _Selection(staying=True, leaving=True, entering=True),
-}
-
-
-class _Value(NamedTuple):
-    """What a part earns: 1 or an age, perhaps times its length."""
-
-    age: Literal["move", "middle"] | None = None
-    timed: bool = False
-
-    @property
-    def of_move(self) -> bool:
-        """Whether it belongs to the move as a whole, so that both parts earn the same."""
-        return not self.timed and self.age != "middle"
-
-
-_VALUES = {
-    "cnt": _Value(),
-    "tbt": _Value(timed=True),
-    "atr": _Value("move"),
-    "amp": _Value("middle"),
-    "att": _Value("middle", timed=True),
-}
+"""The `detail` that means all absorbing states together."""
 
 
 @dataclass(frozen=True)
 class Standard(Additive):
-    """A reward in the grammar of Schneider and Myrskylä (2023)."""
+    """A reward in the grammar of Schneider and Myrskylä (2023).
+
+    A move splits its interval in two parts. The part before the move belongs to the origin, and the
+    part after it to the destination. An interval without a move is one part.
+    """
 
     selection: str
-    """n (entries), x (exits), u (unchanged), t (those three), f (every move)."""
+    """Which parts earn: n, those after a move (entries); x, those before a move (exits); u, whole
+    intervals without a move (unchanged); t, all of these. f is as t, except that a count or an age
+    at the move goes to every outcome, whatever the move."""
     value: str
-    """cnt, tbt, atr, amp or att."""
+    """What a part earns: cnt, 1; tbt, its length; atr, the age at the move; amp, the age at its
+    middle; att, its length times the age at its middle."""
     detail: int | None = None
-    """An outcome, or `ALL_ABSORBING`."""
+    """An outcome or `ALL_ABSORBING`, if only the moves into it, or out of it, count."""
     sign: str = ""
+    """Empty for the usual signs, in which counts of exits are negative. Otherwise i inverts these,
+    p makes all positive, and n makes all negative."""
     first_episode: bool = False
+    """Whether the state at the start counts as an entry."""
 
     def _prepare(self, context: OutcomeContext) -> Credit:
-        value = _VALUES[self.value]
-        leave = self._amount(context, 0, context.timing)
-        enter = self._amount(context, context.timing, 1)
         if self.detail is not None:
-            earnings = self._detailed(context, leave, enter)
-        elif self.selection == "f" and value.of_move:
-            earnings = [self._to_every_state(context, leave)]
+            earnings = self._detailed(context)
+        elif self.selection == "f" and self.value in ("cnt", "atr"):
+            earnings = [self._to_every_outcome(context)]
         else:
-            earnings = self._by_part(context, leave, enter)
+            earnings = self._by_part(context)
         at_start = to_origin(context)[:, 0] if self.first_episode else None
-        return Credit(earnings, at_start, rising=value.age is not None)
+        return Credit(earnings, at_start, rising=self.value in ("atr", "amp", "att"))
 
-    def _by_part(self, context: OutcomeContext, leave: Array, enter: Array) -> list[Earning]:
-        parts, same, earnings = _SELECTIONS[self.selection], context.pools.same, []
-        sign = self._signed(-1 if self.selection + self.value == "xcnt" else 1)
-        if parts.staying or parts.leaving:
-            stay = self._amount(context, 0, 1) * parts.staying
-            amount = np.where(same, stay, leave * parts.leaving)
-            earnings.append(Earning((amount,), to_origin(context, sign)))
-        if parts.entering:
-            earnings.append(Earning((enter * ~same,), to_destination(context, sign)))
-        return earnings
+    def _earning(self, context: OutcomeContext, moves: Array, after: bool, to: Array) -> Earning:
+        """Return what the `moves` [origin, destination] earn in the part before or `after` them.
 
-    def _to_every_state(self, context: OutcomeContext, amount: Array) -> Earning:
-        pools = context.pools
-        with_total = np.append(np.ones(pools.living), pools.living)
-        return Earning((amount,), np.tile(self._signed(1) * with_total, (len(pools.same), 1, 1)))
-
-    def _amount(self, context: OutcomeContext, since: Array | float, until: Array | float) -> Array:
-        """The value of the part of each interval between two fractions of it."""
-        age, length = context.span.ages[:, None, None], context.span.lengths[:, None, None]
-        value = _VALUES[self.value]
-        amount: Array | float = 1.0
-        if value.age == "move":
+        `to` holds the weights of the outcomes that receive it.
+        """
+        amount: Array
+        if self.value == "cnt":
+            amount = np.ones(context.timing.shape)
+        elif self.value == "atr":
             amount = context.move_ages
-        elif value.age == "middle":
-            amount = age + length * (since + until) / 2
-        if value.timed:
-            amount = amount * length * (until - since)
-        return np.broadcast_to(amount, (1, *context.timing.shape))
+        else:
+            change = np.where(context.pools.same, 1, context.timing)
+            since, until = (change, 1) if after else (0, change)
+            length = context.span.lengths[:, None, None]
+            amount = np.ones(1)
+            if self.value in ("amp", "att"):
+                amount = context.span.ages[:, None, None] + length * (since + until) / 2
+            if self.value in ("tbt", "att"):
+                amount = amount * length * (until - since)
+        return Earning(((amount * moves)[None],), to)
 
     def _signed(self, usual: int) -> int:
+        """Return the sign that `self.sign` makes of the usual one."""
         return {"": usual, "i": -usual, "p": 1, "n": -1}[self.sign]
 
-    def _detailed(self, context: OutcomeContext, leave: Array, enter: Array) -> list[Earning]:
-        """Both ends of the moves into, or out of, one outcome. The total repeats that outcome's end."""
+    def _by_part(self, context: OutcomeContext) -> list[Earning]:
+        """Credit each selected part of an interval to the outcome in which it is spent."""
+        same = context.pools.same
+        sign = self._signed(-1 if self.selection + self.value == "xcnt" else 1)
+        earnings = []
+        if self.selection != "n":
+            moves = {"x": ~same, "u": same}.get(self.selection, np.ones_like(same))
+            earnings.append(self._earning(context, moves, after=False, to=to_origin(context, sign)))
+        if self.selection in "ntf":
+            entered = to_destination(context, sign)
+            earnings.append(self._earning(context, ~same, after=True, to=entered))
+        return earnings
+
+    def _to_every_outcome(self, context: OutcomeContext) -> Earning:
+        pools = context.pools
+        with_total = self._signed(1) * np.append(np.ones(pools.living), pools.living)
+        weights = np.tile(with_total, (len(pools.same), 1, 1))
+        return self._earning(context, np.ones_like(pools.same), after=False, to=weights)
+
+    def _detailed(self, context: OutcomeContext) -> list[Earning]:
+        """Credit both ends of the moves into, or out of, the outcome `detail`.
+
+        The total repeats the end at that outcome, since the two ends of a count would cancel.
+        """
         pools = context.pools
         absorbing = pools.outcome >= pools.living
         chosen = absorbing if self.detail == ALL_ABSORBING else pools.outcome == self.detail
         entries = self.selection == "n"
         moves = ~pools.same & (chosen if entries else chosen[: len(pools.same), None])
-        out, into = self._signed(-1 if self.value == "cnt" else 1), self._signed(1)
+        out = self._signed(-1 if self.value == "cnt" else 1)
+        into = self._signed(1)
         if (chosen & absorbing).any():
-            return [Earning((leave * moves,), to_origin(context, out, total=into))]
+            left = to_origin(context, out, total=into)
+            return [self._earning(context, moves, after=False, to=left)]
+        left = to_origin(context, out, total=0 if entries else out)
+        entered = to_destination(context, into, total=into if entries else 0)
         return [
-            Earning((leave * moves,), to_origin(context, out, total=0 if entries else out)),
-            Earning((enter * moves,), to_destination(context, into, total=into if entries else 0)),
+            self._earning(context, moves, after=False, to=left),
+            self._earning(context, moves, after=True, to=entered),
         ]
 
 

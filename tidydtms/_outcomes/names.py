@@ -1,4 +1,9 @@
-"""The names of rewards: their grammar, aliases and composites."""
+"""The names of rewards, and the sums that each name stands for.
+
+A name is a stem, perhaps a state, and perhaps a sign, as in "ncnt[mild]p". The stem is a selection
+and a value of `Standard`, or a name of its own, such as "lexp". Means, such as "mdur", are ratios
+of two expected sums.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +13,12 @@ from typing import Any
 
 from tidydtms._core.errors import DtmsError, listing, unknown
 from tidydtms._core.labels import as_list, is_number
+from tidydtms._outcomes.context import Pools
 from tidydtms._outcomes.credits import ALL_ABSORBING, EPISODES, TIME, Additive, Standard
-from tidydtms._outcomes.pooling import Pools
 from tidydtms._outcomes.values import Reward
 
 FIRST_ENTRY = ("lrsk", "mafn")
+"""The lifetime risk of a state, and the mean age at first entering it. Neither is a sum."""
 _NAMED = ("lexp", "epis", "stab", "mdur", "maan", "maax", "maab", "mais", *FIRST_ENTRY)
 _STANDARD = [s + v for s in "nxutf" for v in ("cnt", "tbt", "atr", "amp", "att")]
 _NAME = re.compile(
@@ -22,9 +28,26 @@ _NAME = re.compile(
 )
 
 
+def _mean_age(selection: str, detail: int | None) -> tuple[Standard, Standard]:
+    """Return the sum of the ages at some moves, and the number of those moves."""
+    return Standard(selection, "atr", detail), Standard(selection, "cnt", detail, "p")
+
+
+_SUMS: dict[str, tuple[Additive, ...]] = {
+    "lexp": (TIME,),
+    "epis": (EPISODES,),
+    "mdur": (TIME, EPISODES),
+    "mais": (Standard("t", "att"), TIME),
+    "maan": _mean_age("n", None),
+    "maax": _mean_age("x", None),
+    **dict.fromkeys(FIRST_ENTRY, ()),
+}
+"""The sums that a named reward is made of, when it names no state."""
+
+
 @dataclass(frozen=True)
 class Wanted:
-    """One reward: a sum, a ratio of two sums, or, with neither, one of `FIRST_ENTRY`."""
+    """One reward: the sum `top`, the ratio of `top` to `bottom` or, without both, a first entry."""
 
     name: str
     top: Additive | None = None
@@ -34,8 +57,13 @@ class Wanted:
     def additive(self) -> bool:
         return self.top is not None and self.bottom is None
 
+    @property
+    def sums(self) -> list[Additive]:
+        """The sums that the reward is made of: none, one or two."""
+        return [part for part in (self.top, self.bottom) if part is not None]
+
     def counts_moves(self, pools: Pools) -> bool:
-        """Whether it counts moves between living states, of which a longer step sees fewer."""
+        """Return whether moves between living states count, of which a longer step sees fewer."""
         if self.top is None:
             return True
         return any(
@@ -43,11 +71,12 @@ class Wanted:
             and part.selection in "nx"
             and (part.detail is None or 0 <= part.detail < pools.living)
             and pools.living > 1
-            for part in (self.top, self.bottom)
+            for part in self.sums
         )
 
 
 def read_rewards(names: Any, pools: Pools) -> list[Wanted]:
+    """Return the rewards that the user asked for, each once, under its canonical name."""
     wanted: dict[str, Wanted] = {}
     for item in as_list(names):
         one = Wanted(item.name, item) if isinstance(item, Reward) else _read_name(item, pools)
@@ -61,49 +90,45 @@ def read_rewards(names: Any, pools: Pools) -> list[Wanted]:
 
 
 def _read_name(name: Any, pools: Pools) -> Wanted:
+    """Return the reward that one name stands for."""
     match = _NAME.fullmatch(name) if isinstance(name, str) else None
     if match is None or (match["sign"] and match["stem"] in _NAMED):
         grammar = "Standard rewards are {n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]."
         raise unknown("reward", name, [*_NAMED, "ncnt", "xcnt"], grammar)
-    stem, sign = "ttbt" if match["stem"] == "tbt" else match["stem"], match["sign"]
+    stem = "ttbt" if match["stem"] == "tbt" else match["stem"]
+    sign = match["sign"]
     detail = _read_detail(match, pools)
     if detail is None and stem in ("stab", "maab"):
         detail = ALL_ABSORBING
     if detail is not None:
         return _detailed(name, stem, detail, sign, pools)
-    special = {
-        "lexp": (TIME,),
-        "epis": (EPISODES,),
-        "mdur": (TIME, EPISODES),
-        "mais": (Standard("t", "att"), TIME),
-        "maan": _mean_age("n", None),
-        "maax": _mean_age("x", None),
-        **dict.fromkeys(FIRST_ENTRY, ()),
-    }
     stem = "lexp" if stem + sign == "ttbt" else stem
-    if stem in special:
-        return Wanted(stem, *special[stem])
+    if stem in _SUMS:
+        return Wanted(stem, *_SUMS[stem])
     return Wanted(stem + sign, Standard(stem[0], stem[1:], sign=sign))
 
 
-def _mean_age(selection: str, detail: int | None) -> tuple[Standard, Standard]:
-    return Standard(selection, "atr", detail), Standard(selection, "cnt", detail, "p")
-
-
 def _read_detail(match: re.Match[str], pools: Pools) -> int | None:
+    """Return the outcome that a name singles out, if any.
+
+    A number is a state's label if any label is a number. Otherwise it counts the states from 1.
+    """
     if match["all"]:
         return ALL_ABSORBING
-    label, labels = match["label"] or match["number"], pools.states.labels
+    label = match["label"] or match["number"]
+    labels = pools.states.labels
     if match["number"] and not any(map(is_number, labels)):
         if not 1 <= int(label) <= len(labels):
             raise DtmsError(
-                f"Reward {match[0]!r}: states are numbered 1 to {len(labels)}, for {listing(labels, 50)}."
+                f"Reward {match[0]!r}: states are numbered 1 to {len(labels)}, for "
+                f"{listing(labels, 50)}."
             )
         label = labels[int(label) - 1]
     return None if label is None else pools.index(label, match[0])
 
 
 def _detailed(name: str, stem: str, detail: int, sign: str, pools: Pools) -> Wanted:
+    """Return a reward that counts only the moves into, or out of, the outcome `detail`."""
     selection = {"stab": "n", "maab": "n", "maan": "n", "maax": "x"}.get(stem, stem[0])
     absorbing = detail == ALL_ABSORBING or detail >= pools.living
     if selection not in "nx":
@@ -122,10 +147,8 @@ def _detailed(name: str, stem: str, detail: int, sign: str, pools: Pools) -> Wan
             f"Reward {name!r} takes an absorbing state: {listing(pools.states.absorbing)}."
         )
     suffix = "A" if detail == ALL_ABSORBING else f"[{pools.labels[detail]}]"
-    canonical = stem + suffix + sign
-    canonical = {"stabA": "stab", "ncntAp": "stab", "maabA": "maab", "maanA": "maab"}.get(
-        canonical, canonical
-    )
+    aliases = {"stabA": "stab", "ncntAp": "stab", "maabA": "maab", "maanA": "maab"}
+    canonical = aliases.get(stem + suffix + sign, stem + suffix + sign)
     if stem.startswith("maa"):
         return Wanted(canonical, *_mean_age(selection, detail))
     if stem == "stab":

@@ -1,4 +1,12 @@
-"""Forward and backward passes over age. Both are linear in the number of ages."""
+"""Expected sums over a life, and first entries, by passes over age.
+
+With `M[t]` the matrix of moves between living states in interval t, and `g[t]` what that interval
+is expected to earn from each state, the expected sum from interval s on is
+
+    g[s] + M[s] g[s + 1] + M[s] M[s + 1] g[s + 2] + ...
+
+Every pass takes time in proportion to the number of intervals.
+"""
 
 from __future__ import annotations
 
@@ -14,34 +22,39 @@ from tidydtms._core.arrays import Array, blocks, ratio
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list
 from tidydtms._outcomes.context import TAIL, OutcomeContext, Span
-from tidydtms._outcomes.credits import Credit
+from tidydtms._outcomes.credits import Credit, LateCredit
 
-_ENTRIES = 1 << 16
+_MOST_AMOUNTS = 1 << 17
+"""The most amounts, over intervals, moves and outcomes, that are written out at once."""
 
 
 def forward(moves: Array) -> Array:
-    """[batch, first state, edge, state]: where a life is, under moves [batch, interval, from, to]."""
-    batch, count, living = moves.shape[:3]
+    """Return the chance of being in each living state at each edge, from each state at the first.
+
+    `moves` is [batch, interval, origin, living destination], and the result is
+    [batch, first state, edge, state].
+    """
+    batch, intervals, living = moves.shape[:3]
     if batch >= 128 and living <= 4:
         return _forward_of_many(moves)
-    where = np.empty((batch, living, count + 1, living), moves.dtype)
-    where[:, :, 0] = now = np.eye(living)
-    for interval in range(count):
-        where[:, :, interval + 1] = now = now @ moves[:, interval]
-    return where
+    occupancy = np.empty((batch, living, intervals + 1, living), moves.dtype)
+    occupancy[:, :, 0] = now = np.eye(living)
+    for interval in range(intervals):
+        occupancy[:, :, interval + 1] = now = now @ moves[:, interval]
+    return occupancy
 
 
 def _forward_of_many(moves: Array) -> Array:
-    """With the batch as the last axis, as a call of BLAS costs more than a tiny product."""
-    batch, count, living = moves.shape[:3]
-    where = np.empty((count + 1, living, living, batch), moves.dtype)
-    where[0] = np.eye(living)[..., None]
+    """Do `forward` with the batch as the last axis, as BLAS is slow for many tiny products."""
+    batch, intervals, living = moves.shape[:3]
+    occupancy = np.empty((intervals + 1, living, living, batch), moves.dtype)
+    occupancy[0] = np.eye(living)[..., None]
     for interval, step in enumerate(np.ascontiguousarray(np.moveaxis(moves, 0, -1))):
-        now, later = where[interval], where[interval + 1]
+        now, later = occupancy[interval], occupancy[interval + 1]
         np.multiply(now[:, :1], step[0], out=later)
         for state in range(1, living):
             later += now[:, state, None] * step[state]
-    return where.transpose(3, 1, 0, 2)
+    return occupancy.transpose(3, 1, 0, 2)
 
 
 def with_total(values: Array, initial_shares: Array) -> Array:
@@ -52,9 +65,11 @@ def with_total(values: Array, initial_shares: Array) -> Array:
 def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
     """Solve x[k] = gains[k] + moves @ x[k + 1] for all k, where gains is a polynomial in k.
 
-    `gains` is [batch, TAIL, state, outcome]; the result has TAIL + 1 values of k.
+    `gains` is [batch, k, state, outcome] for the first `TAIL` values of k, and the result has one
+    more. With N the inverse of I - moves, and D the forward difference in k, the solution is
+    x = N (gains + moves D x). The same holds for each D x, and those above `degree` are 0.
     """
-    # In a replicate that never absorbs, the sum is infinite.
+    # A replicate in which some are never absorbed has no finite sum, and gives NaN.
     stuck = np.abs(np.linalg.eigvals(moves.real)).max(axis=-1)[:, None, None] > 1 - 1e-9
     visits = np.where(stuck, np.nan, np.linalg.inv(np.eye(moves.shape[-1]) - moves * ~stuck))
     differences = [np.diff(gains, order, axis=1)[:, 0] for order in range(degree + 1)]
@@ -68,98 +83,109 @@ def endless_sum(moves: Array, gains: Array, degree: int) -> Array:
     return np.stack(sums, axis=1)
 
 
-def gains(chains: ChainBatch, credits: Sequence[Credit]) -> Array:
-    """[batch, interval, origin, outcome of each credit]: what one interval is expected to earn."""
-    probabilities = chains.probabilities
-    batch, intervals, living, count = probabilities.shape
-    outcomes = sum(credit.outcomes for credit in credits)
-    out = np.empty((batch, intervals, living, outcomes), probabilities.dtype)
-    for some in blocks(intervals, _ENTRIES // (living * count * outcomes)):
-        amounts = [credit.cumulant(1, some) for credit in credits]
-        deep = max(map(len, amounts))
-        amount = np.concatenate([a.repeat(deep, 0) if len(a) < deep else a for a in amounts], -1)
-        if deep == 1:  # the whole batch then goes into one product
-            order = (1, 2, 0, 3)
-            np.matmul(
-                probabilities[:, some].transpose(order),
-                amount[0],
-                out=out[:, some].transpose(order),
-            )
-        else:
-            out[:, some] = (probabilities[:, some, :, None] @ amount)[..., 0, :]
-    return out
+def _accumulate(moves: Array, gains: Array, span: Span) -> Array:
+    """Return the expected sums of `gains`, as [batch, window, initial state, outcome].
 
-
-def accumulate(moves: Array, earned: Array, span: Span) -> Array:
-    """[batch, window, initial state, outcome]: the expected sum of `earned` over each window.
-
-    The grid is cut at every window's limits. Each stretch is passed once, then windows are
-    put together from stretches.
+    `gains` is [batch, interval, origin, outcome]. The grid is cut at the limits of all windows.
+    Each stretch between two cuts is passed once, and windows are then put together from stretches.
     """
-    batch, _, living, outcomes = earned.shape
+    batch, _, living, outcomes = gains.shape
     cuts = sorted({min(edge, span.finite) for window in span.windows for edge in window})
-    carry, value = {}, {}
-    for first, last in itertools.pairwise(cuts):
-        where = forward(moves[:, first:last])
-        carry[first] = where[:, :, -1]
-        inside = where[:, :, :-1].reshape(batch, living, -1)
-        value[first] = inside @ earned[:, first:last].reshape(batch, -1, outcomes)
     following = dict(itertools.pairwise(cuts))
+    across, earned = {}, {}  # the moves over each stretch, and what it earns, by its first cut
+    for first, last in following.items():
+        occupancy = forward(moves[:, first:last])
+        across[first] = occupancy[:, :, -1]
+        inside = occupancy[:, :, :-1].reshape(batch, living, -1)
+        earned[first] = inside @ gains[:, first:last].reshape(batch, -1, outcomes)
 
-    # What remains from each cut until each window's end, and the way from each start to each cut.
-    remaining, reach = {}, {}
+    remaining = {}  # what is earned from a cut to the end of a window
     for high in {window.high for window in span.windows}:
-        rest = np.zeros((batch, living, outcomes), earned.dtype)
+        rest = np.zeros((batch, living, outcomes), gains.dtype)
         if high > span.finite:
-            rest = endless_sum(moves[:, -1], earned[:, span.finite :], 1)[:, 0]
+            rest = endless_sum(moves[:, -1], gains[:, span.finite :], 1)[:, 0]
         remaining[min(high, span.finite), high] = rest
         low = min(window.low for window in span.windows if window.high == high)
         for cut in reversed([cut for cut in following if low <= cut < high]):
-            remaining[cut, high] = rest = value[cut] + carry[cut] @ rest
+            remaining[cut, high] = rest = earned[cut] + across[cut] @ rest
+    reach = {}  # the moves from a start to a later cut
     for start in {window.start for window in span.windows}:
         reach[start, start] = way = np.eye(living)
         low = max(window.low for window in span.windows if window.start == start)
         for cut in [cut for cut in following if start <= cut < low]:
-            reach[start, following[cut]] = way = way @ carry[cut]
+            reach[start, following[cut]] = way = way @ across[cut]
     return np.stack([reach[s, low] @ remaining[low, high] for s, low, high in span.windows], axis=1)
 
 
-def expected(
-    chains: ChainBatch, credits: Sequence[Credit], span: Span, discount: Array
-) -> list[Array]:
-    """For each credit, [batch, window, initial state, outcome and total]."""
-    moves, earned = chains.surviving, gains(chains, credits)
-    if (discount != 1).any():
-        moves, earned = moves * discount[:, None, None], earned * np.sqrt(discount)[:, None, None]
-    edges = np.cumsum([credit.outcomes for credit in credits])
-    values = np.split(accumulate(moves, earned, span), edges[:-1], axis=-1)
-    return [v + opening(c, span) for v, c in zip(values, credits, strict=True)]
+def _mean_amounts(credits: Sequence[Credit], intervals: slice) -> Array:
+    """Return what moves earn, as [batch or 1, interval, origin, destination, credit x outcome]."""
+    amounts = [credit.cumulant(1, intervals) for credit in credits]
+    batch = max(map(len, amounts))
+    return np.concatenate([a.repeat(batch, 0) if len(a) < batch else a for a in amounts], axis=-1)
 
 
-def opening(credit: Credit, span: Span) -> Array:
-    """[window, initial state, outcome]: what is earned at the start."""
-    counted = np.array([window.low == window.start for window in span.windows])
-    return np.asarray(0.0 if credit.at_start is None else counted[:, None, None] * credit.at_start)
+class ExpectedSums:
+    """The expected sums of some credits. What no probability affects is worked out only once."""
 
+    def __init__(self, credits: Sequence[Credit | LateCredit], context: OutcomeContext) -> None:
+        self.credits = credits
+        self.context = context
+        span, shape = context.span, context.timing.shape
+        self.openings = np.zeros(
+            (len(span.windows), shape[1], len(credits), context.pools.living + 1)
+        )
+        fixed = {i: credit for i, credit in enumerate(credits) if isinstance(credit, Credit)}
+        for number, credit in fixed.items():
+            self.openings[:, :, number] = credit.opening(span)
+        at_once = _MOST_AMOUNTS // (self.openings[0].size * shape[2])
+        self.blocks = list(blocks(shape[0], at_once))
+        self.amounts = None
+        if len(self.blocks) == 1 and len(fixed) == len(credits):
+            self.amounts = _mean_amounts(list(fixed.values()), slice(None))
 
-# The lifetime risk of entering a state, and the mean age at doing so for the first time.
+    def __call__(self, chains: ChainBatch) -> Array:
+        """Return the sums as [batch, window, initial state, credit x outcome]."""
+        moves, gains = chains.surviving, self._gains(chains)
+        discount = self.context.discount[:, None, None]
+        if (discount != 1).any():  # an interval's amounts are discounted to its middle
+            moves, gains = moves * discount, gains * np.sqrt(discount)
+        sums = _accumulate(moves, gains, self.context.span)
+        return np.asarray(sums + self.openings.reshape(sums.shape[1:]))
+
+    def _gains(self, chains: ChainBatch) -> Array:
+        """Return the expected earnings, as [batch, interval, origin, credit x outcome]."""
+        probabilities = chains.probabilities
+        credits = [credit.given(chains, 1) for credit in self.credits]
+        gains = np.empty((*probabilities.shape[:3], self.openings[0, 0].size), probabilities.dtype)
+        for some in self.blocks:
+            amounts = _mean_amounts(credits, some) if self.amounts is None else self.amounts
+            if len(amounts) == 1:  # the whole batch then goes into one product for each origin
+                axes = (1, 2, 0, 3)
+                out = gains[:, some].transpose(axes)
+                np.matmul(probabilities[:, some].transpose(axes), amounts[0], out=out)
+            else:
+                gains[:, some] = (probabilities[:, some, :, None] @ amounts)[..., 0, :]
+        return gains
 
 
 @dataclass(frozen=True)
 class Targets:
+    """The outcomes whose first entry is asked for."""
+
     entered: Array
-    """[outcome, state]: the states that make up each outcome, less those to avoid."""
+    """The states that make up each outcome, less those to avoid, as [outcome, state]."""
     outside: Array
-    """[outcome, living state]: where a life may start, and pass, before it enters."""
+    """The states in which a life may be before it enters, as [outcome, living state]."""
 
     @property
     def defined(self) -> Array:
-        """[initial state and total, outcome]: which results exist."""
+        """Which results exist, as [initial state and total, outcome]."""
         outside = self.outside & self.entered.any(axis=1, keepdims=True)
         return np.vstack([outside.T, outside.any(axis=1)])
 
 
 def read_targets(context: OutcomeContext, avoid: Any) -> Targets:
+    """Return every outcome as a target, to be entered before any of the states in `avoid`."""
     pools = context.pools
     avoided = np.zeros(len(pools.outcome), dtype=bool)
     for label in as_list(avoid):
@@ -172,25 +198,33 @@ def read_targets(context: OutcomeContext, avoid: Any) -> Targets:
 
 
 def outside_shares(initial_shares: Array, outside: Array) -> Array:
-    """Initial shares among those who start outside the target."""
+    """Return the initial shares among those who start outside the target."""
     return ratio(initial_shares * outside, (initial_shares * outside).sum(axis=-1, keepdims=True))
 
 
-def entry_sums(chains: ChainBatch, context: OutcomeContext, targets: Targets) -> list[Array]:
-    """For each outcome, [batch, window, initial state, 2]: the risk, and the risk times the age."""
-    ages, sums = context.move_ages, []
+def entry_sums(chains: ChainBatch, context: OutcomeContext, targets: Targets) -> Array:
+    """Return the risk of a first entry, and the risk times the mean age at that entry.
+
+    The array is [batch, window, initial state, outcome x 2]. A life is followed only while it stays
+    outside the target, so that it counts at most one entry.
+    """
+    sums = []
     for entered, outside in zip(targets.entered, targets.outside, strict=True):
         entering = chains.probabilities[..., entered]
-        earned = np.stack([entering.sum(axis=-1), (entering * ages[..., entered]).sum(axis=-1)], -1)
-        sums.append(accumulate(chains.surviving * outside, earned, context.span))
-    return sums
+        ages = context.move_ages[..., entered]
+        gains = np.stack([entering.sum(axis=-1), (entering * ages).sum(axis=-1)], axis=-1)
+        sums.append(_accumulate(chains.surviving * outside, gains, context.span))
+    return np.concatenate(sums, axis=-1)
 
 
-def first_entries(sums: Sequence[Array], shares: Array, targets: Targets) -> tuple[Array, Array]:
-    """The risk and the mean age, each [batch, window, initial state and total, outcome]."""
+def first_entries(sums: Array, shares: Array, targets: Targets) -> tuple[Array, Array]:
+    """Return the risk and the mean age, from `entry_sums` and the shares [batch, window, state].
+
+    Each is [batch, window, result], for the results that `targets.defined` marks.
+    """
     results = [
-        with_total(of_outcome, outside_shares(shares, outside))
-        for of_outcome, outside in zip(sums, targets.outside, strict=True)
+        with_total(sums[..., 2 * number : 2 * number + 2], outside_shares(shares, outside))
+        for number, outside in enumerate(targets.outside)
     ]
-    risk, age = np.moveaxis(np.stack(results, axis=-2), -1, 0)
+    risk, age = np.moveaxis(np.stack(results, axis=-2)[:, :, targets.defined], -1, 0)
     return risk, ratio(age, risk)

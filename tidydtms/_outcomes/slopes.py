@@ -1,12 +1,16 @@
-"""The derivatives of the population's rewards in every probability, by one pass each way.
+"""The derivatives of a population's rewards in every probability, by one pass each way.
 
-With occupancy `l`, the reward `r` of a move, and `v` that still to come, a sum over life has
+Let `l[a, i]` be the share of the cohort in state i at age a, `r[a, i, j]` what a move to j earns,
+and `v[a, j]` what is still to be earned from state j. The expected sum over life has
 
     d sum / d p[a, i, j] = l[a, i] (r[a, i, j] + v[a + 1, j])
 
-(Shen, Riffe, Payne and Canudas-Romo 2023). Every reward is a ratio of two such sums: a mean is divided
-by the share of the cohort that it is taken over. Here an interval 0 is put before the grid, whose moves
-from the first state are the initial shares, so that those need no formula of their own.
+(Shen, Riffe, Payne and Canudas-Romo 2023). Every reward is a ratio of two such sums, since a mean
+is a sum divided by the share of the cohort that it is taken over.
+
+An interval of birth is put before the grid. The cohort begins it in the first state, and its moves
+are the initial shares, so that these need no formula of their own. Axes written "1 + interval"
+include the interval of birth.
 """
 
 from __future__ import annotations
@@ -19,45 +23,56 @@ import numpy as np
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array, ratio
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
-from tidydtms._outcomes.credits import Additive, Credit, LateCredit, settle, to_origin
+from tidydtms._outcomes.credits import Additive, to_origin
 from tidydtms._outcomes.names import Wanted
 from tidydtms._outcomes.recursions import Targets, endless_sum
 from tidydtms._outcomes.values import LifeLost
 
 
 class Slopes(NamedTuple):
+    """Some results, and their derivatives in every probability."""
+
     value: Array
-    """[batch, outcome]"""
+    """The results, as [batch, outcome]."""
     slope: Array
-    """[batch, 1 + interval, origin, destination, outcome]"""
+    """The derivatives, as [batch, 1 + interval, origin, destination, outcome]."""
 
     def column(self, chosen: slice) -> Slopes:
+        """Return only the chosen outcomes."""
         return Slopes(self.value[..., chosen], self.slope[..., chosen])
 
     def over(self, bottom: Slopes) -> Slopes:
+        """Return the ratio of these results to `bottom`, by the quotient rule."""
         value = ratio(self.value, bottom.value)
         inverse = ratio(np.ones(1), bottom.value)[:, None, None, None]
         return Slopes(value, (self.slope - value[:, None, None, None] * bottom.slope) * inverse)
 
 
-def side_by_side(parts: Sequence[Slopes]) -> Slopes:
+def _side_by_side(parts: Sequence[Slopes]) -> Slopes:
+    """Join the outcomes of several `Slopes`."""
     return Slopes(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
 class _Passes:
-    """`carried` [1 + interval, living destination] is what a move there keeps of all that follows."""
+    """The forward pass for `l`, and the backward pass for `r + v`.
+
+    A move to a living state multiplies all that follows by `carried` [1 + interval, destination].
+    That is a discount factor, or 0 for a state in which a life is no longer followed.
+    """
 
     def __init__(self, probabilities: Array, carried: Array, span: Span, endless: bool) -> None:
-        self.probabilities, self.carried = probabilities, carried
+        self.probabilities = probabilities
+        self.carried = carried
         self.living = probabilities.shape[2]
         self.moves = probabilities[..., : self.living] * carried[:, None]
-        self.tail, self.endless = 1 + span.finite, endless
+        self.tail = 1 + span.finite  # the first interval of the tail
+        self.endless = endless
 
     def occupancy(self, entering: Array) -> Array:
-        """[batch, source, 1 + interval, origin], of those `entering` there, in the same shape.
+        """Return `l` for cohorts that are `entering`, both as [batch, cohort, 1 + interval, state].
 
-        In an endless tail, rewards are linear in the number k of the repeat. So the sums of `l` and of
-        `k l` over all repeats, as weights on the first two, stand for the whole of it.
+        In an endless tail, rewards are linear in the number k of the repeat. So the whole tail can
+        be put into its first two repeats, with weights that keep the sums of `l` and of `k l`.
         """
         alive = np.zeros((len(self.moves), *entering.shape[1:]), self.moves.dtype) + entering
         for interval in range(min(self.tail, alive.shape[2] - 1)):
@@ -72,57 +87,60 @@ class _Passes:
         return alive
 
     def worth(self, earned: Array) -> Array:
-        """[batch, 1 + interval, origin, destination, outcome]: `r + v` for each move."""
+        """Return `r + v` from `r`, both as [batch, 1 + interval, origin, destination, outcome]."""
         gains = np.einsum("btod,btodk->btok", self.probabilities, earned, optimize=False)
         ahead = np.zeros((len(gains), gains.shape[1] + 1, *gains.shape[2:]), gains.dtype)
         if self.endless:
             ahead[:, self.tail :] = endless_sum(self.moves[:, -1], gains[:, self.tail :], 1)
         for interval in reversed(range(1, self.tail)):
-            ahead[:, interval] = (
-                gains[:, interval] + self.moves[:, interval] @ ahead[:, interval + 1]
-            )
+            later = self.moves[:, interval] @ ahead[:, interval + 1]
+            ahead[:, interval] = gains[:, interval] + later
         worth = np.broadcast_to(earned, (len(gains), *earned.shape[1:])).astype(gains.dtype)
         worth[:, :, :, : self.living] += (self.carried[..., None] * ahead[:, 1:])[:, :, None]
         return worth
 
 
 class RewardSlopes:
-    """The `Slopes` of some rewards. Outcomes run over rewards, then windows, then outcome states."""
+    """A function from chains to the `Slopes` of some rewards.
+
+    The axis of outcomes runs over rewards, within those over windows, and then over outcome states.
+    """
 
     def __init__(
         self, context: OutcomeContext, wanted: Sequence[Wanted], targets: Targets | None
     ) -> None:
-        self.context, self.wanted, self.targets = context, wanted, targets
-        sums = (part for one in wanted for part in (one.top, one.bottom) if part is not None)
-        self.credits: dict[Additive, Credit | LateCredit] = {
-            part: part._prepare(context) for part in dict.fromkeys(sums)
-        }
+        self.context = context
+        self.wanted = wanted
+        self.targets = targets
+        sums = dict.fromkeys(part for one in wanted for part in one.sums)
+        self.credits = {part: part._prepare(context) for part in sums}
 
     def __call__(self, chains: ChainBatch) -> Slopes:
-        span, count = self.context.span, chains.probabilities.shape[1]
+        span = self.context.span
+        last = chains.probabilities.shape[1]  # the chain's own last interval, counting birth
         chains = span.extend(chains)
         probabilities = _after_birth(chains.probabilities)
         probabilities[:, 0, 0, : chains.initial.shape[1]] = chains.initial
         found = [self._of_window(chains, probabilities, window) for window in span.windows]
-        value, slope = side_by_side([window[one.name] for one in self.wanted for window in found])
-        slope[:, count] += slope[:, count + 1 :].sum(axis=1)  # the repeats of the last interval
-        return Slopes(value, slope[:, : count + 1])
+        value, slope = _side_by_side([window[one.name] for one in self.wanted for window in found])
+        slope[:, last] += slope[:, last + 1 :].sum(axis=1)  # the repeats of the last interval
+        return Slopes(value, slope[:, : last + 1])
 
     def _of_window(
         self, chains: ChainBatch, probabilities: Array, window: AgeWindow
     ) -> dict[str, Slopes]:
+        """Return the slopes of each reward in one window, by the reward's name."""
         found = self._first_entries(probabilities, window) if self.targets else {}
         if self.credits:
             sums, everyone = self._sums(chains, probabilities, window)
             for one in self.wanted:
                 if one.top is not None:
-                    found[one.name] = sums[one.top].over(
-                        sums[one.bottom] if one.bottom else everyone
-                    )
+                    bottom = sums[one.bottom] if one.bottom else everyone
+                    found[one.name] = sums[one.top].over(bottom)
         return found
 
     def _counted(self, window: AgeWindow) -> Array:
-        """[interval]"""
+        """Return whether each interval of the span counts in the window."""
         span = self.context.span
         intervals = np.arange(len(span.lengths))
         return (intervals >= window.low) & ((intervals < window.high) | (window.high > span.finite))
@@ -136,18 +154,26 @@ class RewardSlopes:
         carried: Array,
         among: Array,
     ) -> tuple[Slopes, Array]:
-        """Sums for those in the states `among` at the window's start, then their share; and `l`."""
+        """Return the sums over those who are in the states `among` at the window's start, and `l`.
+
+        Moves earn `earned` [batch or 1, interval, origin, destination, outcome], and being there at
+        the start earns `at_start` [state, outcome]. One more outcome is appended, which earns 1 at
+        the start, and so is the share of the cohort that the sums are taken over.
+        """
         span, living = self.context.span, len(among)
         earned = _after_birth(earned * self._counted(window)[:, None, None, None])
         earned = np.concatenate([earned, np.zeros_like(earned[..., :1])], axis=-1)
         opening = np.column_stack([at_start * (window.low == window.start), np.ones(living)])
+        # With birth in front, the interval numbered `start` is the one that leads to the start.
         earned[:, window.start, :, :living] = opening * among[:, None]
         kept = np.ones((probabilities.shape[1], living))
-        kept[window.start], kept[window.start + 1 :] = among, carried[window.start :]
+        kept[window.start] = among
+        kept[window.start + 1 :] = carried[window.start :]
         passes = _Passes(probabilities, kept, span, window.high > span.finite)
         born = np.zeros((1, 1, *kept.shape))
         born[..., 0, 0] = 1
-        alive, worth = passes.occupancy(born)[:, 0], passes.worth(earned)
+        alive = passes.occupancy(born)[:, 0]
+        worth = passes.worth(earned)
         value = np.einsum("bd,bdk->bk", probabilities[:, 0, 0], worth[:, 0, 0])
         worth *= alive[..., None, None]
         return Slopes(value, worth), alive
@@ -155,8 +181,9 @@ class RewardSlopes:
     def _sums(
         self, chains: ChainBatch, probabilities: Array, window: AgeWindow
     ) -> tuple[dict[Additive, Slopes], Slopes]:
+        """Return each sum over those alive at the window's start, and their share of the cohort."""
         context, living = self.context, probabilities.shape[2]
-        settled = [settle(credit, chains, 1) for credit in self.credits.values()]
+        settled = [credit.given(chains, 1) for credit in self.credits.values()]
         amounts = np.broadcast_arrays(*(credit.cumulant(1, slice(None)) for credit in settled))
         width = settled[0].outcomes
         openings = [
@@ -177,42 +204,49 @@ class RewardSlopes:
     def _through_life_lost(
         self, credit: LifeLost, probabilities: Array, alive: Array, window: AgeWindow
     ) -> Array:
-        """The life that a death cuts short has derivatives too: those of a cohort that enters there."""
+        """Return the part of the slopes of years lost that comes from the years themselves.
+
+        A death earns a remaining life, which depends on later probabilities too. That part is the
+        slope of the life of a cohort that enters wherever such deaths happen.
+        """
         context = self.context
         counted = np.append(0, self._counted(window) * np.sqrt(context.discount))
         deaths = alive * (probabilities @ credit.causes) * counted[:, None]
         entering = deaths[:, None] * to_origin(context)[:, 0].T[:, None]
-        whole = _Passes(
-            probabilities, np.ones(alive.shape[1:]), context.span, context.chain.close == "open"
-        )
+        endless = context.chain.close == "open"
+        whole = _Passes(probabilities, np.ones(alive.shape[1:]), context.span, endless)
         life = whole.worth(_after_birth(credit.life.cumulant(1, slice(None))))
         return np.asarray(np.moveaxis(whole.occupancy(entering), 1, -1)[:, :, :, None] * life)
 
     def _first_entries(self, probabilities: Array, window: AgeWindow) -> dict[str, Slopes]:
+        """Return the slopes of the lifetime risk and of the mean age at first entry."""
         assert self.targets is not None
-        ages, risks, means = self.context.move_ages, [], []
+        ages = self.context.move_ages
+        risks, means = [], []
         for entered, outside, defined in zip(
             self.targets.entered, self.targets.outside, self.targets.defined[-1], strict=True
         ):
             if defined:
                 earned = np.stack([np.ones(ages.shape), ages], axis=-1)[None] * entered[:, None]
-                carried, nothing = np.tile(outside, (len(ages), 1)), np.zeros((len(outside), 2))
-                found = self._pass(probabilities, window, earned, nothing, carried, outside)[0]
+                carried = np.tile(outside, (len(ages), 1))
+                at_start = np.zeros((len(outside), 2))
+                found = self._pass(probabilities, window, earned, at_start, carried, outside)[0]
                 risk, age, share = (found.column(slice(i, i + 1)) for i in range(3))
                 risks.append(risk.over(share))
                 means.append(age.over(risk))
-        return {"lrsk": side_by_side(risks), "mafn": side_by_side(means)}
+        return {"lrsk": _side_by_side(risks), "mafn": _side_by_side(means)}
 
 
 def _after_birth(by_interval: Array) -> Array:
-    """[batch, interval, ...], with an interval of zeros before the first."""
+    """Put zeros for the interval of birth before an array [batch, interval, ...]."""
     return np.concatenate([np.zeros_like(by_interval[:, :1]), by_interval], axis=1)
 
 
 def against(omit: str, slope: Array, probabilities: Array) -> Array:
-    """Slopes [batch, interval, origin, destination, outcome], where `omit` takes up each change.
+    """Return the slopes when one probability takes up each change, so that rows still sum to 1.
 
-    Several causes of death take it up in their proportions.
+    `omit` is "stay" or "death", and several causes of death share the change in their proportions.
+    `slope` is [batch, interval, origin, destination, outcome].
     """
     living = probabilities.shape[2]
     if omit == "stay":
@@ -221,6 +255,5 @@ def against(omit: str, slope: Array, probabilities: Array) -> Array:
     causes = probabilities[..., living:]
     causes = np.where(causes.sum(axis=-1, keepdims=True).real > 0, causes, 1)
     shares = causes / causes.sum(axis=-1, keepdims=True)
-    return np.asarray(
-        slope - (shares[..., None] * slope[:, :, :, living:]).sum(axis=3, keepdims=True)
-    )
+    of_death = (shares[..., None] * slope[:, :, :, living:]).sum(axis=3, keepdims=True)
+    return np.asarray(slope - of_death)

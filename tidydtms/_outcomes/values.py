@@ -14,7 +14,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, agreeing, check_choice, listing, warn
 from tidydtms._core.labels import age_text, as_list, text
-from tidydtms._outcomes.context import OutcomeContext
+from tidydtms._outcomes.context import OutcomeContext, find_rows
 from tidydtms._outcomes.credits import (
     TIME,
     Additive,
@@ -25,34 +25,39 @@ from tidydtms._outcomes.credits import (
     to_origin,
 )
 from tidydtms._outcomes.moments import remaining
-from tidydtms._outcomes.pooling import find_rows
 
 _MOVE = ["origin", "destination"]
 
 
 @dataclass(frozen=True, eq=False)
 class Reward(Additive):
-    """A reward for `rewards` and `moments`, which reads `name` in their tables."""
+    """A reward that the user defines. Result tables show its `name` in the column `reward`."""
 
     name: str
 
 
 @dataclass(frozen=True, eq=False)
 class _Valued(Reward):
+    """A reward whose values come from a user's table."""
+
     table: pd.DataFrame = field(repr=False)
     cumulants: Array = field(repr=False)
-    """[order, row]"""
+    """The mean of each row and, if random, its variance and third moment, as [order, row]."""
 
     def _on_grid(self, context: OutcomeContext, keys: list[str]) -> Array:
-        """[order, 1, interval, living state, ...]"""
+        """Return the cumulants as [order, 1, interval, living state], with 0 where no row holds.
+
+        A second key adds an axis of destinations.
+        """
         chain = context.chain
         rows = find_rows(self.table, keys, chain, context.pools, self.name)
         values = np.pad(self.cumulants, [(0, 0), (0, 1)])[:, rows]
         living = len(chain.states.living)
         if values[0, :, living:].any():
             raise DtmsError(
-                f"`{self.name}` gives a value to time in, or moves from, an absorbing state, where "
-                "nothing is counted. To value dying, use transition_value() on the moves into it."
+                f"`{self.name}` gives a value to time in, or moves from, an absorbing state, "
+                "where nothing is counted. To value dying, use transition_value() on the moves "
+                "into it."
             )
         gaps = np.argwhere((rows < 0) & (rows >= 0).any(axis=0))
         if len(gaps) or (rows < 0).all():
@@ -62,21 +67,24 @@ class _Valued(Reward):
                 where = f"{states} at age {age_text(chain.edges[gaps[0, 0]])}"
             warn(
                 DataWarning,
-                f"`{self.name}` has no row for {where}, and every age without a row counts as 0. "
-                "Give a row for each age of the grid; a value does not carry over to later ages.",
+                f"`{self.name}` has no row for {where}, and every age without a row counts as "
+                "0. Give a row for each age of the grid; a value does not carry over to later "
+                "ages.",
             )
         return np.asarray(values[:, None, context.span.source, :living])
 
 
 @dataclass(frozen=True, eq=False)
 class _TimeValue(_Valued):
+    """The reward of `time_value`."""
+
     partial: str
 
     def _prepare(self, context: OutcomeContext) -> Credit:
         values = self._on_grid(context, ["state"])
-        living, count = context.timing.shape[1:]
-        before = np.where(np.eye(living, count), 1, context.timing)
-        entered = np.pad(values, [(0, 0)] * 3 + [(0, count - living)])[:, :, :, None]
+        living, states = context.timing.shape[1:]
+        before = np.where(np.eye(living, states), 1, context.timing)  # the share in the origin
+        entered = np.pad(values, [(0, 0)] * 3 + [(0, states - living)])[:, :, :, None]
         length = context.span.lengths[:, None, None]
         return Credit(
             [
@@ -86,11 +94,12 @@ class _TimeValue(_Valued):
         )
 
     def _part(self, values: Array, share: Array, length: Array) -> tuple[Array, ...]:
-        """The cumulants for a share of an interval, from those for a unit of time."""
+        """Return the cumulants for a share of an interval, from those for a unit of time."""
         if self.partial == "fraction":
             return tuple(value * (share * length) ** (k + 1) for k, value in enumerate(values))
         if self.partial == "poisson":
-            return (values[0] * share * length,) * 3
+            return (values[0] * share * length,) * 3  # all cumulants of a Poisson are its mean
+        # The whole interval's value is earned with the chance `share`, and otherwise nothing.
         mean, variance, third = (v * length ** (k + 1) for k, v in enumerate([*values, 0, 0][:3]))
         missed = (1 - share) * mean
         return (
@@ -102,6 +111,8 @@ class _TimeValue(_Valued):
 
 @dataclass(frozen=True, eq=False)
 class _TransitionValue(_Valued):
+    """The reward of `transition_value`."""
+
     def _prepare(self, context: OutcomeContext) -> Credit:
         values = self._on_grid(context, _MOVE)
         death = np.arange(values.shape[-1]) >= values.shape[-2]
@@ -115,13 +126,13 @@ class _TransitionValue(_Valued):
 
 @dataclass(frozen=True, eq=False)
 class _YearsLost(Reward):
+    """The reward of `years_lost`."""
+
     causes: tuple[Any, ...]
 
     def _prepare(self, context: OutcomeContext) -> LateCredit:
         states = context.chain.states
-        chosen = np.any(
-            [context.pools.members(cause, "years_lost") for cause in self.causes], axis=0
-        )
+        chosen = np.any([context.pools.members(c, "years_lost") for c in self.causes], axis=0)
         if chosen[: len(states.living)].any():
             raise DtmsError(
                 f"The cause in {self.name} must be an absorbing state. "
@@ -133,26 +144,35 @@ class _YearsLost(Reward):
 
 @dataclass(frozen=True)
 class LifeLost(LateCredit):
+    """The credit in which a death earns the remaining life of someone in the state left."""
+
     context: OutcomeContext
     causes: Array
-    """[state]"""
+    """Whether entering a state is such a death, as [state]."""
 
     @property
     def life(self) -> Credit:
-        """Time alive, in any state."""
+        """The credit for time alive, with the total as its only outcome."""
         earnings = TIME._prepare(self.context).earnings
         return Credit([Earning(one.cumulants, one.weights[..., -1:]) for one in earnings])
 
+    def sign(self) -> Array:
+        return np.ones(1, int)
+
     def given(self, chains: ChainBatch, order: int) -> Credit:
-        context, span, life = self.context, self.context.span, self.life
-        always = range(span.finite + (context.chain.close == "open"))
-        left = remaining(chains, life, span, np.ones(len(span.lengths)), always, 0, order)
+        context, span = self.context, self.context.span
+        whole_life = range(span.finite + (context.chain.close == "open"))
+        left = remaining(chains, self.life, span, np.ones(len(span.lengths)), whole_life, 0, order)
+        # In the tail the remaining life is the same at every age.
         left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]
         return Credit([Earning(tuple(left * self.causes), to_origin(context))])
 
 
 def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame, Array]:
-    """A copy of the user's table, and the cumulants [order, row] of its values."""
+    """Return a copy of the user's table, and the cumulants [order, row] of its values.
+
+    If `m2` is given without `m3`, the third moment of a random value is NaN.
+    """
     if not isinstance(name, str) or not name:
         raise DtmsError(f"`name` must be some text, not {name!r}.")
     if isinstance(values, Mapping | pd.Series):
@@ -163,8 +183,8 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
             values = pd.DataFrame(rows, columns=[*keys, "value"], dtype=object)
     if not isinstance(values, pd.DataFrame) or not len(values):
         raise DtmsError(
-            f"`{name}` needs values: a mapping from ({', '.join(keys)}) to a number, or a frame with "
-            f"columns {listing([*keys, 'value'])} and perhaps 'age'."
+            f"`{name}` needs values: a mapping from ({', '.join(keys)}) to a number, or a frame "
+            f"with columns {listing([*keys, 'value'])} and perhaps 'age'."
         )
     for key in keys:
         find(values, key, f"`{name}` needs it.")
@@ -187,7 +207,7 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
 
 
 def time_value(values: Any, *, name: str = "time_value", partial: str = "fraction") -> Reward:
-    """A reward that values each unit of time by its state, such as quality-adjusted years.
+    """Return a reward that values each unit of time by its state, such as quality-adjusted years.
 
     Parameters
     ----------
@@ -196,11 +216,12 @@ def time_value(values: Any, *, name: str = "time_value", partial: str = "fractio
         interval. What is left out is worth 0. For random values add the raw moments `m2` and `m3`;
         they are independent between intervals, and between the two parts of a move.
     name : str
-        What the `reward` column reads.
+        The reward's name in the column `reward` of a result.
     partial : {"fraction", "chance", "poisson"}
-        What part of an interval earns: that fraction of the whole interval's value; all of it with
-        that chance; or, for any time at all, a Poisson count with the value as its rate. This
-        matters to `moments` only.
+        What a person earns who spends only part of an interval in a state: that fraction of the
+        whole interval's value, or the whole value with that chance. With "poisson", any time in
+        the state earns a Poisson count with the value as its rate. The mean is the same in all
+        three, so this matters to `moments` only.
 
     Examples
     --------
@@ -219,13 +240,14 @@ def time_value(values: Any, *, name: str = "time_value", partial: str = "fractio
     if partial == "poisson" and not np.allclose(cumulants[:2], cumulants[0]):
         warn(
             DataWarning,
-            f"With partial='poisson' the mean of `{name}` fixes its variance, so 'm2' and 'm3' are not used.",
+            f"With partial='poisson' the mean of `{name}` fixes its variance, so 'm2' and 'm3' "
+            "are not used.",
         )
     return _TimeValue(name, table, cumulants, partial)
 
 
 def transition_value(values: Any, *, name: str = "transition_value") -> Reward:
-    """A reward that values each move, such as the cost of an admission.
+    """Return a reward that values each move, such as the cost of an admission.
 
     The value is credited to the state entered or, for a death, to the state left.
 
@@ -236,7 +258,7 @@ def transition_value(values: Any, *, name: str = "transition_value") -> Reward:
         perhaps `age`, the start of an interval. What is left out is worth 0. For random values add
         the raw moments `m2` and `m3`.
     name : str
-        What the `reward` column reads.
+        The reward's name in the column `reward` of a result.
 
     Examples
     --------
@@ -249,10 +271,10 @@ def transition_value(values: Any, *, name: str = "transition_value") -> Reward:
 
 
 def years_lost(cause: Any) -> Reward:
-    """A reward for the life that deaths from one cause cut short.
+    """Return a reward for the life that deaths from one cause cut short.
 
     Each such death earns the remaining life of someone in the same state at the start of that
-    interval, credited to the state left. The `reward` column reads `years_lost[cause]`.
+    interval, credited to the state left. Results name it `years_lost[cause]`.
 
     Parameters
     ----------
