@@ -1,11 +1,14 @@
-"""Whole distributions: of sums over a life, and of the ages at events.
+"""Whole distributions: of a sum over a life, and of the age at an event.
 
-Each is planned once, from the moves that can happen, and then run on any batch.
+The values that a distribution can take depend only on which moves can happen. So each is planned
+once, and the plan is then run on any batch of chains.
 """
 
 from __future__ import annotations
 
-from typing import Protocol
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,96 +21,134 @@ from tidydtms._outcomes.recursions import forward, outside_shares, with_total
 
 SUMMARY = ("mean", "sd", "q25", "median", "q75")
 _MOST_VALUES = 50_000
+"""The most different sums that the living may have at one age."""
 
 
-class DistributionPlan(Protocol):
-    values: Array
-    """[value], rising."""
-
-    def run(self, chains: ChainBatch) -> Array:
-        """[batch, initial state, value]: the chance of each value."""
-
-    def finish(self, chances: Array, initial_shares: Array) -> Array:
-        """[batch, initial state and total, value]: the probabilities to report."""
+def _distinct(values: Array, slack: float) -> Array:
+    """Return the values in rising order. Of those within `slack` of each other, keep the lowest."""
+    values = np.sort(values, kind="stable")  # which is quick for a few runs that are in order
+    return np.concatenate([values[:1], values[1:][values[1:] - values[:-1] > slack]])
 
 
-def _merge(values: Array, slack: float) -> tuple[Array, Array]:
-    """The values that differ by more than rounding, and where each of `values` is among them."""
-    order = np.argsort(values, kind="stable")
-    new = np.diff(values[order], prepend=-np.inf) > slack
-    place = np.empty(len(values), np.intp)
-    place[order] = np.cumsum(new) - 1
-    return values[order][new], place
+def _places(distinct: Array, values: Array) -> Array:
+    """Return where each of `values` went in what `_distinct` made of them."""
+    return np.asarray(distinct.searchsorted(values, side="right") - 1)
 
 
-def _as_slice(place: Array) -> Array | slice:
-    """Evenly spaced places, as they mostly are, can be written to without a copy."""
-    stride = int(place[1] - place[0]) if len(place) > 1 else 1
-    return slice(place[0], place[-1] + 1, stride) if (np.diff(place) == stride).all() else place
+def _compact(places: Array) -> Array | slice:
+    """Return rising places as a slice if they are evenly spaced, and else as narrow integers.
+
+    A plan holds places for each interval and sum, so these would otherwise be most of its memory.
+    """
+    stride = int(places[1] - places[0]) if len(places) > 1 else 1
+    if (places[1:] - places[:-1] == stride).all():
+        return slice(places[0], places[-1] + 1, stride)
+    return places.astype(np.min_scalar_type(places[-1]))
+
+
+def _by_amount(amounts: Array, possible: Array) -> dict[float, Array]:
+    """Return each amount that a possible move earns, with a mask of the moves that earn it."""
+    return {amount: possible & (amounts == amount) for amount in set(amounts[possible].tolist())}
+
+
+def _running_sums(
+    sums: Array, steps: Sequence[dict[float, Array]], slack: float
+) -> Iterator[Array]:
+    """Yield the sums that the living may have at first, and after each of the steps."""
+    yield sums
+    for amounts in steps:
+        sums = _distinct(np.add.outer(list(amounts) or [0], sums).ravel(), slack)
+        if len(sums) > _MOST_VALUES:
+            raise DtmsError(
+                f"This distribution has over {_MOST_VALUES:,} values, as the grid and the timing "
+                "share no common unit. Use a simpler `timing`, or moments()."
+            )
+        yield sums
+
+
+class _Step(NamedTuple):
+    """One interval of a `SumPlan`, with its moves grouped by the amount that they earn."""
+
+    interval: int
+    moves: list[tuple[Array, slice, Array | slice]]
+    """For each group between living states: its mask [origin, destination], a range that holds its
+    destinations, and the place of each earlier sum among the later ones."""
+    deaths: list[tuple[Array, Array | slice]]
+    """For each group into absorbing states: its mask, and each sum's place among the final ones."""
+    size: int
+    """The number of sums that the living may have afterwards."""
 
 
 class SumPlan:
-    """The distribution of a sum of fixed amounts [interval, origin, destination]."""
+    """The distribution of a sum of fixed `amounts` [interval, origin, destination] over a window.
+
+    A forward pass carries the joint distribution of a person's state and sum so far. Its memory is
+    in proportion to the number of sums, and its time to that number times the intervals.
+    """
 
     def __init__(self, amounts: Array, at_start: Array, possible: Array, window: AgeWindow) -> None:
         living = len(at_start)
         slack = 1e-9 * float(np.abs(amounts).max() or 1)
-        values, self.first = _merge(at_start * (window.low == window.start), slack)
+        intervals = range(window.start, window.high)
+        earned = amounts * (np.arange(len(amounts)) >= window.low)[:, None, None]
+        moves = [_by_amount(earned[i, :, :living], possible[i, :, :living]) for i in intervals]
+        deaths = [_by_amount(earned[i, :, living:], possible[i, :, living:]) for i in intervals]
+        opening = at_start * (window.low == window.start)
+        first = _distinct(opening, slack)
+        self.first = _places(first, opening)
+
+        # Holding the running sums of all intervals would take much memory, so they are made twice:
+        # first for the final values, and then for their places. Survivors add 0 at the end.
+        self.values = np.empty(0)
+        for sums, last in zip(_running_sums(first, moves, slack), [*deaths, [0.0]], strict=True):
+            self.values = _distinct(np.append(self.values, np.add.outer(list(last), sums)), slack)
+        self.survivors = _places(self.values, sums)
         self.steps = []
-        ended: list[Array] = []
-        for interval in range(window.start, window.high):
-            earned = amounts[interval] * (interval >= window.low)
-            going, dying = (
-                [(amount, can & (credited == amount)) for amount in np.unique(credited[can])]
-                for credited, can in (
-                    (earned[:, :living], possible[interval, :, :living]),
-                    (earned[:, living:], possible[interval, :, living:]),
-                )
-            )
-            ended += [values + amount for amount, _ in dying]
-            count = len(values)
-            values, place = _merge(
-                np.ravel([values + amount for amount, _ in going] or [values]), slack
-            )
-            if len(values) > _MOST_VALUES:
-                raise DtmsError(
-                    f"This distribution has over {_MOST_VALUES:,} values, as the grid and the timing "
-                    "share no common unit. Use a simpler `timing`, or moments()."
-                )
-            places = [_as_slice(run) for run in place.reshape(-1, count)]
-            moves = list(zip([mask for _, mask in going], places, strict=False))
-            self.steps.append((interval, moves, [mask for _, mask in dying], len(values)))
-        self.values, place = _merge(np.concatenate([*ended, values]), slack)
-        self.ends = [_as_slice(run) for run in np.split(place, np.cumsum([len(e) for e in ended]))]
+        for number, (sums, later) in enumerate(
+            itertools.pairwise(_running_sums(first, moves, slack))
+        ):
+            step = _Step(intervals[number], [], [], len(later))
+            for amount, mask in moves[number].items():
+                reached = mask.nonzero()[1]
+                to = slice(reached.min(), reached.max() + 1)
+                step.moves.append((mask, to, _compact(_places(later, sums + amount))))
+            for amount, mask in deaths[number].items():
+                step.deaths.append((mask, _compact(_places(self.values, sums + amount))))
+            self.steps.append(step)
 
     def run(self, chains: ChainBatch) -> Array:
-        (batch, living), dtype = chains.initial.shape, chains.probabilities.dtype
-        # [batch, state now, initial state, sum so far]
-        alive = np.zeros((batch, living, living, self.first.max() + 1), dtype)
-        alive[:, np.arange(living), np.arange(living), self.first] = 1
-        out, ends = np.zeros((batch, living, len(self.values)), dtype), iter(self.ends)
-        for interval, moves, deaths, count in self.steps:
-            probabilities, flat = (
-                chains.probabilities[:, interval],
-                alive.reshape(batch, living, -1),
-            )
-            for mask in deaths:
+        """Return the chance of each of `values`, as [batch, initial state, value]."""
+        batch, living = chains.initial.shape
+        dtype = chains.probabilities.dtype
+        # The axes of `alive` are [batch, state now, sum so far, initial state].
+        alive = np.zeros((batch, living, self.first.max() + 1, living), dtype)
+        alive[:, np.arange(living), self.first, np.arange(living)] = 1
+        chances = np.zeros((batch, len(self.values), living), dtype)
+        for interval, moves, deaths, size in self.steps:
+            probabilities = chains.probabilities[:, interval]
+            flat = alive.reshape(batch, living, -1)
+            for mask, places in deaths:
                 dying = (probabilities[..., living:] * mask).sum(axis=-1)[:, None]
-                out[..., next(ends)] += (dying @ flat).reshape(batch, living, -1)
-            later = np.zeros((batch, living, living, count), dtype)
-            for mask, place in moves:
-                moved = (probabilities[..., :living] * mask).swapaxes(1, 2) @ flat
-                later[..., place] += moved.reshape(alive.shape)
+                chances[:, places] += (dying @ flat).reshape(batch, -1, living)
+            later = np.zeros((batch, living, size, living), dtype)
+            for mask, to, places in moves:
+                moving = (probabilities[..., :living] * mask)[..., to].swapaxes(1, 2)
+                later[:, to, places] += (moving @ flat).reshape(batch, -1, *alive.shape[2:])
             alive = later
-        out[..., next(ends)] += alive.sum(axis=1)
-        return out
+        chances[:, self.survivors] += alive.sum(axis=1)
+        return chances.swapaxes(1, 2)
 
     def finish(self, chances: Array, initial_shares: Array) -> Array:
+        """Return the probabilities to report, as [batch, initial state and total, value]."""
         return with_total(chances, initial_shares)
 
 
 class AgePlan:
-    """The distribution of the age at an event, one of the `moves` [origin, destination]."""
+    """The distribution of the age at an event, which is any of the `moves` [origin, destination].
+
+    Lives are followed while they are in the living states marked `outside`. For a first entry these
+    are the states outside the target, and otherwise all of them.
+    """
 
     def __init__(
         self,
@@ -118,52 +159,61 @@ class AgePlan:
         possible: Array,
         window: AgeWindow,
     ) -> None:
-        self.kind, self.moves, self.outside, self.window = kind, moves, outside, window
-        counted = np.arange(len(possible))[:, None, None]
-        events = np.argwhere(possible & moves & (counted >= window.low) & (counted < window.high))
+        self.kind = kind
+        self.moves = moves
+        self.outside = outside
+        self.window = window
+        interval = np.arange(len(possible))[:, None, None]
+        events = np.argwhere(possible & moves & (interval >= window.low) & (interval < window.high))
         ages = context.move_ages[tuple(events.T)]
-        self.values, place = _merge(ages, NOISE * context.span.lengths.min())
-        order = np.argsort(place, kind="stable")
+        self.values = _distinct(ages, NOISE * context.span.lengths.min())
+        # The events are sorted by age, so that those at one value form a run, from its `firsts` on.
+        places = _places(self.values, ages)
+        order = np.argsort(places, kind="stable")
         self.events = events[order].T
-        self.firsts = np.searchsorted(place[order], np.arange(len(self.values)))
+        self.firsts = np.searchsorted(places[order], np.arange(len(self.values)))
 
     def run(self, chains: ChainBatch) -> Array:
+        """Return the chance of the event at each of `values`, as [batch, initial state, value]."""
         start, _, high = self.window
         interval, origin, destination = self.events
-        where = forward(chains.surviving[:, start:high] * self.outside)
+        occupancy = forward(chains.surviving[:, start:high] * self.outside)
         probabilities = chains.probabilities[:, interval, origin, destination]
         if self.kind == "last_exit":
             probabilities = probabilities * self._never_again(chains)[:, interval + 1, destination]
-        flows = where[:, :, interval - start, origin] * probabilities[:, None]
-        return np.asarray(
-            np.add.reduceat(flows, self.firsts, axis=-1) if len(self.values) else flows
-        )
+        flows = occupancy[:, :, interval - start, origin] * probabilities[:, None]
+        if len(self.values):
+            flows = np.add.reduceat(flows, self.firsts, axis=-1)
+        return np.asarray(flows)
 
     def finish(self, chances: Array, initial_shares: Array) -> Array:
+        """Do as `SumPlan.finish`. Entries and exits are made conditional on their happening."""
         mass = with_total(chances, outside_shares(initial_shares, self.outside))
         return mass if self.kind == "absorption" else ratio(mass, mass.sum(axis=-1, keepdims=True))
 
     def _never_again(self, chains: ChainBatch) -> Array:
-        """[batch, edge, state]: the chance of no further event before the window ends."""
-        batch, _, living, count = chains.probabilities.shape
-        never = np.ones((batch, self.window.high + 1, count), chains.probabilities.dtype)
+        """Return the chance of no further event in the window, as [batch, edge, state]."""
+        batch, _, living, states = chains.probabilities.shape
+        never = np.ones((batch, self.window.high + 1, states), chains.probabilities.dtype)
         for interval in reversed(range(self.window.start, self.window.high)):
-            calm = chains.probabilities[:, interval] * ~self.moves
-            never[:, interval, :living] = (calm @ never[:, interval + 1, :, None])[..., 0]
+            others = chains.probabilities[:, interval] * ~self.moves
+            never[:, interval, :living] = (others @ never[:, interval + 1, :, None])[..., 0]
         return never
 
 
 def summarise(probabilities: Array, values: Array) -> Array:
-    """[..., measure], given that the event happens.
+    """Return the measures in `SUMMARY`, given that the event happens, as [..., measure].
 
-    A quantile is the lowest value whose cumulative probability reaches it. It has no derivative.
+    A quantile is the lowest value whose cumulative probability reaches its share. It has no
+    derivative, so under a complex step its imaginary part is NaN, and so is its standard error.
     """
     if not len(values):
         return np.full((*probabilities.shape[:-1], len(SUMMARY)), np.nan, probabilities.dtype)
     probabilities = ratio(probabilities, probabilities.sum(axis=-1, keepdims=True))
     mean = probabilities @ values
     variance = (probabilities * (values - mean[..., None]) ** 2).sum(axis=-1)
-    sd = square_root(np.where(variance.real <= (1e-12 * np.abs(values).max()) ** 2, 0, variance))
+    rounding = (1e-12 * np.abs(values).max()) ** 2
+    sd = square_root(np.where(variance.real <= rounding, 0, variance))
     upto = np.cumsum(probabilities.real, axis=-1)
     no_slope = complex(0, np.nan) if np.iscomplexobj(probabilities) else 0
     quantiles = [

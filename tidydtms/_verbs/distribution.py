@@ -1,4 +1,4 @@
-"""`distribution`."""
+"""The verb `distribution`: how time, episodes or the age at an event vary between people."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from tidydtms._core.errors import DtmsError, GridWarning, check_choice, listing,
 from tidydtms._core.labels import TOTAL, as_list, text
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext, OutcomeOptions, read_context
 from tidydtms._outcomes.credits import EPISODES, TIME
-from tidydtms._outcomes.distributions import SUMMARY, AgePlan, DistributionPlan, SumPlan, summarise
+from tidydtms._outcomes.distributions import SUMMARY, AgePlan, SumPlan, summarise
 from tidydtms._tables.intervals import signed
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
@@ -38,15 +38,19 @@ _KINDS = (*_SUMS, "first_entry", "last_exit", "absorption")
 def distribution(
     chain: ChainData, kind: str, state: Any, summary: bool, options: OutcomeOptions, level: float
 ) -> pd.DataFrame:
+    """Return the table of each value's probability or, with `summary`, of the `SUMMARY`."""
     check_choice("kind", kind, _KINDS)
-    if chain.from_rates:  # a life table among the groups keeps its own
+    if chain.from_rates:
+        # The timing from rates is only a mean over moments of change, so mid-interval is used. A
+        # life table among the groups keeps its own timing.
         untimed = (replace(g, timing=None) if g.last_length is None else g for g in chain.groups)
         chain = replace(chain, groups=tuple(untimed))
     context = read_context(chain, chain.groups[0], options)
     if context.span.endless:
         raise DtmsError(
-            "With close='open' a distribution has infinitely many values. Give finite `age_ranges`, "
-            "which may pass `exit_age`, or use moments() or the rewards mafn and maab."
+            "With close='open' a distribution has infinitely many values. Give finite "
+            "`age_ranges`, which may pass `exit_age`, or use moments() or the rewards mafn and "
+            "maab."
         )
     if kind != "first_entry":
         context.pools.check_unmixed()
@@ -54,7 +58,8 @@ def distribution(
     if kind == "absorption" and summary and options.age_ranges is None:
         _warn_of_survivors(chain)
     context.warn_of_options(options)
-    chain.warn_of_grid([kind] * (kind in ("episodes", "first_entry", "last_exit")))
+    if kind in ("episodes", "first_entry", "last_exit"):
+        chain.warn_of_grid([kind])
     keys = (*REWARD_KEYS, "from_age", "measure" if summary else "value")
 
     def outcome_of(group: Group) -> Outcome:
@@ -69,16 +74,14 @@ def distribution(
 
 
 def _read_states(context: OutcomeContext, kind: str, state: Any) -> list[str]:
+    """Return the outcomes that `state` names, in model order, or the default ones for the kind."""
     pools = context.pools
     living = list(pools.labels[: pools.living])
     if kind == "absorption" and not pools.states.absorbing:
         raise DtmsError("There is no absorbing state, so no age at absorption. See `absorbing`.")
+    holds_all_living = pools.member[: len(pools.states.living)].all(axis=0)
     valid = {
-        "first_entry": [
-            n
-            for n, m in zip(pools.labels, pools.member.T, strict=True)
-            if not m[: len(pools.same)].all()
-        ],
+        "first_entry": [pools.labels[i] for i in np.flatnonzero(~holds_all_living)],
         "last_exit": living,
         "absorption": [*pools.labels, TOTAL],
     }.get(kind, [*living, TOTAL])
@@ -100,22 +103,24 @@ def _warn_of_survivors(chain: ChainData) -> None:
     if any(chain.closed(group.probabilities)[-1, :, :living].any() for group in chain.groups):
         warn(
             GridWarning,
-            "Some are still alive when counting stops, so this summary describes only those absorbed "
-            "by then. Use close='exit', or a higher `exit_age`, to describe everyone.",
+            "Some are still alive when counting stops, so this summary describes only those "
+            "absorbed by then. Use close='exit', or a higher `exit_age`, to describe everyone.",
         )
 
 
 def _plan(
     context: OutcomeContext, kind: str, label: str, possible: Array, window: AgeWindow
-) -> tuple[DistributionPlan, Array]:
-    """A plan, and the initial states for which it is defined."""
-    pools, living = context.pools, len(context.chain.states.living)
+) -> tuple[SumPlan | AgePlan, Array]:
+    """Return the plan for one outcome and window, and the initial states for which it is defined.
+
+    `possible` marks the moves that can happen, as [interval, origin, destination].
+    """
+    pools = context.pools
+    living = len(pools.states.living)
     everyone = np.ones(living, dtype=bool)
     if kind in _SUMS:
-        credit, column = (
-            _SUMS[kind]._prepare(context),
-            -1 if label == TOTAL else pools.labels.index(label),
-        )
+        credit = _SUMS[kind]._prepare(context)
+        column = -1 if label == TOTAL else pools.labels.index(label)
         amounts = sum(e.cumulants[0][0] * e.weights[..., column] for e in credit.earnings)
         at_start = np.zeros(living) if credit.at_start is None else credit.at_start[:, column]
         return SumPlan(np.asarray(amounts), at_start, possible, window), everyone
@@ -126,7 +131,7 @@ def _plan(
         outside = ~chosen[:living]
         return AgePlan(kind, ~inside & chosen, outside, context, possible, window), outside
     moves = inside & ~chosen
-    if kind == "absorption":  # from a living state, or into an absorbing one
+    if kind == "absorption":  # the deaths from a living state, or those into an absorbing one
         moves = inside & absorbing if inside.any() else everyone[:, None] & chosen
     return AgePlan(kind, moves, everyone, context, possible, window), everyone
 
@@ -134,24 +139,21 @@ def _plan(
 def _outcome(
     context: OutcomeContext, group: Group, kind: str, labels: list[str], summary: bool
 ) -> Outcome:
+    """Return one group's rows, and the function that computes them for a batch of chains."""
     chain, span = context.chain, context.span
     possible = chain.closed(group.probabilities)[span.source] > 0
+    living = len(chain.states.living)
     plans, parts = [], []
     for number, window in enumerate(span.windows):
+        # Rows are computed outcome by outcome, and then sorted by window and initial state.
+        initial = initial_axis(chain) | {"place": number * (living + 1) + np.arange(living + 1)}
         for label in labels:
             plan, defined = _plan(context, kind, label, possible, window)
-            defined = np.append(defined, True)
+            defined = np.append(defined, True)  # for the total
             plans.append((window.start, plan, defined))
-            initial = initial_axis(chain) | {
-                "place": number * len(defined) + np.arange(len(defined))
-            }
+            keys = axis("reward", [kind]) | axis("outcome_state", [label])
             last = axis("measure", SUMMARY) if summary else axis("value", plan.values)
-            first = (
-                axis("reward", [kind])
-                | window_axis(span, [window])
-                | axis("outcome_state", [label])
-            )
-            parts.append(cross(first, select(initial, defined), last))
+            parts.append(cross(keys | window_axis(span, [window]), select(initial, defined), last))
     rows = stack_rows(parts)
     order = np.argsort(rows.pop("place"), kind="stable")
 
@@ -168,9 +170,11 @@ def _outcome(
         return np.concatenate(results, axis=1)[:, order]
 
     function = Calculation([start for start, _, _ in plans], by_state, combine)
-    cost = len(group.initial) ** 2 * max(len(plan.values) for _, plan, _ in plans)
+    # The running plan holds three arrays by state, initial state and value. All keep a result.
+    sizes = [len(plan.values) for _, plan, _ in plans]
+    cost = 3 * living**2 * max(sizes) + living * sum(sizes)
     rows = select(rows, order)
     if not summary:
-        return Outcome(rows, function, cost, lambda p: p > 0)
+        return Outcome(rows, function, cost, keep=lambda probability: probability > 0)
     positive = (rows["measure"] == "sd") | (kind in _SUMS) | (span.edges[0] >= 0)
-    return Outcome(rows, function, cost, support=signed(positive * 1))
+    return Outcome(rows, function, cost, support=signed(positive.astype(int)))
