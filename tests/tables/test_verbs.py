@@ -1,5 +1,6 @@
 import io
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from scipy import stats
 
 import tidydtms
 from tests import lives
-from tests.helpers import KEYS, NUMBERS, assert_same, quiet, totals
+from tests.helpers import KEYS, NUMBERS, assert_same, totals, warns
+from tidydtms._core.errors import check_memory
 
 
 @pytest.fixture
@@ -62,7 +64,7 @@ def test_pairs_and_adjustment(life):
     assert not rows.dtms.contrast("outcome_state")["outcome_state"].str.contains("total").any()
     plain, adjusted = (rows.dtms.contrast("sex", adjust=a)["p_value"] for a in (None, "bonferroni"))
     np.testing.assert_allclose(adjusted, (plain * len(plain)).clip(upper=1))
-    with pytest.warns(tidydtms.DtmsWarning, match="1 row has no partner"):
+    with warns("InferenceWarning: 1 row has no partner"):
         assert len(life[1:].dtms.contrast("sex")) == len(plain) - 1
 
 
@@ -168,7 +170,6 @@ def test_rows_are_paired_across_from_age(model):
     assert contrast["age_range"].tolist() == ["70-90", "90-110"]
 
 
-@quiet
 @pytest.mark.parametrize("levels", [["none", "partial", "total"], ["c", "b - c", "a - b", "a"]])
 def test_any_label_can_be_contrasted(df, levels):
     df["g"] = pd.Categorical.from_codes(df["id"] % len(levels), levels)
@@ -196,3 +197,38 @@ def test_cells_for_a_paper(model):
     assert table.dtms.wide("std_error", 1).iloc[0, 0] == f"{estimate:.1f} ({error:.1f})"
     assert (cells == "").equals(table.dtms.wide().isna())
     assert table.dtms.derive(lambda s: -1e-9 * s).dtms.wide("std_error").iloc[0, 0] == "0.00 (0.00)"
+
+
+@pytest.fixture(scope="module")
+def replicated(_cognition):
+    return _cognition.copy().dtms.fit("age").bootstrap(200, rng=1).occupancy()
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda t: t.dtms.contrast("outcome_state"),
+        lambda t: t.dtms.contrast("age", b=70, how="ratio"),
+        lambda t: t.dtms.derive(lambda s: pd.Series(np.tile(s, 3))),
+        lambda t: t.dtms.intervals(0.9),
+        lambda t: tidydtms.concat(dict.fromkeys("abc", t)),
+        lambda t: tidydtms.combine_imputations([t, t, t]),
+    ],
+)
+def test_a_verb_is_refused_only_if_it_does_not_fit_in_memory(replicated, verb, monkeypatch):
+    table = replicated.query("initial_state == 'total'")
+    tracemalloc.start()
+    verb(table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    def run_within(budget):
+        def check(what, numbers, way_out):
+            check_memory(what, 1e18 if 8 * numbers > budget else 0, way_out)
+
+        monkeypatch.setattr("tidydtms._tables.result.check_memory", check)
+        verb(table)
+
+    run_within(2 * peak)
+    with pytest.raises(tidydtms.DtmsError, match="rows by .* replicates.*fewer replicates"):
+        run_within(peak / 3)

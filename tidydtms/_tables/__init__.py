@@ -1,1 +1,1 @@
-"""Result tables and the verbs that work on them."""
+"""Result tables, which keep the joint uncertainty of their rows, and the verbs on them."""

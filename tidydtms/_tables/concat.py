@@ -1,4 +1,4 @@
-"""Joining results."""
+"""One table from several: their rows in turn, or the same rows pooled over imputed data sets."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from tidydtms._tables.result import (
     TESTS,
     Result,
     Schema,
+    check_size,
     make_table,
     origin_of,
     resolve,
@@ -30,6 +31,10 @@ from tidydtms._tables.result import (
 def join_tables(
     tables: Iterable[pd.DataFrame] | Mapping[Any, pd.DataFrame], independent: bool, name: str
 ) -> pd.DataFrame:
+    """Return the rows of all the tables in one, with their joint uncertainty.
+
+    The keys of a mapping go into a new key column, called `name`.
+    """
     named = isinstance(tables, Mapping)
     listed = list(tables.values() if isinstance(tables, Mapping) else tables)
     results = [resolve(table) for table in listed]
@@ -40,7 +45,7 @@ def join_tables(
         not isinstance(name, str) or any(name in r.frame or name in TESTS for r in results)
     ):
         raise DtmsError(f"`name` must be text that no column has taken, not {name!r}.")
-    schema = _common_schema([result.schema for result in results], (name,) * named)
+    schema = _common_schema([result.schema for result in results], (name,) if named else ())
     frames = [
         result.frame.rename(
             columns={c: schema.by_columns[v] for v, c in result.schema.by_columns.items()}
@@ -54,7 +59,8 @@ def join_tables(
     frame = pd.concat(frames, ignore_index=True)
     order = [*schema.keys, *STATISTICS, *TESTS, DF, *AGE_PARTS, *schema.by_columns.values()]
     frame = frame[[column for column in dict.fromkeys(order) if column in frame]]
-    for column in frame:  # numbers beside the labels of contrasts could go into no file
+    # A column that mixes numbers with the labels of contrasts cannot be saved, so it becomes text.
+    for column in frame:
         if pd.api.types.infer_dtype(frame[column]).startswith("mixed"):
             frame[column] = frame[column].map(text, na_action="ignore")
     twice = frame.duplicated(list(schema.keys))
@@ -64,10 +70,10 @@ def join_tables(
             f"Rows have equal keys, such as {example}. Pass a mapping, as in "
             "concat({'base': a, 'policy': b}), to tell them apart."
         )
-    # Rows from one result keep its order, unless a mapping sets them apart.
-    origins = (
-        range(len(listed)) if named else pd.factorize(np.array(list(map(origin_of, listed))))[0]
-    )
+    # Rows filtered from one result keep its model order, unless a mapping sets them apart.
+    origins = np.arange(len(listed))
+    if not named:
+        origins = pd.factorize(np.array([origin_of(table) for table in listed]))[0]
     origin = np.repeat(origins, [len(result.frame) for result in results])
     rank = np.argsort(np.lexsort((np.concatenate([result.rank for result in results]), origin)))
     support = np.concatenate([result.support for result in results])
@@ -76,13 +82,19 @@ def join_tables(
 
 
 def _join_estimates(results: list[Result], independent: bool) -> list[Estimates]:
-    """For each imputation. A result without any is the same in all of them."""
+    """Return the joined estimates of each imputation. A result without any is the same in all."""
     counts = sorted({len(result.imputed) for result in results} - {0}) or [1]
     if len(counts) > 1:
         raise DtmsError(
-            f"These results are combined from {listing(counts)} imputations. Use equally many for each."
+            f"These results are combined from {listing(counts)} imputations. Use equally many for "
+            "each."
         )
     each = [result.imputed or result.by_imputation * counts[0] for result in results]
+    # Results from one fit share their columns of errors.
+    sources = {one.uncertainty.blocks: one.uncertainty for estimates in each for one in estimates}
+    rows = sum(len(result.frame) for result in results)
+    copies = 2 if counts[0] == 1 else 3  # pooling takes one more
+    check_size("concat()", rows, list(sources.values()), copies, summarised=False)
     return [
         Estimates(
             np.concatenate([one.values for one in parts]),
@@ -93,6 +105,7 @@ def _join_estimates(results: list[Result], independent: bool) -> list[Estimates]
 
 
 def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
+    """Return the schema of the joined table, which has the keys of all and those `added`."""
     levels = sorted({schema.level for schema in schemas})
     if len(levels) > 1:
         raise DtmsError(
@@ -102,22 +115,20 @@ def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
     def union(field: str) -> tuple[str, ...]:
         return tuple(dict.fromkeys(item for schema in schemas for item in getattr(schema, field)))
 
-    first = schemas[0]
+    def shared(field: str, otherwise: Any) -> Any:
+        values = {getattr(schema, field) for schema in schemas}
+        return values.pop() if len(values) == 1 else otherwise
+
     return Schema(
-        kind=first.kind if all(schema.kind == first.kind for schema in schemas) else "mixed",
+        kind=shared("kind", "mixed"),
         keys=(*union("keys"), *added),
         by=union("by"),
         level=levels[0],
         states=union("states"),
-        contrasts=first.contrasts if all(s.contrasts == first.contrasts for s in schemas) else (),
+        contrasts=shared("contrasts", ()),
         imputed=any(schema.imputed for schema in schemas),
-        closing_age=first.closing_age
-        if all(s.closing_age == first.closing_age for s in schemas)
-        else None,
+        closing_age=shared("closing_age", None),
     )
-
-
-# One result from several imputed data sets.
 
 
 def combine_imputations(
@@ -126,7 +137,8 @@ def combine_imputations(
     """Combine the same result from each imputed data set, by Rubin's rules.
 
     The result has a further column `df`, after Barnard and Rubin where the design's degrees of
-    freedom are finite. Contrasting it equals combining the contrasts, and so for `derive`.
+    freedom are finite. A contrast of the combined table equals the combination of each table's
+    contrast, and the same holds for `derive`.
 
     Parameters
     ----------
@@ -143,40 +155,35 @@ def combine_imputations(
     ['estimate', 'std_error', 'conf_low', 'conf_high', 'df']
     """
     listed = [tables] if isinstance(tables, pd.DataFrame) else tables
-    results = [
-        resolve(table) for table in (listed.values() if isinstance(listed, Mapping) else listed)
-    ]
+    listed = listed.values() if isinstance(listed, Mapping) else listed
+    results = [resolve(table) for table in listed]
     if len(results) < 2 or any(result.imputed for result in results):
         raise DtmsError(
-            "combine_imputations() takes a list of two or more results, one from each imputed data "
-            "set, that are not combined already."
+            "combine_imputations() takes a list of two or more results, one from each imputed "
+            "data set, that are not combined already."
         )
     first = results[0]
+    each = [result.uncertainty for result in results]
+    check_size("combine_imputations()", len(first.frame), each, copies=3, summarised=False)
     estimates = [_aligned(first, result, number) for number, result in enumerate(results, 1)]
     schema = replace(first.schema, imputed=True)
     renamed = {column: schema.by_columns[name] for name, column in first.schema.by_columns.items()}
-    labels = first.frame.drop(columns=[*STATISTICS, *TESTS], errors="ignore").rename(
-        columns=renamed
-    )
-    columns = {str(name): values for name, values in labels.items()}
-    plain = make_table(
-        {key: first.frame[key] for key in first.schema.keys},
-        first.by_imputation,
-        first.schema,
-        first.support,
-    )
+    labels = first.frame.drop(columns=[*STATISTICS, *TESTS], errors="ignore")
+    columns = {renamed.get(str(name), str(name)): values for name, values in labels.items()}
+    # If the first table differs from a plain one of its estimates, it was adjusted or rescaled.
+    plain = make_table(columns, first.by_imputation, first.schema, first.support)
     shown = plain.columns.intersection(["conf_low", "conf_high", "p_value"])
     if not np.allclose(plain[shown], first.frame[shown], rtol=1e-5, equal_nan=True):
         warn(
             InferenceWarning,
-            "Adjusted p-values and the scale of intervals do not carry over to the combined table. "
-            "Combine first, and then use `adjust` or intervals().",
+            "Adjusted p-values and the scale of intervals do not carry over to the combined "
+            "table. Combine first, and then use `adjust` or intervals().",
         )
     return make_table(columns, estimates, schema, first.support, rank=first.rank)
 
 
 def _aligned(first: Result, other: Result, number: int) -> Estimates:
-    """Another table's estimates, in the order of the first's rows."""
+    """Return the estimates of table `number`, in the order of the first table's rows."""
     way_out = (
         "Make the same call on each data set, with the same `base_age` and `exit_age`, and filter "
         "each result alike."
@@ -187,14 +194,15 @@ def _aligned(first: Result, other: Result, number: int) -> Estimates:
             raise DtmsError(
                 f"Tables 1 and {number} differ in their {field}: {ours} and {theirs}. {way_out}"
             )
-    keys, size = first.schema.keys, len(first.frame)
+    keys = first.schema.keys
+    size = len(first.frame)
     both = pd.concat([first.frame[list(keys)], other.frame[list(keys)]], ignore_index=True)
     row = distinct([both[key] for key in keys])[0]
     alone = np.flatnonzero(np.bincount(row)[row] == 1)
     if len(alone):
         example = ", ".join(f"{key}={text(both[key].iloc[alone[0]])}" for key in keys)
         raise DtmsError(
-            f"The rows of tables 1 and {number} differ: only table {1 if alone[0] < size else number} "
-            f"has {example}. {way_out}"
+            f"The rows of tables 1 and {number} differ: only table "
+            f"{1 if alone[0] < size else number} has {example}. {way_out}"
         )
     return other.by_imputation[0].take(np.argsort(row[size:])[row[:size]])

@@ -24,7 +24,7 @@ from tidydtms._core.errors import (
 )
 from tidydtms._core.labels import TOTAL, group_text, position, text
 from tidydtms._tables.intervals import Estimates, of_difference, of_ratio
-from tidydtms._tables.result import NOISE, STATE_KEYS, Result, make_table
+from tidydtms._tables.result import NOISE, STATE_KEYS, Result, Schema, check_size, make_table
 
 _SIGNS = {"difference": "-", "ratio": "/"}
 
@@ -32,16 +32,25 @@ _SIGNS = {"difference": "-", "ratio": "/"}
 def contrast(
     result: Result, column: str, a: Any, b: Any, how: str, pairs: str, adjust: str | None
 ) -> pd.DataFrame:
+    """Return the contrasts between levels of one column, for rows that agree in all other keys."""
     check_choice("how", how, _SIGNS)
     check_choice("pairs", pairs, ("all", "sequential", "reference"))
-    result, schema = result.in_model_order(), result.schema
+    schema = result.schema
     columns = [*schema.keys, *schema.by_columns.values()]
     column = columns[position("column to contrast:", column, columns)]
     levels = result.levels(column)
     if a is None and b is None and pairs == "all":
         way_out = "Use pairs='sequential' or pairs='reference', or filter the table first."
         check_limit("rows of contrasts", len(result.frame) * (len(levels) - 1) / 2, way_out)
-    first, second = _match(result, column, _level_pairs(levels, column, a, b, pairs))
+    chosen = _level_pairs(levels, column, a, b, pairs)
+    sizes = result.frame[column].value_counts().to_dict()
+    most = sum(min(sizes[one], sizes[other]) for one, other in chosen)
+    check_size("contrast()", most, result.uncertainties, copies=5)
+    # Only the labels are put in model order, as the errors may be too large to copy needlessly.
+    order = np.argsort(result.rank, kind="stable")
+    first, second = (
+        order[rows] for rows in _match(result.frame.iloc[order], schema, column, chosen)
+    )
     compared = [_compare(one.take(first), one.take(second), how) for one in result.by_imputation]
     combine = of_ratio if how == "ratio" else of_difference
     support = combine(result.support[first], result.support[second])
@@ -53,6 +62,7 @@ def contrast(
 def _level_pairs(
     levels: list[Any], column: str, a: Any, b: Any, pairs: str
 ) -> list[tuple[Any, Any]]:
+    """Return the pairs of levels to compare. A total is left out unless `a` or `b` names it."""
     a, b = (
         v if v is None else levels[position(f"level of {column!r}:", v, levels)] for v in (a, b)
     )
@@ -76,16 +86,18 @@ def _level_pairs(
     return chosen
 
 
-def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[Array, Array]:
-    """The rows on each side of each contrast, which agree in all other keys."""
-    frame, schema = result.frame, result.schema
+def _match(
+    frame: pd.DataFrame, schema: Schema, column: str, pairs: list[tuple[Any, Any]]
+) -> tuple[Array, Array]:
+    """Return the rows on each side of each contrast, which agree in all other keys."""
     others = {key: frame[key] for key in schema.keys if key != column}
     if column in schema.by_columns.values():
         del others["group"]
         others |= {name: frame[name] for name in schema.by_columns.values() if name != column}
+    # Partners are rows of one cell. A second numbering of cells is for rows still without one.
     cells = [distinct([np.zeros(len(frame), int), *others.values()])[0]]
     if column == "from_age" and "age_range" in others:
-        # Of the rows still without a partner, ranges that begin at from_age are alike.
+        # Ranges that begin at their own `from_age` are alike if they end at the same age.
         open_ended = frame["age_range"].str.replace(r"^-?[^-+]+", "", regex=True)
         others["age_range"] = open_ended.where(
             frame["age_start"] == frame[column], frame["age_range"]
@@ -95,13 +107,11 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
     first, second, unmatched = [], [], set()
     for pair in pairs:
         one, other = (np.asarray(rows[level]) for level in pair)
-        matches = []
         for cell in cells:
             _, i, j = np.intersect1d(cell[one], cell[other], return_indices=True)
-            matches.append((one[i], other[j]))
+            first.append(one[i])
+            second.append(other[j])
             one, other = np.delete(one, i), np.delete(other, j)
-        first.append(np.concatenate([match[0] for match in matches]))
-        second.append(np.concatenate([match[1] for match in matches]))
         unmatched |= {*one, *other}
     a, b = np.concatenate(first), np.concatenate(second)
     if unmatched:
@@ -114,32 +124,37 @@ def _match(result: Result, column: str, pairs: list[tuple[Any, Any]]) -> tuple[A
             raise DtmsError(f"All {problem}, such as {example}. The other keys must be equal.")
         left_out = agreeing(unmatched, "is left out of it. It is", "are left out of it. One is")
         warn(InferenceWarning, f"{problem}, and {left_out} {example}.")
-    number = np.repeat(np.arange(len(pairs)), [len(rows) for rows in first])
-    order = np.lexsort((number, a))
+    order = np.argsort(a, kind="stable")  # by row, and then in the order of the pairs
     return a[order], b[order]
 
 
 def _compare(one: Estimates, other: Estimates, how: str) -> Estimates:
+    """Return the differences or ratios of two sets of rows, with their uncertainty."""
     a, b = one.values[:, None], other.values[:, None]
-    da, db = one.uncertainty.values, other.uncertainty.values
-    size = one.uncertainty.standard_errors()
+    a_errors, b_errors = one.uncertainty.values, other.uncertainty.values
+    size = one.uncertainty.standard_errors()  # the scale against which rounding is judged
     if how == "difference":
-        estimate, values = a - b, da - db
+        estimate = a - b
+        errors = a_errors - b_errors
     else:
-        estimate, size = ratio(a, b), ratio(size, np.abs(b[:, 0]))
-        values = ratio(da - estimate * db, b + db if one.uncertainty.replicated else b)
-    uncertainty = one.uncertainty.with_values(values).without_noise(10 * NOISE * size)
+        estimate = ratio(a, b)
+        size = ratio(size, np.abs(b[:, 0]))
+        # With a replicate's own denominator, this is exactly its ratio less the estimate.
+        denominator = b + b_errors if one.uncertainty.replicated else b
+        errors = ratio(a_errors - estimate * b_errors, denominator)
+    uncertainty = one.uncertainty.with_values(errors).without_noise(10 * NOISE * size)
     return Estimates(estimate[:, 0], uncertainty)
 
 
 def operand(value: Any, compound: bool = False) -> str:
-    """A level as one side of a contrast's label."""
+    """Return a level as one side of a contrast's label, in brackets if it could be misread."""
     label = text(value)
     compound = compound or any(f" {sign} " in f" {label} " for sign in _SIGNS.values())
     return f"({label})" if compound else label
 
 
 def _labels(result: Result, column: str, first: Array, second: Array, sign: str) -> dict[str, Any]:
+    """Return the label columns of the contrasts. Where two rows differ, a label reads "a - b"."""
     schema = result.schema
     one, other = (result.frame.iloc[rows].reset_index(drop=True) for rows in (first, second))
     contrasted = {name for name, _ in schema.contrasts}
@@ -147,11 +162,9 @@ def _labels(result: Result, column: str, first: Array, second: Array, sign: str)
     def label(name: str, x: Any, y: Any) -> str | None:
         if pd.isna(x) and pd.isna(y):
             return None
-        return (
-            text(x)
-            if x == y
-            else f"{operand(x, name in contrasted)} {sign} {operand(y, name in contrasted)}"
-        )
+        if x == y:
+            return text(x)
+        return f"{operand(x, name in contrasted)} {sign} {operand(y, name in contrasted)}"
 
     def joined(name: str) -> Any:
         if one[name].equals(other[name]):
@@ -176,8 +189,6 @@ def _labels(result: Result, column: str, first: Array, second: Array, sign: str)
 
 
 def _for_each_distinct(columns: list[Any], describe: Callable[[int], Any]) -> list[Any]:
-    """`describe(row)` for every row, worked out once for each combination of values."""
-    codes = [pd.factorize(column, use_na_sentinel=False)[0] for column in columns]
-    key = np.ravel_multi_index(codes, [code.max() + 1 for code in codes])
-    _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
-    return list(np.array([describe(row) for row in first], dtype=object)[inverse])
+    """Return `describe(row)` for every row, calling it once for each combination of values."""
+    number, examples = distinct(columns)
+    return list(np.array([describe(row) for row in examples], dtype=object)[number])

@@ -1,4 +1,14 @@
-"""Confidence limits and p-values."""
+"""From estimates and their uncertainty to confidence limits and p-values.
+
+Each row has a support, which says what values it can take, and its limits are cut to that.
+
+Results from m imputed data sets are pooled by Rubin's rules. With U the mean covariance within
+imputations, and B the covariance between their estimates, the total is U + (1 + 1/m) B. A row's
+degrees of freedom are those of Barnard and Rubin (1999). With L the share of its total variance
+that lies between imputations, and d the design's degrees of freedom,
+
+    1 / df = L^2 / (m - 1) + 1 / ((d + 1) / (d + 3) * d * (1 - L)).
+"""
 
 from __future__ import annotations
 
@@ -12,12 +22,10 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.errors import InferenceWarning, counted, unknown, warn
 from tidydtms._core.uncertainty import Block, Uncertainty, new_source
 
-# What values each row of a result can take.
-
-
 SUPPORT = np.dtype([("lowest", float), ("highest", float), ("kind", np.int8)])
+"""The values that one row of a result can take, and what kind of number it is."""
 OTHER, AMOUNT, CHANCE, RATIO, DIFFERENCE = range(5)
-"""An amount keeps its sign. A ratio is tested against 1."""
+"""The kinds of numbers. An amount keeps its sign, and a ratio is tested against 1."""
 
 
 def support(
@@ -26,82 +34,82 @@ def support(
     lowest: Array | float = -np.inf,
     highest: Array | float = np.inf,
 ) -> Array:
+    """Return the support of so many rows. By default they can take any value."""
     values = np.empty(rows, SUPPORT)
     values["lowest"], values["highest"], values["kind"] = lowest, highest, kind
     return values
 
 
 def chances(rows: int) -> Array:
+    """Return the support of so many probabilities."""
     return support(rows, CHANCE, 0, 1)
 
 
 def signed(sign: Array) -> Array:
-    """For amounts that are never negative (1), never positive (-1), or may be either (0)."""
+    """Return the support of amounts that are at least 0 (1), at most 0 (-1) or either (0)."""
     lowest, highest = np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf)
     return support(len(sign), np.where(sign != 0, AMOUNT, OTHER), lowest, highest)
 
 
 def _sign(values: Array) -> Array:
+    """Return the sign that `signed` would take for each support."""
     return np.where(values["lowest"] >= 0, 1, np.where(values["highest"] <= 0, -1, 0))
 
 
 def of_difference(a: Array, b: Array) -> Array:
+    """Return the support of a - b, from the supports of a and b."""
     return support(len(a), DIFFERENCE, a["lowest"] - b["highest"], a["highest"] - b["lowest"])
 
 
 def of_ratio(a: Array, b: Array) -> Array:
+    """Return the support of a / b, from the supports of a and b."""
     values = signed(_sign(a) * _sign(b))
     values["kind"] = RATIO
     return values
 
 
-# Rubin's rules for results from m imputed data sets.
-#
-# With U the mean covariance within imputations, and B that between their estimates, the total is
-# U + (1 + 1/m) B. A row's degrees of freedom are those of Barnard and Rubin (1999): with L the share of
-# its total variance that lies between imputations, and d the design's degrees of freedom,
-#
-#     1 / df = L^2 / (m - 1) + 1 / ((d + 1) / (d + 3) * d * (1 - L)).
-
-
 class Estimates(NamedTuple):
-    """A result's numbers, from one data set."""
+    """A result's estimates from one data set, and their uncertainty."""
 
     values: Array
     uncertainty: Uncertainty
 
     def take(self, rows: Array) -> Estimates:
-        return Estimates(
-            self.values[rows], self.uncertainty.with_values(self.uncertainty.values[rows])
-        )
+        errors = self.uncertainty.values[rows]
+        return Estimates(self.values[rows], self.uncertainty.with_values(errors))
 
 
 def within_and_between(imputed: Sequence[Estimates]) -> tuple[Array, Array]:
-    """Loadings for U, and for (1 + 1/m) B."""
-    m, values = len(imputed), np.column_stack([one.values for one in imputed])
+    """Return loadings for U and for (1 + 1/m) B. Each times its transpose is that covariance."""
+    m = len(imputed)
+    values = np.column_stack([one.values for one in imputed])
     within = np.hstack([one.uncertainty.loadings() for one in imputed]) / np.sqrt(m)
     return within, (values - values.mean(axis=1, keepdims=True)) * np.sqrt((1 + 1 / m) / (m - 1))
 
 
 def pool(imputed: Sequence[Estimates]) -> Estimates:
+    """Return the mean estimates and their total uncertainty, whose last m columns are for B."""
     if len(imputed) == 1:
         return imputed[0]
     loadings = np.hstack(within_and_between(imputed))
     design = min(one.uncertainty.df for one in imputed)
     block = Block(new_source(), "imputations", loadings.shape[1], df=design)
-    return Estimates(
-        np.mean([one.values for one in imputed], axis=0), Uncertainty(loadings, (block,))
-    )
+    mean = np.mean([one.values for one in imputed], axis=0)
+    return Estimates(mean, Uncertainty(loadings, (block,)))
 
 
-def combined_df(rubin: Array | float, between: Array | float, design: float) -> Array:
-    """Barnard and Rubin's, from the reciprocal of Rubin's own and the share between imputations."""
+def combined_df(reciprocal: Array | float, between: Array | float, design: float) -> Array:
+    """Return Barnard and Rubin's degrees of freedom.
+
+    `reciprocal` is 1 / df for an infinite design, `between` is L, and `design` is d.
+    """
     observed = np.inf if np.isinf(design) else (design + 1) / (design + 3) * design * (1 - between)
     with np.errstate(divide="ignore"):
-        return np.asarray(1 / (rubin + 1 / np.asarray(observed, dtype=float)))
+        return np.asarray(1 / (reciprocal + 1 / np.asarray(observed, dtype=float)))
 
 
 def row_df(imputed: Sequence[Estimates], pooled: Uncertainty) -> Array | float:
+    """Return each row's degrees of freedom or, without imputations, those of the design."""
     if len(imputed) == 1:
         return pooled.df
     variance = np.square(pooled.values[:, -len(imputed) :]).sum(axis=1)
@@ -110,12 +118,14 @@ def row_df(imputed: Sequence[Estimates], pooled: Uncertainty) -> Array | float:
 
 
 def critical_value(level: float, df: Array | float) -> Array:
+    """Return the two-sided critical value of t, or of the normal where `df` is infinite."""
     tail = (1 + level) / 2
     finite = scipy.special.stdtrit(np.where(np.isinf(df), 1, df), tail)
     return np.asarray(np.where(np.isinf(df), scipy.special.ndtri(tail), finite))
 
 
 def p_values(statistic: Array, df: Array | float) -> Array:
+    """Return two-sided p-values from t, or from the normal where `df` is infinite."""
     finite = scipy.special.stdtr(np.where(np.isinf(df), 1, df), -np.abs(statistic))
     normal = scipy.special.ndtr(-np.abs(statistic))
     return np.asarray(2 * np.where(np.isinf(df), normal, finite))
@@ -129,7 +139,11 @@ def limits(
     level: float,
     transformed: Array | bool,
 ) -> Array:
-    """[low or high, row], within what is possible. `transformed` rows are on the log or logit scale."""
+    """Return the confidence limits as [low or high, row], cut to each row's support.
+
+    A bootstrap gives percentile limits. All others are Wald limits, which for the `transformed`
+    rows are formed on the log or logit scale.
+    """
     if uncertainty.bootstrapped:
         found = estimate + _percentiles(uncertainty, level)
     else:
@@ -138,17 +152,22 @@ def limits(
         if np.any(transformed):
             found = np.where(transformed, _transformed(estimate, margin, support), found)
     lowest = np.fmin(support["lowest"], estimate)  # rounding may put an estimate just outside
-    return np.asarray(found.clip(lowest, np.fmax(support["highest"], estimate)) + 0.0)
+    return np.asarray(found.clip(lowest, np.fmax(support["highest"], estimate)) + 0.0)  # no -0.0
 
 
 def _transformed(estimate: Array, margin: Array, support: Array) -> Array:
-    """Wald limits for the logit of a chance, or the log of an amount or a ratio."""
+    """Return Wald limits formed on the logit of a chance, or on the log of any other number.
+
+    `margin` is [low or high, row] on the plain scale, and is used as it is for a difference and
+    wherever the transformation is not defined.
+    """
     chance = support["kind"] == CHANCE
     of_one_sign = (estimate > 0) | ((estimate < 0) & (support["highest"] <= 0))
     inside = np.where(chance, (estimate > 0) & (estimate < 1), of_one_sign)
     value = np.where(inside, estimate, 0.5)
     reach = margin / np.where(chance, value * (1 - value), value)
-    # At the boundary but for separation or rounding, these scales would span everything.
+    # Separation or rounding can leave an estimate just off its boundary. Its reach is then vast,
+    # and the transformed limits would span everything.
     inside &= (np.abs(reach[1]) < 100) & (margin[1] > 0) & (support["kind"] != DIFFERENCE)
     reach = np.where(inside, reach, 0)
     logit = scipy.special.expit(scipy.special.logit(np.where(chance, value, 0.5)) + reach)
@@ -156,10 +175,10 @@ def _transformed(estimate: Array, margin: Array, support: Array) -> Array:
 
 
 def _percentiles(uncertainty: Uncertainty, level: float) -> Array:
-    """Less the estimate, and stretched by t / z.
+    """Return the bootstrap's percentiles less the estimate, stretched by the ratio of t to z.
 
-    Few clusters have few distinct resamples, whose tails are short. There the interval is stretched to
-    at least the width of the t interval.
+    Few clusters have few distinct resamples, whose tails are short. So below 30 degrees of freedom
+    the interval is stretched to at least the width of the t interval.
     """
     tail = (1 - level) / 2
     found = np.quantile(uncertainty.values, [tail, 1 - tail], axis=1)
@@ -169,18 +188,19 @@ def _percentiles(uncertainty: Uncertainty, level: float) -> Array:
     t = critical_value(level, uncertainty.df)
     stretch = t / critical_value(level, np.inf)
     if uncertainty.df < 30:
-        stretch = np.fmax(
-            stretch, ratio(2 * t * uncertainty.standard_errors(), found[1] - found[0])
-        )
+        t_width = 2 * t * uncertainty.standard_errors()
+        stretch = np.fmax(stretch, ratio(t_width, found[1] - found[0]))
     return np.asarray(found * stretch)
 
 
 def _patchy(uncertainty: Uncertainty) -> Array:
+    """Return which rows are undefined in some replicates, but not in all."""
     undefined = np.isnan(uncertainty.values)
     return np.asarray(undefined.any(axis=1) & ~undefined.all(axis=1))
 
 
 def warn_of_undefined(uncertainty: Uncertainty) -> None:
+    """Warn if some estimates are undefined in some of their replicates."""
     patchy = _patchy(uncertainty) if uncertainty.replicated else np.zeros(0, bool)
     if patchy.any():
         scaling = uncertainty.blocks[0].scaling
@@ -192,13 +212,14 @@ def warn_of_undefined(uncertainty: Uncertainty) -> None:
         warn(
             InferenceWarning,
             f"{counted(patchy.sum(), 'estimate is', 'estimates are')} undefined in up to "
-            f"{counted(most, replicate)}: a refit failed, nobody is in some state, or an open chain "
-            f"never absorbs. The errors and intervals concerned {effect}. Use a simpler model or, "
-            "for an open chain, a lower `exit_age`.",
+            f"{counted(most, replicate)}: a refit failed, nobody is in some state, or an open "
+            f"chain never absorbs. The errors and intervals concerned {effect}. Use a simpler "
+            "model or, for an open chain, a lower `exit_age`.",
         )
 
 
 def adjusted(p_values: Array, method: str | None) -> Array:
+    """Adjust p-values for multiple tests, in place. Those that are NaN do not count as tests."""
     if method is None:
         return p_values
     from statsmodels.stats.multitest import multipletests, multitest_alias

@@ -1,4 +1,7 @@
-"""The joint covariance of a result's rows, and the Wald test on it."""
+"""What the joint uncertainty of a result's rows gives.
+
+That is their covariance, a Wald test of all of them, and the error of any function of them.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +20,32 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, InferenceWarning, agreeing, check_limit, counted, warn
 from tidydtms._core.labels import text
 from tidydtms._tables.intervals import RATIO, Estimates, combined_df, support, within_and_between
-from tidydtms._tables.result import AGE_PARTS, Result, make_table
+from tidydtms._tables.result import AGE_PARTS, Result, check_size, make_table
 
 _RANK = 1e-7
 """Singular values of the standardised loadings below this share of the largest are rounding."""
+_DERIVED = "derived"
+_STEP = 1e-3
+"""The step of a numerical derivative, in standard errors. A user's function need not be analytic,
+so a complex step cannot be used."""
 
 
 def covariance(result: Result, index: pd.Index[Any]) -> pd.DataFrame:
+    """Return the covariance matrix of the rows, labelled by `index` on both sides."""
     check_limit("rows of a covariance matrix", len(index), "Filter the table first.")
+    check_size("cov()", len(index), [result.uncertainty], copies=0)
     loadings = result.uncertainty.loadings()
     return pd.DataFrame(loadings @ loadings.T, index=index, columns=index, copy=False)
 
 
 def wald(result: Result, null: Any) -> pd.DataFrame:
+    """Return the Wald test that all rows equal `null`: by default 1 for a ratio, and otherwise 0.
+
+    Rows may be sums of others, so the statistic W uses a generalised inverse of their covariance,
+    and has its rank k as degrees of freedom. If the covariance is estimated with d degrees of
+    freedom, W (d - k + 1) / (d k) is referred to F(k, d - k + 1).
+    """
+    check_size("wald()", len(result.frame), result.uncertainties, copies=3)
     null = result.support["kind"] == RATIO if null is None else null
     try:
         target = np.broadcast_to(np.asarray(null, dtype=float), result.estimates.shape)
@@ -47,7 +63,8 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
             f"{counted(unknown.sum(), 'row has', 'rows have')} no estimate or no known covariance, "
             "and cannot be tested. Drop such rows with dropna(subset='std_error')."
         )
-    varying, off = errors > 0, result.estimates - target
+    varying = errors > 0
+    off = result.estimates - target
     logs = result.schema.on_log_scale(result.support) & (target > 0)
     off[logs] = result.estimates[logs] * np.log(result.estimates[logs] / target[logs])
     if not varying.any():
@@ -58,57 +75,53 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     if result.imputed:
         loadings, between = within_and_between(result.imputed)
     scaled = loadings[varying] / errors[varying, None]
-    direction, size, _ = np.linalg.svd(scaled, full_matrices=False)
-    rank = int(np.count_nonzero(size > _RANK * size[0]))
+    directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    rank = int(np.count_nonzero(sizes > _RANK * sizes[0]))
+    directions, sizes = directions[:, :rank], sizes[:rank]
     if result.uncertainty.bootstrapped and rank >= scaled.shape[1] - 1:
         raise DtmsError(
             f"{scaled.shape[1]} replicates are too few to test so many rows. Draw more."
         )
     z = off[varying] / errors[varying]
-    along = z @ direction[:, :rank]
-    rest = np.linalg.norm(z - direction[:, :rank] @ along)
+    along = z @ directions
+    rest = np.linalg.norm(z - directions @ along)  # the part of z in which the rows cannot vary
     fixed_off = np.abs(off[~varying]) > 1e-9 * np.maximum(1, np.abs(result.estimates).max())
     design = result.uncertainty.df
-    # A sandwich has no higher rank than the design has degrees of freedom, so it may hide further rows.
-    hidden = rank == design and rest > 1e-4 * np.linalg.norm(z)
-    if rank > design or hidden:
+    # A sandwich's rank is at most the design's degrees of freedom, so the true rank may be higher.
+    too_many = rank > design or (rank == design and rest > 1e-4 * np.linalg.norm(z))
+    if too_many:
         warn(
             InferenceWarning,
-            f"The design has {design:g} {agreeing(design, 'degree', 'degrees')} of freedom, too few "
-            "to test so many things at once, so the p-value is NaN. Test fewer rows.",
+            f"The design has {design:g} {agreeing(design, 'degree', 'degrees')} of freedom, too "
+            "few to test so many things at once, so the p-value is NaN. Test fewer rows.",
         )
     elif fixed_off.any() or rest > 0.1 * np.linalg.norm(z) + 1e-6:
         warn(
             InferenceWarning,
-            "Some rows, or sums of rows, are fixed by the model at values other than `null`. The test "
-            "covers only what can vary. Check `null`, or leave out totals and fixed rows.",
+            "Some rows, or sums of rows, are fixed by the model at values other than `null`. The "
+            "test covers only what can vary. Check `null`, or leave out totals and fixed rows.",
         )
-    statistic = float(((along / size[:rank]) ** 2).sum())
-    # Estimating the covariance from d degrees of freedom makes W (d - k + 1) / (d k) an F.
-    df_error, shrink = design - rank + 1, 1 - (rank - 1) / design
+    statistic = float(((along / sizes) ** 2).sum())
+    df_error = design - rank + 1
     if between is not None:
-        whitened = (between[varying] / errors[varying, None]).T @ direction[:, :rank] / size[:rank]
+        # The mean relative increase in variance is (1 + 1/m) trace(B U^-1) / k.
+        whitened = (between[varying] / errors[varying, None]).T @ directions / sizes
         increase = float(np.square(whitened).sum()) / rank
         statistic /= 1 + increase
         df_error = _imputed_df(increase, rank, len(result.imputed), df_error)
-    if rank > design or hidden:
+    if too_many:
         p_value = df_error = np.nan
     elif np.isinf(df_error):
         p_value = float(scipy.special.chdtrc(rank, statistic))
     else:
-        p_value = float(scipy.special.fdtrc(rank, df_error, statistic * shrink / rank))
-    return pd.DataFrame(
-        {
-            "statistic": [statistic],
-            "df": [rank],
-            "p_value": [p_value],
-            "df_error": [float(df_error)],
-        }
-    )
+        f = statistic * (1 - (rank - 1) / design) / rank
+        p_value = float(scipy.special.fdtrc(rank, df_error, f))
+    test = {"statistic": statistic, "df": rank, "p_value": p_value, "df_error": float(df_error)}
+    return pd.DataFrame([test])
 
 
 def wald_if_possible(result: Result) -> dict[Any, Any]:
-    """As one row among others: of the rows that vary, and NaN if there are none."""
+    """Return as a record the test that all rows that vary are 0. It is NaN if none varies."""
     varying = np.flatnonzero(result.uncertainty.standard_errors() > 0)
     if not len(varying):
         return {"statistic": np.nan, "df": 0, "p_value": np.nan, "df_error": np.nan}
@@ -116,27 +129,22 @@ def wald_if_possible(result: Result) -> dict[Any, Any]:
 
 
 def _imputed_df(increase: float, rank: int, imputations: int, design: float) -> float:
-    """After Li, Raghunathan and Rubin (1991), for the mean relative `increase` in variance.
+    """Return the error degrees of freedom of a joint test, after Li, Raghunathan and Rubin (1991).
 
-    A few imputations cannot estimate the covariance between them, so it is taken as a multiple of that
-    within. For one row this is the row's own t test.
+    A few imputations cannot estimate the covariance between them, so it is taken as the multiple
+    `increase` of that within. A finite `design` lowers the result as in `combined_df`. For a rank
+    of 1 these are the degrees of freedom of the row's own t test.
     """
-    t, between = rank * (imputations - 1), increase / (1 + increase)
+    t = rank * (imputations - 1)
+    between = increase / (1 + increase)
     reciprocal = 2 * between**2 / (t * (1 + 1 / rank))
     if t > 4 and rank > 1:
         reciprocal = increase**2 / (4 * increase**2 + (t - 4) * (increase + 1 - 2 / t) ** 2)
     return float(combined_df(reciprocal, between, design))
 
 
-# Any function of a result's estimates, with its uncertainty.
-
-
-_DERIVED = "derived"
-_STEP = 1e-3
-"""In standard errors. A user's function need not be analytic, so differences are used."""
-
-
 def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.DataFrame:
+    """Return a table of what a user's function makes of the estimates, with its uncertainty."""
     index = pd.MultiIndex.from_frame(result.frame[list(result.schema.keys)])
 
     def call(values: Array) -> pd.Series[float]:
@@ -156,30 +164,24 @@ def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.Da
     if first.index.has_duplicates:
         raise DtmsError("The Series from derive()'s function has equal labels. Make them differ.")
 
+    # The errors of the given rows are copied once, and those of the derived rows a few times.
+    check_size("derive()", max(len(index), len(first)), result.uncertainties, copies=2)
+
     def apply(values: Array) -> Array:
         answer = call(values)
         answer = answer if answer.index.equals(first.index) else answer.reindex(first.index)
-        numbers = answer.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isinf(numbers), np.nan, numbers)
+        found = answer.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isinf(found), np.nan, found)
 
-    def derived(given: Estimates) -> Estimates:
-        estimate = apply(given.values)
-        values = _deviations(given, lambda shift: apply(given.values + shift), estimate)
-        values[np.isnan(estimate)] = np.nan
-        return Estimates(estimate, given.uncertainty.with_values(values))
-
-    labels, schema = (
-        _labels(result, first.index),
-        replace(result.schema, kind=_DERIVED, contrasts=()),
-    )
-    estimates = [derived(given) for given in result.by_imputation]
-    return make_table(
-        labels, estimates, schema, support(len(first)), rank=_rank(result, first.index)
-    )
+    labels = _labels(result, first.index)
+    estimates = [_propagate(given, apply) for given in result.by_imputation]
+    schema = replace(result.schema, kind=_DERIVED, contrasts=())
+    rank = _rank(result, first.index)
+    return make_table(labels, estimates, schema, support(len(first)), rank=rank)
 
 
 def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
-    """Rows that keep some keys keep their model order, however the table was sorted."""
+    """Return the model order of derived rows that keep some keys, however the table was sorted."""
     keys = [key for key in result.schema.keys if key in index.names]
     if not keys:
         return None
@@ -191,40 +193,53 @@ def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
     return np.argsort(np.argsort(lowest[number[size:]], kind="stable"))
 
 
-def _deviations(given: Estimates, shifted: Callable[[Array], Array], estimate: Array) -> Array:
-    """The function never sees an unknown shift, which a sum in pandas would skip as missing."""
-    missing = np.isnan(given.uncertainty.values) & ~np.isnan(given.values)[:, None]
-    shifts = np.nan_to_num(given.uncertainty.values)
+def _propagate(given: Estimates, function: Callable[[Array], Array]) -> Estimates:
+    """Return a function of some estimates, with its uncertainty.
+
+    The function is applied to each replicate. Under the delta method it is differentiated, along
+    the rows or along the columns of the loadings, whichever are fewer.
+    """
+    estimate = function(given.values)
 
     def slope(direction: Array) -> Array:
+        """Return the derivative along a direction, by a five-point central difference."""
         near, far = (
-            shifted(k * _STEP * direction) - shifted(-k * _STEP * direction) for k in (1, 2)
+            function(given.values + step) - function(given.values - step)
+            for step in (_STEP * direction, 2 * _STEP * direction)
         )
         return np.asarray((8 * near - far) / (12 * _STEP))
 
-    values, errors = np.zeros((len(estimate), shifts.shape[1])), given.uncertainty.standard_errors()
-    if not shifts.size:
-        return values
-    known = np.flatnonzero(errors > 0)
+    def slope_in(row: np.intp, size: float) -> Array:
+        return slope(np.where(np.arange(len(given.values)) == row, size, 0))
+
+    sizes = given.uncertainty.standard_errors()
+    varying = np.flatnonzero(sizes > 0)
+    # The function never sees an unknown error, which a sum in pandas would skip as missing.
+    unknown = np.isnan(given.uncertainty.values) & ~np.isnan(given.values)[:, None]
+    given_errors = np.nan_to_num(given.uncertainty.values)
+    errors = np.zeros((len(estimate), given_errors.shape[1]))
     if given.uncertainty.replicated:
-        values = np.column_stack([shifted(shift) - estimate for shift in shifts.T])
-    elif len(known) <= shifts.shape[1]:
-        for row in known:
-            values += np.outer(slope(_only(row, errors)), shifts[row] / errors[row])
+        for column, change in enumerate(given_errors.T):
+            errors[:, column] = function(given.values + change) - estimate
+    elif len(varying) <= errors.shape[1]:
+        for row in varying:
+            errors += np.outer(slope_in(row, sizes[row]), given_errors[row] / sizes[row])
     else:
-        values = np.column_stack([slope(direction) for direction in shifts.T])
-    for row in np.flatnonzero(missing.any(axis=1)):  # what depends on such a row is unknown too
-        depends = slope(_only(row, 1 + np.abs(given.values))) != 0
-        values[np.ix_(depends, missing[row])] = np.nan
-    return values
-
-
-def _only(row: np.intp, sizes: Array) -> Array:
-    return np.where(np.arange(len(sizes)) == row, sizes, 0)
+        for column, direction in enumerate(given_errors.T):
+            errors[:, column] = slope(direction)
+    for row in np.flatnonzero(unknown.any(axis=1)):  # what depends on such a row is unknown too
+        depends = slope_in(row, 1 + abs(given.values[row])) != 0
+        errors[np.ix_(depends, unknown[row])] = np.nan
+    errors[np.isnan(estimate)] = np.nan
+    return Estimates(estimate, given.uncertainty.with_values(errors))
 
 
 def _labels(result: Result, index: pd.Index[Any]) -> dict[str, Any]:
-    """Keys come from the index if it has them, stay if they are constant, or else read "derived"."""
+    """Return the label columns of derived rows, from the `index` of the function's Series.
+
+    A key that the index lacks keeps its value if that is constant, and otherwise reads "derived".
+    Levels of the index that are no keys are written into the first key that it lacks.
+    """
     frame, schema = result.frame, result.schema
     labels: dict[str, Any] = {}
     for key in schema.keys:
@@ -236,19 +251,16 @@ def _labels(result: Result, index: pd.Index[Any]) -> dict[str, Any]:
     other_levels = [
         index.get_level_values(i) for i, name in enumerate(index.names) if name not in schema.keys
     ]
-    free = next(
-        (k for k in ("reward", "term", *schema.keys) if k in labels and k not in index.names), None
-    )
-    if other_levels or (free == "reward"):
-        names = [", ".join(map(text, row)) for row in zip(*other_levels, strict=True)] or [
-            _DERIVED
-        ] * len(index)
-        if free is None:
-            raise DtmsError(
-                "The Series from derive()'s function has more index levels than the table has keys. "
-                "Drop a level from its index."
-            )
-        labels[free] = names
+    lacking = [k for k in ("reward", "term", *schema.keys) if k in labels and k not in index.names]
+    if other_levels and not lacking:
+        raise DtmsError(
+            "The Series from derive()'s function has more index levels than the table has keys. "
+            "Drop a level from its index."
+        )
+    if other_levels:
+        labels[lacking[0]] = [", ".join(map(text, row)) for row in zip(*other_levels, strict=True)]
+    elif "reward" in lacking:  # the rows are no longer the reward that they came from
+        labels["reward"] = [_DERIVED] * len(index)
     parts = {"age_range": list(AGE_PARTS), "group": list(schema.by_columns.values())}
     for key, names in parts.items():
         if key in labels and names:

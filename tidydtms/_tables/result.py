@@ -1,4 +1,8 @@
-"""Result tables: plain DataFrames, with a link to the joint uncertainty of their rows."""
+"""Result tables: plain DataFrames, with a link to the joint uncertainty of their rows.
+
+`make_table` builds a `Result`, and gives the user a copy of its frame with a link in `attrs`. The
+user may filter and sort that table. `resolve` follows the link, and finds the rows by their keys.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,8 @@ from tidydtms._core.errors import (
     DtmsError,
     agreeing,
     check_choice,
+    check_memory,
+    counted,
     finite_number,
     listing,
     whole_number,
@@ -41,9 +47,13 @@ AGE_PARTS = ("age_start", "age_end")
 NOISE = 1e-11
 """An error below this share of its estimate is rounding, and the estimate is fixed."""
 DF = "df"
+"""The column of degrees of freedom, which only results over imputations have."""
 STATE_KEYS = ("initial_state", "outcome_state", "origin", "destination")
 _ATTRIBUTE = "dtms"
+_COPIES_FOR_REPLICATES = 3
+"""The temporary copies of its replicates that a table's standard errors take."""
 _ON_THE_LOGIT_SCALE = ("probabilities", "occupancy", "prevalence", "distribution")
+"""The kinds of tables in which the limits of a chance are formed on the logit scale by default."""
 
 
 @dataclass(frozen=True)
@@ -51,32 +61,37 @@ class Schema:
     """What a table's columns mean."""
 
     kind: str
-    """The verb that made it."""
+    """The verb that made the table."""
     keys: tuple[str, ...]
+    """The columns that together identify a row."""
     by: tuple[str, ...] = ()
+    """The variables that make up the key `group`."""
     level: float = 0.95
     states: tuple[str, ...] = ()
     """The model's order of states and pools."""
     contrasts: tuple[tuple[str, str], ...] = ()
     """Each column that has been contrasted, and how."""
     imputed: bool = False
+    """Whether the table is combined from imputed data sets."""
     closing_age: float | None = None
     """The start of an interval in which everyone is made to die."""
 
     @property
     def by_columns(self) -> dict[str, str]:
-        """The column of each `by` variable."""
+        """The column of each `by` variable, which is renamed if the table needs its name."""
         ages = AGE_PARTS if "age_range" in self.keys else ()
-        taken = {*self.keys, *STATISTICS, *TESTS, *ages, *[DF] * self.imputed}
+        taken = {*self.keys, *STATISTICS, *TESTS, *ages}
+        if self.imputed:
+            taken.add(DF)
         return {n: free_name(n, [*taken, *self.by]) if n in taken else n for n in self.by}
 
     def on_log_scale(self, support: Array) -> Array:
-        """[row]: whether it is tested as a log. The error of log x is that of x, over x."""
+        """Return which rows are tested as logs. The error of log x is that of x, divided by x."""
         return np.asarray((support["kind"] == RATIO) & (self.kind == "odds_ratios"))
 
     @property
     def null(self) -> float | None:
-        """The value that means no difference."""
+        """The value that each row is tested against, or None if the table has no tests."""
         if self.contrasts:
             return float(self.contrasts[-1][1] == "ratio")
         return {"coefficients": 0, "odds_ratios": 1}.get(self.kind)
@@ -84,51 +99,61 @@ class Schema:
 
 @dataclass(frozen=True)
 class Result:
+    """The package's own copy of a result table, with all that its verbs need."""
+
     frame: pd.DataFrame
     uncertainty: Uncertainty
     schema: Schema
     rank: Array
-    """[row]: its place in model order."""
+    """Each row's place in model order, which is the order in which the table was made."""
     support: Array
-    """[row]: what values it can take."""
+    """The values that each row can take."""
     imputed: tuple[Estimates, ...] = ()
     """If the estimates are combined from imputed data sets, those of each."""
 
     @property
     def by_imputation(self) -> tuple[Estimates, ...]:
-        """Verbs work on each of these and pool again, so that they commute with combining."""
+        """The estimates from each imputed data set, or from the only one.
+
+        A verb works on each of these and pools again, so it commutes with combining imputations.
+        """
         return self.imputed or (Estimates(self.estimates, self.uncertainty),)
 
     @property
     def estimates(self) -> Array:
         return self.frame["estimate"].to_numpy()
 
+    @property
+    def uncertainties(self) -> list[Uncertainty]:
+        """The uncertainty of each of `by_imputation`."""
+        return [one.uncertainty for one in self.imputed] or [self.uncertainty]
+
     def take(self, rows: Array) -> Result:
         return Result(
-            self.frame.iloc[rows].reset_index(drop=True),
-            self.uncertainty.with_values(self.uncertainty.values[rows]),
-            self.schema,
-            self.rank[rows],
-            self.support[rows],
-            tuple(one.take(rows) for one in self.imputed),
+            frame=self.frame.iloc[rows].reset_index(drop=True),
+            uncertainty=self.uncertainty.with_values(self.uncertainty.values[rows]),
+            schema=self.schema,
+            rank=self.rank[rows],
+            support=self.support[rows],
+            imputed=tuple(one.take(rows) for one in self.imputed),
         )
 
     def in_model_order(self) -> Result:
         return self.take(np.argsort(self.rank, kind="stable"))
 
     def levels(self, column: str) -> list[Any]:
-        """A column's values in model order."""
-        values = (
-            self.frame[column].iloc[np.argsort(self.rank, kind="stable")].dropna().unique().tolist()
-        )
+        """Return a column's distinct values in model order or, for a numeric key, rising."""
+        in_order = self.frame[column].iloc[np.argsort(self.rank, kind="stable")]
+        values = in_order.dropna().unique().tolist()
         if column in STATE_KEYS:
             order = {label: i for i, label in enumerate([*self.schema.states, TOTAL])}
+            # Other labels, such as those of contrasts, go just before the total.
             return sorted(values, key=lambda label: order.get(label, len(order) - 1.5))
         numeric = column in self.schema.keys and self.frame[column].dtype.kind in "if"
         return sorted(values) if numeric else list(values)
 
     def linked(self) -> pd.DataFrame:
-        """The table for the user, who may change it without changing ours."""
+        """Return a copy of the frame for the user, with a link back to this result."""
         table = self.frame.copy()
         link = _Link(f"tidydtms result {new_source()}")
         link.result = self
@@ -137,7 +162,11 @@ class Result:
 
 
 class _Link(str):
-    """pandas deep-copies `attrs` at each selection, and exports it as JSON. So this is text."""
+    """A reference to a `Result` that can live in a frame's `attrs`.
+
+    pandas exports `attrs` as JSON, so the link is text. pandas also deep-copies `attrs` at each
+    selection, which must not copy the result.
+    """
 
     result: Result
 
@@ -145,7 +174,27 @@ class _Link(str):
         return self
 
 
+def check_size(
+    what: str, rows: int, uncertainties: Sequence[Uncertainty], copies: int, summarised: bool = True
+) -> None:
+    """Refuse a job that would hold more `copies` of its rows' errors than fit in memory.
+
+    The errors have the columns of all `uncertainties`. If replicates are `summarised` as standard
+    errors or limits, that takes further copies.
+    """
+    widths = [uncertainty.values.shape[1] for uncertainty in uncertainties]
+    for_each_row = copies * sum(widths)
+    columns = counted(sum(widths), "source of error", "sources of error")
+    way_out = "Filter the table first, and work on one part at a time."
+    if any(uncertainty.replicated for uncertainty in uncertainties):
+        for_each_row += _COPIES_FOR_REPLICATES * max(widths) if summarised else 0
+        columns = counted(sum(widths), "replicate")
+        way_out = "Filter the table first, or use fewer replicates."
+    check_memory(f"{what}, with {counted(rows, 'row')} by {columns},", rows * for_each_row, way_out)
+
+
 def read_level(level: Any) -> float:
+    """Return a confidence level, checked."""
     if not 0 < finite_number("level", level) < 1:
         raise DtmsError(
             f"`level` is a confidence level between 0 and 1, such as 0.95, not {level}."
@@ -161,25 +210,33 @@ def make_table(
     adjust: str | None = None,
     rank: Array | None = None,
 ) -> pd.DataFrame:
-    """`labels` holds the keys and their parts. Without imputations, there is one set of estimates."""
+    """Return a linked table of estimates, with standard errors, limits and perhaps tests.
+
+    `labels` holds the key columns, and those that go after the statistics. Without imputations,
+    `by_imputation` has one item. `adjust` is a method for multiple tests.
+    """
     for one in by_imputation:
         warn_of_undefined(one.uncertainty)
     estimate, uncertainty = pool(by_imputation)
     uncertainty = uncertainty.without_noise(NOISE * np.abs(estimate))
     chance = support["kind"] == CHANCE
-    estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0
-    error, df = uncertainty.standard_errors(), row_df(by_imputation, uncertainty)
+    estimate = np.where(chance, estimate.clip(0, 1), estimate) + 0.0  # no -0.0
+    error = uncertainty.standard_errors()
+    df = row_df(by_imputation, uncertainty)
     logit = chance & (schema.kind in _ON_THE_LOGIT_SCALE)
     logs = schema.on_log_scale(support)
     low, high = limits(estimate, uncertainty, support, df, schema.level, logit | logs)
     columns = {key: labels[key] for key in schema.keys}
     columns |= dict(zip(STATISTICS, (estimate, error, low, high), strict=True))
     if schema.null is not None:
+        # The statistic for a log is log x / (error / x).
         off = np.where(logs, scipy.special.xlogy(estimate, estimate), estimate - schema.null)
         statistic = off / np.where(error > 0, error, np.nan)
-        columns |= {"statistic": statistic} if schema.contrasts else {}
+        if schema.contrasts:
+            columns["statistic"] = statistic
         columns["p_value"] = adjusted(p_values(statistic, df), adjust)
-    columns |= {DF: df} if schema.imputed else {}
+    if schema.imputed:
+        columns[DF] = df
     columns |= {name: values for name, values in labels.items() if name not in columns}
     rank = np.arange(len(estimate)) if rank is None else rank
     imputed = tuple(by_imputation) if schema.imputed else ()
@@ -187,10 +244,11 @@ def make_table(
 
 
 def with_intervals(table: pd.DataFrame, level: float | None, scale: str) -> pd.DataFrame:
-    """The user's table as it is, but for its limits."""
+    """Return the user's table with new confidence limits, and all else as it is."""
     check_choice("scale", scale, ("linear", "log"))
     result = resolve(table)
     schema = result.schema if level is None else replace(result.schema, level=read_level(level))
+    check_size("intervals()", len(table), [result.uncertainty], copies=0)
     df = row_df(result.by_imputation, result.uncertainty)
     logs = scale == "log" and schema.kind != "coefficients"
     low, high = limits(result.estimates, result.uncertainty, result.support, df, schema.level, logs)
@@ -202,8 +260,8 @@ def with_intervals(table: pd.DataFrame, level: float | None, scale: str) -> pd.D
 
 def _lost(cause: str) -> DtmsError:
     return DtmsError(
-        f"This table has lost its link to the covariance of its estimates: {cause}. Use a result as "
-        "it came, filtered or sorted; join results with tidydtms.concat(), transform them with "
+        f"This table has lost its link to the covariance of its estimates: {cause}. Use a result "
+        "as it came, filtered or sorted; join results with tidydtms.concat(), transform them with "
         "derive(), and keep them with tidydtms.save()."
     )
 
@@ -213,17 +271,22 @@ def is_linked(table: pd.DataFrame) -> bool:
 
 
 def origin_of(table: pd.DataFrame) -> str:
-    """Equal for tables that were filtered or sorted from one result."""
+    """Return text that is equal for all tables that were filtered or sorted from one result."""
     return str(table.attrs[_ATTRIBUTE])
 
 
 def resolve(table: pd.DataFrame) -> Result:
-    """The rows of a user's table as they were made, found by their keys and checked."""
-    names, link = column_names(table), table.attrs.get(_ATTRIBUTE)
+    """Return the `Result` for the rows of a user's table, in the table's order.
+
+    The rows are found by their keys. A table whose keys or estimates were edited is refused.
+    """
+    names = column_names(table)
+    link = table.attrs.get(_ATTRIBUTE)
     if not is_linked(table) and "estimate" not in names:
         raise DtmsError(
-            f"This frame is no result table: it has no estimates, but {listing(names)}. Call this on what "
-            "a verb such as rewards() returns; for a panel, on prevalence(id=, age=, state=)."
+            f"This frame is no result table: it has no estimates, but {listing(names)}. Call this "
+            "on what a verb such as rewards() returns; for a panel, on "
+            "prevalence(id=, age=, state=)."
         )
     if not isinstance(link, _Link):
         raise _lost("it went through pd.concat, a merge or a file such as CSV")
@@ -234,12 +297,15 @@ def resolve(table: pd.DataFrame) -> Result:
         raise _lost(f"{columns} {listing(absent)} {are} gone")
     if not len(table):
         raise DtmsError("This table has no rows. Check the filter that made it.")
+    held = [whole.uncertainty, *(one.uncertainty for one in whole.imputed)]
+    check_size("This table", len(table), held, copies=1, summarised=False)
     checked = [name for name in (*schema.keys, *schema.by_columns.values()) if name in names]
     both = [
         np.concatenate([whole.frame[name].to_numpy(object), get(table, name).to_numpy(object)])
         for name in checked
     ]
-    number, size = distinct(both)[0], len(whole.frame)
+    number = distinct(both)[0]  # equal for rows with equal keys
+    size = len(whole.frame)
     row_of = np.full(len(number), -1)
     row_of[number[:size]] = np.arange(size)
     rows = row_of[number[size:]]
@@ -248,15 +314,13 @@ def resolve(table: pd.DataFrame) -> Result:
         raise _lost(f"the keys of {agreeing(edited, 'row', 'rows')} {listing(edited)} were edited")
     if len(np.unique(rows)) < len(rows):
         raise _lost("some rows stand in it twice")
-    found, given = whole.take(rows), get(table, "estimate")
+    found = whole.take(rows)
+    given = get(table, "estimate")
     if given.dtype.kind != "f" or not np.array_equal(
         given.to_numpy(dtype=float, na_value=np.nan), found.estimates, equal_nan=True
     ):
         raise _lost("its estimates were edited")
     return found
-
-
-# A result laid out for reading.
 
 
 _LAYOUTS = [
@@ -266,10 +330,11 @@ _LAYOUTS = [
     ("term", "destination"),
     ("age_range", "outcome_state"),
 ]
+"""The keys that `wide` puts down and across. The first pair that a table has is used."""
 
 
 def _cells(result: Result, show: str, decimals: int) -> Array:
-    """[row]: its text for a paper, as in "27.12 (26.53, 27.70)"."""
+    """Return each row as text for a paper, as in "27.12 (26.53, 27.70)"."""
 
     def written(estimate: float, *others: float) -> str:
         shown = ", ".join(f"{number:z.{decimals}f}" for number in others)
@@ -281,6 +346,7 @@ def _cells(result: Result, show: str, decimals: int) -> Array:
 
 
 def wide(result: Result, show: str, decimals: int) -> pd.DataFrame:
+    """Return the estimates laid out for reading, with one key across and the others down."""
     check_choice("show", show, ("estimate", "interval", "std_error"))
     decimals = whole_number("decimals", decimals, 0)
     result = result.in_model_order()
