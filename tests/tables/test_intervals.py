@@ -9,9 +9,8 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import tidydtms
-from tests.helpers import assert_same, quiet, totals
+from tests.helpers import assert_same, totals, warns
 
-pytestmark = quiet
 Z = stats.norm.ppf([0.05, 0.95])
 LIMITS = ["conf_low", "conf_high"]
 
@@ -21,6 +20,7 @@ def thin():
     return tidydtms.datasets.cognition(n=40, rng=3).dtms.fit("age + sex", cov="model", exit_age=100)
 
 
+@warns("would still be alive at 100")
 def test_limits_are_cut_at_what_is_possible(thin):
     table = thin.rewards(["lexp", "epis", "lrsk", "stab", "xcnt", "mafn"], age_ranges=[50, 55, 100])
     plain = table["estimate"].to_numpy()[:, None] + np.outer(
@@ -40,6 +40,7 @@ def test_limits_are_cut_at_what_is_possible(thin):
     assert thin.rewards(mixed)["conf_low"].iloc[-1] < 0
 
 
+@warns("would still be alive at 100")
 def test_the_log_scale(thin, tmp_path):
     table = thin.rewards(["lexp", "lrsk"], by="sex").query("outcome_state == 'severe'")
     tidydtms.save(table, tmp_path / "table.parquet")
@@ -109,6 +110,38 @@ def test_rubins_rules_by_hand(imputed):
     )
 
 
+@pytest.mark.parametrize(("m", "k"), [(2, 2), (3, 2), (2, 3), (4, 1), (4, 2), (3, 3), (4, 3)])
+def test_a_joint_test_over_imputations(imputed, m, k):
+    """Li, Raghunathan and Rubin's F test of k rows from m imputations, on both sides of t = 4."""
+    d, models = imputed
+    tables = [table.dtms.contrast("sex")[:k] for table in lives(models[:m])]
+    estimates = np.array([table["estimate"] for table in tables])
+    inverse = np.linalg.inv(np.mean([table.dtms.cov() for table in tables], axis=0))
+    r = (1 + 1 / m) * np.trace(np.atleast_2d(np.cov(estimates, rowvar=False)) @ inverse) / k
+    statistic = estimates.mean(axis=0) @ inverse @ estimates.mean(axis=0) / (1 + r)
+    t = k * (m - 1)
+    df = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+    if t > 4:
+        df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+    f = statistic / k
+    if np.isfinite(d):  # Barnard and Rubin's cap, on what the design leaves for k rows
+        left = d - k + 1
+        df = 1 / (1 / df + (left + 3) * (1 + r) / ((left + 1) * left))
+        f *= left / d
+    found = tidydtms.combine_imputations(tables).dtms.wald().iloc[0]
+    assert found.tolist() == pytest.approx(
+        [statistic, k, stats.f.sf(f, k, df), df], rel=1e-6, abs=0
+    )
+
+
+def test_one_row_keeps_its_own_t_test_over_many_imputations(imputed):
+    """With six imputations t is above 4, where the formula for several rows would differ."""
+    _, models = imputed
+    rows = [table.dtms.contrast("sex")[:1] for table in lives([*models, *models[:2]])]
+    row = tidydtms.combine_imputations(rows)
+    assert row.dtms.wald()["df_error"][0] == pytest.approx(row["df"][0])
+
+
 def test_verbs_and_files_commute_with_combining(imputed, tmp_path):
     _, models = imputed
     tidydtms.save(tidydtms.combine_imputations(lives(models)), tmp_path / "table.parquet")
@@ -146,5 +179,5 @@ def test_combining_says_that_it_undoes_adjustment(df):
         .dtms.contrast("educ", adjust="holm")
         for k in range(2)
     ]
-    with pytest.warns(tidydtms.DtmsWarning, match="Combine first"):
+    with warns("InferenceWarning.*Combine first"):
         tidydtms.combine_imputations(tables)
