@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import tidydtms
-from tests.helpers import long_table
+from tests.helpers import long_table, warns
 
 LIVING, STATES = ["a", "b", "c"], ["a", "b", "c", "cancer death", "other death"]
 EDGES = [60, 61, 63.5, 64.5, 68]
@@ -37,6 +37,12 @@ def chain(close="exit", **options):
     return tidydtms.from_probabilities(
         table, initial=INITIAL, exit_age=EDGES[-1], close=close, **options
     )
+
+
+def closed_chain():
+    """Return the chain closed at its last age, expecting the warning that this cuts lives short."""
+    with warns("GridWarning.*would still be alive at 68"):
+        return chain("exit")
 
 
 def fraction(timing, origin, destination, age):

@@ -6,10 +6,9 @@ import pytest
 
 import tidydtms
 from tests import lives
-from tests.helpers import pick, quiet
+from tests.helpers import pick, warns
 from tests.lives import EDGES, LIVING, STATES, TIMING, central, law, mean, standard
 
-pytestmark = quiet
 POOL = {"ill": ["b", "c"]}
 CASES = {
     "plain": {},
@@ -22,9 +21,14 @@ CASES = {
 cases = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
-def run(verb, case, *args, **options):
+def run(verb, case, *args, expect=(), **options):
+    """Call a verb with the options of a case. It must give the warnings in `expect`."""
     case = dict(case)
-    return getattr(lives.chain(case.pop("close", "exit")), verb)(*args, **case, **options)
+    chain = lives.chain(case.pop("close")) if "close" in case else lives.closed_chain()
+    if "from_age" in case:
+        expect = [*expect, "of those alive at .* would still be alive at 68"]
+    with warns(*expect):
+        return getattr(chain, verb)(*args, **case, **options)
 
 
 def oracle(score, row, case, **more):
@@ -73,7 +77,8 @@ def test_composites_are_ratios_of_expectations(case):
         "maax": ("xatr", "xcnt"),
         "mais": ("tatt", "lexp"),
     }
-    for row in run("rewards", case, list(parts)).itertuples():
+    expect = ["mdur is the time in the range"] if "age_ranges" in case else []
+    for row in run("rewards", case, list(parts), expect=expect).itertuples():
         top, bottom = (mean(oracle(additive(n, row, case), row, case)) for n in parts[row.reward])
         expected = top / abs(bottom) if bottom else np.nan
         assert row.estimate == pytest.approx(expected, abs=1e-8, nan_ok=True), row
@@ -109,7 +114,7 @@ def test_state_detail(count, age, ends, entries, case):
 
 
 def test_signs():
-    table = lives.chain().rewards(
+    table = lives.closed_chain().rewards(
         ["ncnt2", "ncnt2i", "ncnt2p", "ncnt2n", "xcnt", "xcntp", "tbtn", "tbt"]
     )
     of = {name: rows["estimate"].to_numpy() for name, rows in table.groupby("reward")}
@@ -178,7 +183,7 @@ def test_moments(case):
 
 
 def test_variance_within_and_between():
-    table = lives.chain().moments().query("outcome_state == 'b'")
+    table = lives.closed_chain().moments().query("outcome_state == 'b'")
     of = table.set_index(["measure", "initial_state"])["estimate"]
     shares = pd.Series(lives.INITIAL)
     assert of["variance_within"].index.tolist() == ["total"]
@@ -230,12 +235,14 @@ def test_years_lost(timing):
         for years, share in lost.items():
             expected[years] = expected.get(years, 0) + chance * share
     reward = tidydtms.years_lost("cancer death")
-    table = lives.chain().moments(reward, timing=timing)
+    table = lives.closed_chain().moments(reward, timing=timing)
     check_moments(
         table.query("initial_state == 'b' and outcome_state == 'total'"), lambda _: expected
     )
     got = pick(
-        lives.chain().rewards(reward, timing=timing), initial_state="b", outcome_state="total"
+        lives.closed_chain().rewards(reward, timing=timing),
+        initial_state="b",
+        outcome_state="total",
     )
     assert got == pytest.approx(mean(expected))
 
@@ -263,7 +270,8 @@ def test_distributions(kind, case):
         return oracle(last, row, case)
 
     table = run("distribution", case, kind)
-    summary = run("distribution", case, kind, summary=True)
+    expect = ["only those absorbed"] if kind == "absorption" and "close" in case else []
+    summary = run("distribution", case, kind, summary=True, expect=expect)
     keys = [
         key for key in ("initial_state", "outcome_state", "age_range", "from_age") if key in table
     ]
@@ -281,7 +289,7 @@ def test_distributions(kind, case):
 
 
 def test_absorption_by_cause_and_by_last_state_sum_to_their_chances():
-    chain = lives.chain()
+    chain = lives.closed_chain()
     for state, reward in {"cancer death": "lrsk", "b": "stab"}.items():
         mass = (
             chain.distribution("absorption", state).query("initial_state == 'a'")["estimate"].sum()

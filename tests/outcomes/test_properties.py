@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tidydtms
-from tests.helpers import NUMBERS, assert_same, long_table, quiet
+from tests.helpers import NUMBERS, assert_same, long_table, warns
 
-pytestmark = quiet
 PANEL = tidydtms.datasets.cognition(n=500, rng=3)
 FORMULA = "age + I(age**2) + sex + drinks"
 NAMES = ["lexp", "mdur", "stab"]
@@ -26,13 +25,14 @@ def chains(draw):
     chances = rng.dirichlet(np.ones(len(states)), (count, living))
     noise = rng.normal(size=(3, *chances.shape)) * 0.01
     loadings = (noise - noise.mean(axis=-1, keepdims=True)).reshape(3, -1)
-    chain = tidydtms.from_probabilities(
-        long_table(chances, edges[:-1], states),
-        cov=loadings.T @ loadings,
-        initial=dict(zip(states, rng.dirichlet(np.ones(living)), strict=False)),
-        exit_age=edges[-1],
-        close="exit",
-    )
+    with warns(may=["would still be alive"]):
+        chain = tidydtms.from_probabilities(
+            long_table(chances, edges[:-1], states),
+            cov=loadings.T @ loadings,
+            initial=dict(zip(states, rng.dirichlet(np.ones(living)), strict=False)),
+            exit_age=edges[-1],
+            close="exit",
+        )
     return chain, edges
 
 

@@ -6,11 +6,10 @@ import pytest
 
 import tidydtms
 from tests import lives
-from tests.helpers import assert_same, long_table, pick, quiet, totals
-
-pytestmark = quiet
+from tests.helpers import assert_same, long_table, pick, totals, warns
 
 
+@warns("DataWarning.*sum to 0.99")
 def test_worked_example_of_schneider_and_myrskyla():
     """Sections 3.1 and 3.2 of MPIDR WP-2023-042, which print two decimals."""
     chances = [
@@ -73,23 +72,19 @@ def test_open_chain_equals_a_very_long_one():
         assert_same(
             endless.moments(additive, **options), long.moments(additive, **options), atol=1e-8
         )
-    assert_same(
-        endless.rewards(every, age_ranges=[60, 82, np.inf]),
-        long.rewards(every, age_ranges=[60, 82, ages[-1] + 3.5]),
-    )
+    with warns("mdur is the time in the range"):
+        assert_same(
+            endless.rewards(every, age_ranges=[60, 82, np.inf]),
+            long.rewards(every, age_ranges=[60, 82, ages[-1] + 3.5]),
+        )
     assert_same(*(chain.rewards(additive, age_ranges=[61, 68]) for chain in (endless, long)))
     finite = {"kind": "episodes", "age_ranges": [60, 82]}
     assert_same(endless.distribution(**finite), long.distribution(**finite))
 
 
 def test_open_chain_refuses_what_is_infinite():
-    immortal = one_age(
-        [
-            [0.5, 0.4, 0.1],
-            [0, 1, 0],
-        ],
-        ["a", "b", "dead"],
-    )
+    with warns("Nobody leaves 'b'"):
+        immortal = one_age([[0.5, 0.4, 0.1], [0, 1, 0]], ["a", "b", "dead"])
     assert np.isfinite(immortal.rewards()["estimate"]).all()  # b was taken as absorbing
     table = long_table(np.array([[[0.5, 0.4, 0.1], [0, 1, 0]]]), [0], ["a", "b", "dead"])
     immortal = tidydtms.from_probabilities(table, absorbing="dead", exit_age=1, close="open")
@@ -155,7 +150,7 @@ def test_random_values_against_simulation(partial):
         columns=["origin", "destination", "value", "m2", "m3"],
     )
     rewards = [tidydtms.time_value(frame, partial=partial), tidydtms.transition_value(fees)]
-    chain = lives.chain()
+    chain = lives.closed_chain()
     sim = chain.simulate(n, rng=rng)
     going = np.flatnonzero(np.diff(sim["id"]) == 0)
     state, length = sim["state"].cat.codes.to_numpy(), np.diff(sim["age"])[going]
@@ -187,6 +182,8 @@ def test_random_values_against_simulation(partial):
 
 def test_skewness_needs_the_third_moment():
     frame = pd.DataFrame({"state": ["a"], "value": [1], "m2": [3]})
-    table = totals(lives.chain().moments(tidydtms.time_value(frame))).query("outcome_state == 'a'")
+    table = totals(lives.closed_chain().moments(tidydtms.time_value(frame))).query(
+        "outcome_state == 'a'"
+    )
     assert pick(table, measure="variance") > 0
     assert np.isnan(pick(table, measure="skewness"))
