@@ -23,7 +23,7 @@ from tidydtms._sample.cells import Cells, merge
 from tidydtms._sample.covariates import Covariate
 
 _BLOCK_ENTRIES = 1 << 22
-"""formulaic builds this many entries of a design at a time, which bounds the memory of its copies."""
+"""formulaic builds this many entries of a design at a time, to bound the memory of its copies."""
 _FEW_CELLS = 4000
 """Up to this many cells, a design is learned on all of them, which saves evaluating it twice."""
 _MOST_GATHERED = 2_000_000
@@ -114,7 +114,7 @@ class Design:
         return evaluate(self.spec, formula.text, self.frame(columns), formula.context(), counts)
 
     def _checked(self, matrix: Any, columns: Mapping[str, Array]) -> Array:
-        """Return a model matrix as floats. Raise an error that names any term that is not finite."""
+        """Return a model matrix as floats, or raise an error for a term that is not finite."""
         try:
             values = np.asarray(matrix, dtype=float)
         except (TypeError, ValueError) as error:

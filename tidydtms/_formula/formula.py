@@ -120,7 +120,7 @@ def _power_error(base: str, power: str) -> DtmsError:
 
 
 def _check_powers(tokens: tuple[str, ...]) -> None:
-    """Refuse a power of a single factor. In a formula, a power means interactions up to that order."""
+    """Refuse a power of a single factor. In a formula, powers stand for interactions."""
     for i, token in enumerate(tokens):
         if token in ("**", "^") and 0 < i < len(tokens) - 1:
             first, depth = i - 1, int(tokens[i - 1] == ")")
@@ -214,7 +214,7 @@ class _Reader:
     def is_constant(self, name: str, called: bool) -> bool:
         """Return whether a name in code is something other than a variable, and register it if so.
 
-        A name that is not `called` is looked up as an exact column, as one of formulaic's functions,
+        A name that is not `called` is looked up as an exact column, as a function of formulaic,
         as a column in another spelling, in the caller's scope, and among Python's built-ins.
         """
         if not called and (name in OWN_WORDS or name in column_names(self.frame)):
@@ -241,7 +241,7 @@ def _quoted_name(node: ast.AST) -> str | None:
 
 
 def _degree(node: ast.AST, of_age: set[str]) -> float:
-    """Return an expression's degree as a polynomial in age, or infinity if it is not seen to be one.
+    """Return an expression's degree as a polynomial in age, or infinity if it may not be one.
 
     `of_age` holds the names for age. Other variables count as constants.
     """

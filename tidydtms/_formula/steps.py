@@ -77,7 +77,7 @@ def lay_out_steps(
     middle, half = (low + high) / 2, max((high - low) / 2, spacing.step)
 
     def ages_of(batch: Array) -> Array:
-        """Return the age at the start of each [step, pair]. The padding repeats a pair's last age."""
+        """Return the age at the start of each [step, pair]. Padding repeats a pair's last age."""
         step = np.minimum(np.arange(count[batch].max())[:, None], count[batch] - 1)
         return spacing.later(start[batch], step)
 
@@ -87,7 +87,7 @@ def lay_out_steps(
         return np.vstack([powers, design.of_age(products, ages)]) if products else powers
 
     if products:
-        # Each batch proposes the ages that tell the functions apart best, and the best are the nodes.
+        # Each batch proposes the ages that best tell the functions apart. The nodes are among them.
         stored, candidates = [], []
         for batch in batches:
             ages, place = np.unique(ages_of(batch), return_inverse=True)
@@ -145,7 +145,7 @@ def _sort_terms(design: Design) -> tuple[int, list[list[str]], list[int]]:
 
 
 def _pivots(functions: Array) -> Array:
-    """Return the positions of the ages, one for each function, that tell the functions apart best."""
+    """Return the positions of the ages that best tell the functions apart, one for each."""
     scaled = functions / np.abs(functions).max(axis=1, keepdims=True).clip(1e-300)
     return np.asarray(scipy.linalg.qr(scaled, mode="r", pivoting=True)[1][: len(functions)])
 

@@ -134,7 +134,7 @@ class Bridge:
         return _Backward(functions, probabilities, after, ahead, likelihood)
 
     def _forward(self, backward: _Backward, scale: Array) -> Array:
-        """Run the forward pass, and return `before` [step, origin, pair] times each pair's `scale`."""
+        """Return `before` [step, origin, pair] from the forward pass, times each pair's `scale`."""
         before = np.empty_like(backward.ahead)
         living = before.shape[1]
         before[0] = (self.origin == np.arange(living)[:, None]) * scale

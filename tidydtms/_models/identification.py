@@ -119,7 +119,7 @@ class Parametrisation:
         return matrix if self.free is None else self.free.T @ matrix @ self.free
 
     def expand(self, theta: Array) -> Array:
-        """Turn parameters [parameter, ...] into whitened coefficients [destination, column, ...]."""
+        """Turn theta [parameter, ...] into whitened coefficients [destination, column, ...]."""
         return self._by_destination(theta if self.free is None else self.free @ theta)
 
     def _by_destination(self, values: Array) -> Array:
@@ -192,7 +192,7 @@ def _cell_text(levels: dict[str, dict[float, str]], values: tuple[float, ...]) -
 def _kept_if_crossed(design: Design, term: Term, cells: Shards[Cells], crossed: list[str]) -> Array:
     """Return which columns would be kept, had all `crossed` levels been seen with all other values.
 
-    About 2,000 of the distinct rows are tried, and as many that differ in the term's other variables.
+    Up to 2,000 distinct rows are tried, and as many that differ in the term's other variables.
     """
     others = [name for name in term.variables if name not in crossed]
     rows = merge(cells.collect(Cells.margin, list(design.example)))
@@ -300,7 +300,7 @@ def warn_of_separation(
     cells: Shards[Cells],
     where: str,
 ) -> None:
-    """Warn of the coefficients that have no finite estimate, and of the missing moves behind that."""
+    """Warn of coefficients that have no finite estimate, and name the missing moves to blame."""
     causes = list(itertools.islice(_missing_moves(design, parametrisation.allowed, cells), 3))
     evidence = f"In the data, {'; '.join(causes)}. " if causes else ""
     warn(
@@ -320,7 +320,7 @@ def failure(
     impossible: list[str],
     where: str,
 ) -> DtmsError:
-    """Return the error for a search that failed, on `impossible` pairs or moving in a `direction`."""
+    """Return the error for a search that met `impossible` pairs, or kept on in a `direction`."""
     if impossible:
         pairs = agreeing(impossible, "this pair", "these pairs")
         return DtmsError(

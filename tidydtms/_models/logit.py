@@ -33,7 +33,7 @@ from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import Cells
 
 _REPLICATE_TOLERANCE = 1e-7
-"""How near a quasi-Newton refit must come to its maximum, as a squared number of standard errors."""
+"""How near a quasi-Newton refit must come to its maximum, in standard errors squared."""
 _FEW_CELLS = 20_000
 """Up to this many one-step cells, the information is cheap enough to compute at each step."""
 _BATCH_WORK = 1 << 23
@@ -113,7 +113,7 @@ def fit_logit(
 
 @dataclass(frozen=True)
 class LogitFit:
-    """A fitted multinomial logit. `GroupFit` describes the fields and methods that all fits have."""
+    """A fitted multinomial logit. `GroupFit` describes the members that all fits have."""
 
     design: Design
     spacing: Spacing
@@ -192,7 +192,7 @@ class LogitFit:
 
 
 def warn_of_arbitrary(labels: list[str]) -> None:
-    """Warn that the results of these groups, if there are any, depend on a separated coefficient."""
+    """Warn that the results of these groups, if any, depend on a separated coefficient."""
     if labels:
         warn(
             FitWarning,
@@ -212,7 +212,7 @@ class LogitLikelihood:
 
     @cached_property
     def _all_scores(self) -> Array:
-        """The scores [cell, parameter]. They are kept only for bridged cells, where they are costly."""
+        """The scores [cell, parameter]. They are kept only if bridging makes them costly."""
         return self.fit.problem.parametrisation.project(self.likelihood.scores(self.fit.logits))
 
     def scores(self, index: Array | slice) -> Array:
@@ -252,7 +252,7 @@ class LogitLikelihood:
         return Refits((thetas - fit.theta).T, separated)
 
     def _derivatives(self, thetas: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the gradients and informations of replicates, as `maximise_together` wants them."""
+        """Return the gradients and informations of replicates, for `maximise_together`."""
         problem, parametrisation = self.fit.problem, self.fit.problem.parametrisation
         coefficients = np.ascontiguousarray(parametrisation.expand(thetas.T).transpose(2, 0, 1))
         gradient, information = self.likelihood.single.replicate_derivatives(
@@ -261,7 +261,7 @@ class LogitLikelihood:
         return parametrisation.project(gradient), parametrisation.project_matrix(information)
 
     def _refit_one(self, weight: Array) -> tuple[Array | float, bool]:
-        """Return one replicate's parameters, or NaN if it fails, and whether it is newly separated."""
+        """Return a replicate's parameters (NaN if it fails), and whether it is newly separated."""
         fit, problem = self.fit, self.fit.problem
         likelihood = self.likelihood.reweighted(weight)
         objective = Objective(problem, Local(likelihood), [Local(self.prior)] if self.prior else [])

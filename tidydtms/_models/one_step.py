@@ -21,7 +21,7 @@ from tidydtms._models.solver import LikelihoodValue
 _BLOCK_ENTRIES = 200_000
 """Rows are evaluated in blocks of this many rows times coefficients, which fit in the cache."""
 _SMALL_LOGIT = 50
-"""Up to here, logits need no guard against overflow, and their log-probabilities keep 14 digits."""
+"""Up to here, logits need no guard against overflow, and log-probabilities keep 14 decimals."""
 
 
 class Logits(NamedTuple):

@@ -88,7 +88,7 @@ class _Piece(NamedTuple):
         return np.bincount(move, self.rows.weight, allowed.size).reshape(allowed.shape)
 
     def _variances(self, logits: Logits) -> tuple[Array, Array]:
-        """Return the whitened design, and v [destination, row], which is 0 for a certain outcome."""
+        """Return the whitened design, and v [destination, row], which is 0 if p must be 0 or 1."""
         z, p = self.rows.predict(logits)
         possible = self.likelihood.allowed.T[:, self.rows.origin]
         uncertain = possible & (possible.sum(axis=0) > 1)
@@ -114,7 +114,7 @@ class _Piece(NamedTuple):
 def make_priors(
     likelihoods: Shards[CellLikelihood], problem: Problem, penalty: float, crossed: bool
 ) -> Shards[Prior]:
-    """Return the prior of each piece. With `crossed`, each cell has pseudo-counts in every state."""
+    """Return the prior of each piece. With `crossed`, cells have pseudo-counts in every state."""
     pieces = likelihoods.map(_Piece.of, crossed).keep()
     # Half a transition is added to each allowed move, so that none has a share of 0.
     moves = np.sum(pieces.collect(_Piece.moves), axis=0) / problem.unit + 0.5

@@ -36,7 +36,7 @@ _LEAST_PAIRS = 8000
 _NEAR = 1e-8
 """A decrement at which the information is that of the maximum to six digits."""
 _TWO_STEPS_AWAY = 1e-4
-"""A decrement from which one Newton step about reaches a large fit's maximum, and one confirms it."""
+"""A decrement from which a large fit needs one Newton step, and one more pass to confirm it."""
 _SCATTERS = (1, 0.5, 1, 0.15, 1, 0.5)
 """For each further start of a thin fit, the standard deviation of its distance from the first."""
 _SEARCH_BUDGET = 4e9

@@ -65,7 +65,7 @@ class GroupLikelihood(Protocol):
         """The value of each of the formula's covariates in each cell, with categories as codes."""
 
     def flows(self, edges: Array, subgroup: Array | None) -> Array:
-        """Return weighted moves, as [observed or expected, subgroup, age band, origin, destination].
+        """Return weighted moves [observed or expected, subgroup, age band, origin, destination].
 
         `edges` separates the age bands, so that one band lies before the first edge and one after
         the last. `subgroup` holds the subgroup of each cell, or is None if there is just one.

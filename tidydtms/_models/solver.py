@@ -1,4 +1,4 @@
-"""Newton's method in a trust region, for likelihoods that may be convex in places or peak at infinity.
+"""Newton's method in a trust region, for likelihoods that are not concave or peak at infinity.
 
 With gradient g and observed information H, Newton's step is H^-1 g. The decrement g' H^-1 g is the
 squared distance to the maximum, in standard errors (Boyd and Vandenberghe, Convex Optimization,
@@ -19,9 +19,9 @@ quarters it grows to twice the step. A step that loses is not taken.
 The search has converged when one of these holds:
 
 1. The decrement is below the tolerance.
-2. The decrement is below `_NEGLIGIBLE_COUNT` and has fallen less than fivefold in the last step.
-   This is separation. There the decrement is the expected count of the vanishing moves, and falls
-   only by a factor e with each step.
+2. The decrement is below `_NEGLIGIBLE_COUNT`, or below the rounding error, and has fallen less than
+   fivefold in the last step. This is separation. There the decrement is the expected count of the
+   vanishing moves, and falls only by a factor e with each step.
 3. The last `_PATIENCE` steps gained under `_NEGLIGIBLE_GAIN` together, but over a twentieth of
    what as many steps before them gained. The search is then crawling along a ridge whose curvature
    is lost in rounding.
@@ -45,6 +45,7 @@ import scipy
 from tidydtms._core.arrays import Array
 
 _ITERATIONS = 400
+"""The most steps that `maximise` tries before it reports a failure."""
 _TOLERANCE = 1e-14
 """The decrement at which a search stops by default: 1e-7 standard errors from the maximum."""
 _NEGLIGIBLE_COUNT = 1e-9
