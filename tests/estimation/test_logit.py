@@ -6,9 +6,8 @@ from scipy.special import softmax
 from statsmodels.discrete.discrete_model import MNLogit
 
 import tidydtms
-from tests.helpers import assert_same, panel, pick, quiet, totals
+from tests.helpers import assert_same, panel, pick, totals, warns
 
-pytestmark = quiet
 STATES = ["none", "mild", "severe", "dead"]
 
 
@@ -44,6 +43,32 @@ def test_equals_statsmodels(df, formula):
     factor = (len(rows) - 1) / (len(rows) - theirs.params.size)
     exported = clustered.to_statsmodels().cov_params()
     np.testing.assert_allclose(clustered.cov_params() * factor, exported, rtol=1e-6, atol=1e-10)
+
+
+def test_a_large_fit_that_starts_from_a_subsample_equals_statsmodels(df, monkeypatch):
+    monkeypatch.setattr("tidydtms._models.problem._LEAST_ROWS", 1000)
+    df["x"] = np.random.default_rng(1).normal(size=len(df))
+    _, design, outcome = ready(df, "age + x")
+    theirs = MNLogit(outcome, np.asarray(design)).fit(disp=False, tol=1e-12)
+    model = df.dtms.fit("age + x", cov="model")
+    np.testing.assert_allclose(model.coefficients()["estimate"], theirs.params.T.ravel(), rtol=1e-8)
+    np.testing.assert_allclose(model.cov_params(), theirs.cov_params(), rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("progressive", [False, True])
+def test_replicates_that_are_refitted_together_equal_separate_fits(df, progressive):
+    """The last replicate has hardly any deaths, so plain Newton steps approach it slowly."""
+    if progressive:
+        worst = df["state"].cat.codes.groupby(df["id"]).cummax()
+        df["state"] = pd.Categorical.from_codes(worst, STATES)
+    factors = np.random.default_rng(1).exponential(size=(df["id"].max() + 1, 12))[df["id"]]
+    factors[:, -1] *= np.where(df.groupby("id")["state"].shift(-1) == "dead", 1e-3, 1)
+    weights = pd.DataFrame(50 * factors, df.index).add_prefix("rep")
+    df = df.assign(w=50.0).join(weights)
+    described = tidydtms.replicate_weights("rep*", kind="bootstrap", mse=False)
+    table = df.dtms.fit("age", weights="w", replicates=described).coefficients()
+    alone = [df.dtms.fit("age", weights=name).coefficients()["estimate"] for name in weights]
+    np.testing.assert_allclose(table["std_error"], np.std(alone, axis=0, ddof=1), rtol=1e-8)
 
 
 def test_recovers_the_true_coefficients():
@@ -124,17 +149,21 @@ def test_counts_equal_repeated_rows(df, ids, options):
         rows.dtms.fit(step=1, **options),
         counted.dtms.fit(step=1, counts="count", **options),
     )
-    assert_same(one.rewards("mdur"), other.rewards("mdur"))
+    with warns("Empty cells.*borrow") if "method" in options else warns():
+        assert_same(one.rewards("mdur"), other.rewards("mdur"))
     assert (one.nobs, one.bic) == pytest.approx((other.nobs, other.bic))
 
 
-@pytest.mark.parametrize("options", [{"formula": "bs(age, df=4)"}, {"method": "counts"}])
-def test_by_equals_separate_fits(df, options):
-    together = df.dtms.fit(by="sex", exit_age=100, **options).rewards()
-    for sex, own in df.groupby("sex", observed=True):
-        assert_same(
-            together[together["sex"] == sex], own.dtms.fit(exit_age=100, **options).rewards()
-        )
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [({"formula": "bs(age, df=4)"}, "still be alive"), ({"method": "counts"}, "Empty cells")],
+)
+def test_by_equals_separate_fits(df, options, warning):
+    with warns(warning):
+        together = df.dtms.fit(by="sex", exit_age=100, **options).rewards()
+        for sex, own in df.groupby("sex", observed=True):
+            alone = own.dtms.fit(exit_age=100, **options).rewards()
+            assert_same(together[together["sex"] == sex], alone)
 
 
 def test_by_keeps_the_covariance_of_shared_clusters(df):
@@ -144,6 +173,7 @@ def test_by_keeps_the_covariance_of_shared_clusters(df):
     np.testing.assert_allclose(apart.dtms.cov(), crossed.dtms.cov(), rtol=1e-6, atol=1e-10)
 
 
+@warns("Empty cells.*borrow")
 def test_method_counts_gives_observed_shares(df):
     table = df.dtms.fit(method="counts", cov="model").probabilities()
     ends = df.dtms.transitions().query("age == 70 and origin == 'mild'")["destination"]
@@ -176,30 +206,28 @@ def test_moves_that_never_occur_are_exactly_zero(df):
 def test_separation_leaves_identified_results_right(df):
     doomed = df["id"].isin(df.loc[df["state"] == "dead", "id"])
     df["club"] = np.where(~doomed & (df["id"] % 3 == 0), "immortal", "mortal")
-    with pytest.warns(
-        tidydtms.DtmsWarning, match="Separation.*club.*nobody with club=immortal.*none -> dead"
-    ):
+    with warns("FitWarning: Separation.*club.*nobody with club=immortal.*none -> dead"):
         model = df.dtms.fit("(origin + age) * club", exit_age=100)
     alone = df[df["club"] == "mortal"].dtms.fit("age", exit_age=100).rewards()
     got = model.rewards(at={"club": "mortal"})
     np.testing.assert_allclose(got["estimate"], alone["estimate"], rtol=1e-7)
     np.testing.assert_allclose(got["std_error"], alone["std_error"], rtol=1e-3)
-    assert pick(
-        totals(model.rewards(at={"club": "immortal"})), outcome_state="total"
-    ) == pytest.approx(49.5)
-    with pytest.warns(tidydtms.DtmsWarning, match="are arbitrary"):
+    with warns("100% .* still be alive"):
+        immortal = totals(model.rewards(at={"club": "immortal"}))
+    assert pick(immortal, outcome_state="total") == pytest.approx(49.5)
+    with warns("FitWarning: .*are arbitrary", "still be alive", "standard error of lexp"):
         model.rewards()
 
 
 def test_an_empty_cell_costs_only_what_needs_it(df):
     df = df.query("not (sex == 'male' and educ == 'high')")
-    with pytest.warns(tidydtms.DtmsWarning, match="no transition has educ=high and sex=male"):
+    with warns("A cell is empty: no transition has educ=high and sex=male"):
         model = df.dtms.fit("age + sex * educ")
     merged = df.assign(both=df["sex"].astype(str) + df["educ"].astype(str)).dtms.fit("age + both")
     assert_same(
         model.rewards(at={"sex": "male", "educ": "low"}), merged.rewards(at={"both": "malelow"})
     )
-    with pytest.warns(tidydtms.DtmsWarning, match="'sex=male, educ=high' cannot be estimated"):
+    with warns("'sex=male, educ=high' cannot be estimated"):
         table = model.rewards(by=["sex", "educ"], initial={"none": 1})
     assert table["estimate"].isna().equals(table["group"] == "sex=male, educ=high")
 
@@ -254,6 +282,7 @@ def test_clusters_of_weight_zero_stay_in_a_stratified_design(df):
     )
 
 
+@warns("initial shares")
 def test_tiny_data():
     lone = panel("0:a 1:a 2:a 3:a 4:dead").dtms.fit("1", cov="model")
     assert lone.rewards(close="open")["estimate"][0] == pytest.approx(3.5)

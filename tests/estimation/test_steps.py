@@ -9,10 +9,9 @@ import pytest
 from scipy.special import softmax
 
 from tests import designs
-from tests.helpers import assert_same, quiet
+from tests.helpers import assert_same
 from tidydtms._tables.result import resolve
 
-pytestmark = quiet
 OPTIONS = {"step": 0.5, "gaps": "bridge", "deaths": "exact", "alive_until": "closes"}
 
 

@@ -34,6 +34,28 @@ def test_terms_mean_what_they_say(df, term, plain):
     np.testing.assert_allclose(one, other)
 
 
+@pytest.mark.parametrize(("transform", "ddof"), [("scale", 1), ("standardize", 0)])
+def test_a_scale_is_the_standard_deviation_over_transitions(df, transform, ddof):
+    scaled, plain = (
+        df.dtms.fit(term).coefficients().query("term == @term")["estimate"]
+        for term in (f"{transform}(drinks)", "drinks")
+    )
+    deviation = df.dtms.transitions()["drinks"].std(ddof=ddof)
+    np.testing.assert_allclose(scaled / plain, [deviation] * 3, rtol=1e-8)
+
+
+def test_fits_of_one_formula_share_nothing_that_they_learn(df):
+    def fit(frame, cut):
+        return frame.dtms.fit("center(age) + I(drinks > cut) + educ")
+
+    young = df.query("age < 80 and educ != 'low'")
+    first = fit(df, 3)
+    before = first.probabilities()
+    plain = young.assign(heavy=young["drinks"] > 5).dtms.fit("age + heavy + educ")
+    assert fit(young, 5).loglik == pytest.approx(plain.loglik)
+    assert first.probabilities(exit_age=before["age"].max() + 1).equals(before)
+
+
 def test_a_function_that_holds_its_frame_does_not_keep_it_alive(df):
     def job():
         frame = df.copy()

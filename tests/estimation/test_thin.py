@@ -8,9 +8,8 @@ from scipy.special import log_softmax
 
 import tidydtms
 from tests import designs
-from tests.helpers import assert_same, on_dask, panel, pick, quiet, silence, totals
+from tests.helpers import assert_same, on_dask, panel, pick, totals, warns
 
-pytestmark = quiet
 NESTED = ["age", "age + sex", "age + I(age**2) + sex", "bs(age, df=5) + sex"]
 
 
@@ -26,10 +25,14 @@ def thin_panel(seed, bridged):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_every_model_fits_at_least_as_well_as_those_within_it(seed, bridged):
     df, options = thin_panel(seed, bridged)
-    logliks = [df.dtms.fit(f"origin * ({terms})", **options).loglik for terms in NESTED]
+    lost = ["too few values of 'age'"] if (seed, bridged) == (3, False) else []
+    with warns("Separation", *lost):
+        logliks = [df.dtms.fit(f"origin * ({terms})", **options).loglik for terms in NESTED]
     assert (np.diff(logliks) > -0.01).all()
-    for terms in NESTED:
-        table = df.dtms.fit(f"origin * ({terms})", penalty=1, **options).rewards()
+    with warns(*lost):
+        models = [df.dtms.fit(f"origin * ({terms})", penalty=1, **options) for terms in NESTED]
+    for model in models:
+        table = model.rewards(close="stop")
         assert (table["std_error"] < (table["age_end"] - table["age_start"]) / 2).all()
         assert table["estimate"].notna().all()
 
@@ -45,7 +48,7 @@ def test_a_maximum_at_infinity_is_as_high_as_a_general_optimiser_gets():
     def loss(beta):
         return -log_softmax(np.outer(x @ beta, [0, 1]), axis=1)[np.arange(len(x)), moved].sum()
 
-    with pytest.warns(tidydtms.DtmsWarning, match="Separation.*penalty=1"):
+    with warns("Separation.*penalty=1"):
         model = rows.dtms.fit(absorbing="mild")
     share, count = moved[age == 0].mean(), (age == 0).sum()
     assert model.loglik == pytest.approx(
@@ -54,6 +57,7 @@ def test_a_maximum_at_infinity_is_as_high_as_a_general_optimiser_gets():
     assert model.loglik >= -optimize.minimize(loss, np.zeros(3)).fun - 1e-8
 
 
+@warns("Separation")
 def test_mvad_reaches_the_likelihood_of_nnet(shared):
     wide = shared("data/mvad.csv")
     df = (
@@ -72,47 +76,50 @@ def late_onset(df):
 
 
 def test_a_state_that_is_seen_only_at_some_ages(late_onset, tmp_path):
-    with pytest.warns(tidydtms.DtmsWarning, match="'origin' is seen at too few values of 'age'"):
+    with warns("'origin' is seen at too few values of 'age'.* are left out", "Separation"):
         model = late_onset.dtms.fit("origin * bs(age, df=6)")
-    with pytest.warns(tidydtms.DtmsWarning, match="are NaN.*from 'severe' at '50'") as caught:
+    with warns("are NaN.*from 'severe' at '50'") as caught:
         table = model.probabilities()
     assert len(caught) == 1
     unknown = table[table["estimate"].isna()]
     assert set(unknown["origin"]) == {"severe"}
     assert 60 < unknown["age"].max() < 80
     tidydtms.save(model.chain(), tmp_path / "chain.parquet")
-    years = tidydtms.load(tmp_path / "chain.parquet").rewards(from_age=[50, 85])
+    with warns("are NaN"):
+        years = tidydtms.load(tmp_path / "chain.parquet").rewards(from_age=[50, 85])
     assert years.query("from_age == 85 and initial_state != 'total'")["std_error"].notna().all()
     assert years.query("from_age == 50 and initial_state == 'severe'")["estimate"].isna().all()
     with pytest.raises(tidydtms.DtmsError, match="cannot be simulated"):
         model.simulate(5, initial={"severe": 1})
-    penalised = late_onset.dtms.fit("origin * bs(age, df=6)", penalty=1).rewards()
+    with warns("rest on the penalty alone"):
+        penalised = late_onset.dtms.fit("origin * bs(age, df=6)", penalty=1).rewards()
     assert totals(penalised)["std_error"].max() < 1
 
 
 def test_a_state_that_is_seen_only_at_one_value_of_a_covariate(df):
     df["drinks"] = df["drinks"].mask(df["state"] == "severe", 2)
-    model, without = (
-        df.dtms.fit("age + origin * drinks"),
-        "age + drinks + I(drinks * (origin == 'mild'))",
-    )
+    with warns("too few values of 'drinks'.* is left out"):
+        model = df.dtms.fit("age + origin * drinks")
+    without = "age + drinks + I(drinks * (origin == 'mild'))"
     assert_same(
         model.rewards(at={"drinks": 2}), df.dtms.fit(without).rewards(at={"drinks": 2}), rtol=1e-6
     )
-    assert totals(model.rewards(at={"drinks": 9}))["estimate"].isna().all()
+    with warns("are NaN"):
+        assert totals(model.rewards(at={"drinks": 9}))["estimate"].isna().all()
     with pytest.raises(tidydtms.DtmsError, match="collinear"):
         df.assign(twice=2 * df["age"]).dtms.fit("origin * age + origin:twice")
 
 
 def test_in_a_saturated_model_the_penalty_adds_one_transition_to_each_cell_in_pooled_shares():
     df = panel(*["0:a 1:a"] * 7, *["0:a 1:dead"] * 2).assign(club=lambda t: t["id"] <= 3)
-    with silence():
-        model = df.dtms.fit("club", penalty=1, cov="model", close="stop")
-    table = model.probabilities(by="club").query("destination == 'dead'")
+    model = df.dtms.fit("club", penalty=1, cov="model", close="stop")
+    table = model.probabilities(by="club", initial={"a": 1}).query("destination == 'dead'")
     share = 2.5 / 10  # 2 deaths in 9 transitions, and a half on each count
     np.testing.assert_allclose(table["estimate"], [(2 + share) / 7, share / 4])
     assert model.loglik == pytest.approx(np.log([2.25 / 7, 4.75 / 7, 3.75 / 4]) @ [2, 4, 3])
-    clustered = df.dtms.fit("club", penalty=1, close="stop").probabilities(by="club")
+    with warns("only 9 clusters"):
+        model = df.dtms.fit("club", penalty=1, close="stop")
+    clustered = model.probabilities(by="club", initial={"a": 1})
     from_the_prior = np.sqrt(share / 4 * (1 - share / 4)) / 4
     assert pick(clustered, "std_error", club=True, destination="dead") > from_the_prior
 
@@ -157,28 +164,27 @@ def test_the_penalty_moves_a_well_determined_result_by_under_a_fifth_of_its_erro
 
 def test_the_penalty_does_not_shorten_life_in_a_flexible_model():
     df = tidydtms.datasets.cognition(n=300)
-    plain, penalised = (
-        totals(df.dtms.fit("origin * bs(age, df=5)", penalty=p).rewards()).iloc[-1] for p in (0, 1)
-    )
+    with warns("Separation", "are arbitrary"):
+        plain = totals(df.dtms.fit("origin * bs(age, df=5)").rewards()).iloc[-1]
+    penalised = totals(df.dtms.fit("origin * bs(age, df=5)", penalty=1).rewards()).iloc[-1]
     assert abs(penalised["estimate"] - plain["estimate"]) < penalised["std_error"] / 3
 
 
 def test_the_bootstrap_doubts_what_rests_on_the_penalty_alone():
     df = panel(*["0:a 1:a 2:b 3:b", "0:a 1:a 2:b 3:a", "0:a 1:dead", "0:a 1:b 2:dead"] * 10)
-    model = df.dtms.fit("origin * C(age)", penalty=1, close="stop")
-    with silence():
-        errors = [
-            pick(m.probabilities(), "std_error", age=0, origin="b", destination="b")
-            for m in (model.bootstrap(200, rng=1), model.bootstrap(200, method="normal", rng=1))
-        ]
+    with warns("rest on the penalty alone"):
+        model = df.dtms.fit("origin * C(age)", penalty=1, close="stop")
+    errors = [
+        pick(m.probabilities(), "std_error", age=0, origin="b", destination="b")
+        for m in (model.bootstrap(200, rng=1), model.bootstrap(200, method="normal", rng=1))
+    ]
     assert errors[0] == pytest.approx(errors[1], rel=0.25)
 
 
 def test_the_bootstrap_keeps_the_penalty():
     df, _ = thin_panel(1, False)
     model = df.dtms.fit("origin * age", penalty=1)
-    with silence():
-        errors = model.bootstrap(40, rng=1).coefficients()["std_error"]
+    errors = model.bootstrap(40, rng=1).coefficients()["std_error"]
     assert (errors < 3 * model.coefficients()["std_error"]).all()
     assert "Penalty" in model.summary()
 
@@ -186,10 +192,10 @@ def test_the_bootstrap_keeps_the_penalty():
 def test_a_wild_error_is_a_warning_that_the_penalty_settles(df):
     doomed = df["id"].isin(df.loc[df["state"] == "dead", "id"])
     df["club"] = ~doomed & (df["id"] % 5 == 0)
-    with pytest.warns(tidydtms.DtmsWarning, match="more than its ages, 50-110, allow.*penalty=1"):
+    wild = "more than its ages, 50-110, allow.*penalty=1"
+    with warns(wild, "Separation", "are arbitrary", "still be alive"):
         df.dtms.fit("age + club").rewards()
-    with silence():
-        assert df.dtms.fit("age + club", penalty=1).rewards()["std_error"].max() < 5
+    assert df.dtms.fit("age + club", penalty=1).rewards()["std_error"].max() < 5
 
 
 def test_bad_penalties_and_failures_are_named(df, monkeypatch):
