@@ -145,3 +145,10 @@ def test_checks_and_odds_ratios_are_drawn(model):
     assert "sex, male / female" in words(figure)
     with pytest.raises(tidydtms.DtmsError, match="no result table"):
         model.anova().dtms.plot()
+
+
+def test_each_stacked_bar_starts_where_those_before_it_end(model):
+    table = totals(model.rewards())
+    bars = table.dtms.plot(kind="stacked").axes[0].patches
+    ends = [bar.get_x() + bar.get_width() for bar in bars]
+    np.testing.assert_allclose(ends, table["estimate"][:3].cumsum())

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 
 import tidydtms
-from tests.helpers import assert_same, long_table, quiet, silence, totals
+from tests.helpers import assert_same, long_table, totals, warns
 
-pytestmark = quiet
 STATES = ["well", "ill", "dead"]
 MATRIX = pd.DataFrame([[0.9, 0.07, 0.03], [0.1, 0.7, 0.2], [0, 0, 1]], STATES, STATES)
 GENERATOR = pd.DataFrame([[-0.17, 0.15, 0.02], [1.1, -1.25, 0.15]], STATES[:2], STATES)
@@ -24,10 +24,9 @@ def test_one_matrix_and_a_horizon():
     alive = [np.linalg.matrix_power(MATRIX, k)[0, :2].sum() for k in range(81)]
     table = long_table(MATRIX.to_numpy()[None], [0], STATES)
     for form in (table, MATRIX, MATRIX[:2], MATRIX.reset_index(), MATRIX.iloc[:, ::-1]):
-        with pytest.warns(tidydtms.DtmsWarning, match="one interval, 80 long.*step=1"):
+        with warns("one interval, 80 long.*step=1"):
             tidydtms.from_probabilities(form, exit_age=80)
-        with silence():
-            chain = tidydtms.from_probabilities(form, exit_age=80, step=1)
+        chain = tidydtms.from_probabilities(form, exit_age=80, step=1)
         assert life(chain) == pytest.approx(sum(alive) - (alive[0] + alive[-1]) / 2)
 
 
@@ -50,8 +49,7 @@ def test_life_from_rates_is_the_closed_form(step, tmp_path):
     table = pd.DataFrame({"age": ages, "origin": "alive", "destination": "dead", "rate": rate})
     alive = np.exp(-np.cumsum([0, *np.diff(ages) * rate[:4]]))
     expected = [(-np.diff(alive, append=0) / rate).sum(), 1 / 0.17]
-    with silence():
-        chain = tidydtms.from_rates(table, close="open", step=step, cov=np.eye(5) * 1e-4)
+    chain = tidydtms.from_rates(table, close="open", step=step, cov=np.eye(5) * 1e-4)
     tidydtms.save(chain, tmp_path / "chain.parquet")
     for each in (chain, tidydtms.load(tmp_path / "chain.parquet")):
         np.testing.assert_allclose(life(each, from_age=[65, 85]), expected, rtol=1e-12)
@@ -61,12 +59,11 @@ def test_life_from_rates_is_the_closed_form(step, tmp_path):
 @pytest.mark.parametrize("width", [1, 2, 5])
 def test_rates_with_short_episodes(width):
     years = np.linalg.inv(-GENERATOR.iloc[:, :2])[0]
-    with pytest.warns(tidydtms.DtmsWarning, match=r"two moves.* [4-8]\d% .*`step`") as caught:
+    with warns(r"two moves.* [4-8]\d% .*`step`") as caught:
         chain = tidydtms.from_rates(GENERATOR, exit_age=width, close="open", step=width)
     assert life(chain) == pytest.approx(years.sum(), rel=1e-12)
     parts = int(re.search(r"such as 1/(\d+)", str(caught[0].message))[1])
-    with silence():
-        chain = tidydtms.from_rates(GENERATOR, exit_age=width, close="open", step=1 / parts)
+    chain = tidydtms.from_rates(GENERATOR, exit_age=width, close="open", step=1 / parts)
     table = totals(chain.rewards(["lexp", "mdur", "lrsk"])).query("outcome_state == 'ill'")
     assert table["estimate"].iloc[0] == pytest.approx(years[1], rel=1e-10)
     np.testing.assert_allclose(table["estimate"][1:], [1 / 1.25, 0.15 / 0.17], rtol=0.02)
@@ -79,7 +76,7 @@ def test_an_open_interval_needs_rows_for_all_that_its_repeats_reach():
         tidydtms.from_probabilities(table, absorbing="dead", close="open")
     table.loc[3] = (65, "idle", "dead", 1)
     chain = tidydtms.from_probabilities(
-        table[1:], absorbing="dead", close="open", initial={"idle": 1}
+        table[1:], absorbing="dead", close="open", initial={"idle": 1}, exit_age=66
     )
     known = chain.rewards().groupby("initial_state")["estimate"].count()
     assert known[known > 0].index.tolist() == ["idle", "total"]
@@ -125,9 +122,8 @@ def abridged():
 @pytest.mark.parametrize("columns", ["qx ax", "mx ax", "lx ax", "lx Lx", "qx mx lx Lx"])
 def test_published_tables(abridged, columns):
     table = abridged[["Age", *columns.split()]]
-    with silence():
-        for form in (table, table.set_index("Age").rename(columns={"qx": "nqx", "ax": "a(x)"})):
-            assert life(tidydtms.from_life_table(form)) == pytest.approx(abridged["Lx"].sum() / 1e5)
+    for form in (table, table.set_index("Age").rename(columns={"qx": "nqx", "ax": "a(x)"})):
+        assert life(tidydtms.from_life_table(form)) == pytest.approx(abridged["Lx"].sum() / 1e5)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +136,7 @@ def test_published_tables(abridged, columns):
     ],
 )
 def test_without_ax_the_assumption_is_said(abridged, columns, assumed):
-    with pytest.warns(tidydtms.DtmsWarning, match=f"no 'ax'.*{assumed}"):
+    with warns(f"no 'ax'.*{assumed}"):
         chain = tidydtms.from_life_table(abridged[["Age", *columns.split()]])
     assert life(chain) == pytest.approx(abridged["Lx"].sum() / 1e5, abs=0.1)
 
@@ -151,7 +147,7 @@ def test_a_table_that_ends_with_a_closed_group(abridged):
         assert life(chain) == pytest.approx(abridged["Lx"][:-1].sum() / 1e5)
         numeric = abridged[columns][:-1].assign(age=[0, 1, *range(5, 85, 5)])
         assert life(tidydtms.from_life_table(numeric, exit_age=85)) == pytest.approx(life(chain))
-    with pytest.warns(tidydtms.DtmsWarning, match="taken as the open interval.*`exit_age`"):
+    with warns("taken as the open interval.*`exit_age`"):
         tidydtms.from_life_table(numeric[:5].assign(ax=[0.5, 2, 2.5, 2.5, None]))
     for table, message in [
         (abridged.replace("5-9", "05-Sep"), "'05-Sep' is not an age"),
@@ -173,5 +169,68 @@ def test_a_group_does_not_depend_on_the_others(tmp_path):
     alone = tidydtms.from_life_table(men, by="sex")
     for verb in (lambda c: c.rewards("mais", timing="end"), lambda c: c.moments(discount=0.03)):
         assert_same(verb(both).query("sex == 'm'"), verb(alone))
-    with pytest.warns(tidydtms.DtmsWarning, match="300% for each.*0.03"):
+    with warns("300% for each.*0.03"):
         alone.rewards(discount=3)
+
+
+def test_age_groups_that_share_their_limits():
+    table = pd.DataFrame({"qx": [0.2, 0.5], "mx": [0.2 / 4.5, 0.5 / 3.75], "ax": 2.5})
+    for labels in (["75-80", "80-85"], ["75-79", "80-84"]):
+        chain = tidydtms.from_life_table(table.assign(age=labels), close="stop")
+        assert life(chain) == pytest.approx(4.5 + 0.8 * 3.75)
+
+
+def test_the_open_interval_follows_gompertz():
+    def survival(years):
+        return np.exp(-0.05 / 0.1 * np.expm1(0.1 * years))
+
+    table = pd.DataFrame({"age": [80, 81, 82], "lx": survival(np.arange(3))})
+    with warns("went on rising"):
+        chain = tidydtms.from_life_table(table)
+    expected = scipy.integrate.quad(survival, 2, 60)[0] / survival(2)
+    assert life(chain, from_age=82) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_cov_that_ignores_the_sum_is_that_of_shares():
+    table = long_table(np.array([[[0.8, 0.2]]]), [0], ["alive", "dead"])
+    with warns("DataWarning.*shares of their sum"):
+        chain = tidydtms.from_probabilities(table, cov=np.diag([1e-4, 4e-4]), exit_age=1)
+    # The share a / (a + b) has the slopes b and -a where a + b is 1.
+    expected = np.hypot(0.2 * 0.01, 0.8 * 0.02)
+    np.testing.assert_allclose(chain.probabilities()["std_error"], expected)
+
+
+def test_a_rate_of_staying_must_balance_the_others():
+    with pytest.raises(tidydtms.DtmsError, match="ill -> ill at age 0 is not minus the sum"):
+        tidydtms.from_rates(GENERATOR.replace(-1.25, -1.1), exit_age=1)
+
+
+def test_a_dense_cov_of_rates_over_groups_ages_and_steps():
+    """Against central differences of the years in each state, from the matrix exponential."""
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(0.01, 0.05, (2, 2, 2, 3))  # [group, age, origin, destination]
+    moves = np.broadcast_to(~np.eye(2, 3, dtype=bool), rates.shape)
+
+    def years(values):
+        full = np.zeros(rates.shape)
+        full[moves] = values
+        found = []
+        for of_group in full:
+            alive, total = np.array([1.0, 0]), 0
+            for leaving, length in zip(of_group, (1, 3), strict=True):
+                generator = leaving[:, :2] - np.diag(leaving.sum(axis=1))
+                later = alive @ scipy.linalg.expm(generator * length)
+                total, alive = total + (later - alive) @ np.linalg.inv(generator), later
+            found += [*total, total.sum()]
+        return np.array(found)
+
+    parts = (long_table(r, [60, 61], STATES, "rate") for r in rates)
+    table = pd.concat(part.assign(sex=sex) for sex, part in zip("fm", parts, strict=True))
+    loadings = rng.normal(0, 1e-3, (16, 16))
+    slopes = [(years(rates[moves] + d) - years(rates[moves] - d)) * 50 for d in loadings.T / 100]
+    chain = tidydtms.from_rates(
+        table[moves.ravel()], cov=loadings @ loadings.T, by="sex", exit_age=64, step=0.25
+    )
+    found = totals(chain.rewards())
+    np.testing.assert_allclose(found["estimate"], years(rates[moves]))
+    np.testing.assert_allclose(found.dtms.cov(), np.transpose(slopes) @ slopes, rtol=1e-5)

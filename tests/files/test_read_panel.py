@@ -7,7 +7,7 @@ import pytest
 import rdata
 
 import tidydtms
-from tests.helpers import quiet
+from tests.helpers import warns
 
 CLEAN = "id,age,state,w\n007,50.5,None,1.25\n007,51.5,Légère,\n7,60,None,2\n7,61.25,dead,0.5\n"
 EXPECTED = pd.DataFrame(
@@ -37,6 +37,12 @@ FORMS = {
     "header twice": CLEAN.replace("7,60", "id,age,state,w\n7,60").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
+WARNINGS = {
+    "code page, decimal commas": ["DataWarning.*read as cp1252"],
+    "padded title, note": ["DataWarning.*'Source: simulated'.*left out"],
+    "units row": ["DataWarning.*'years'.*left out"],
+    "total row": ["DataWarning.*'Total'.*left out"],
+}
 
 
 def read(folder, data, **options):
@@ -44,10 +50,10 @@ def read(folder, data, **options):
     return tidydtms.read_panel(folder / "panel.csv", **options)
 
 
-@quiet
 @pytest.mark.parametrize("form", FORMS)
 def test_text_as_people_save_it(tmp_path, form):
-    pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]), EXPECTED)
+    with warns(*WARNINGS.get(form, [])):
+        pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]), EXPECTED)
 
 
 def test_a_guessed_code_page_is_reported(tmp_path):
@@ -110,3 +116,8 @@ def test_value_labels(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:50])
     with pytest.raises(tidydtms.DtmsError, match=f"Cannot read .*a.{kind}"):
         tidydtms.read_panel(path)
+
+
+def test_another_column_shows_the_decimal_mark(tmp_path):
+    for age, pay in [("50,5", 1234), ("50.5", 1.234)]:
+        assert read(tmp_path, f"id\tage\tpay\n1\t{age}\t1.234\n".encode())["pay"][0] == pay

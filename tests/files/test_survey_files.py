@@ -1,5 +1,6 @@
 """Reading keeps what each column means, and loads only what is asked for."""
 
+import datetime
 import shutil
 import subprocess
 
@@ -174,3 +175,20 @@ def test_a_few_dates_are_categories(df, tmp_path):
     assert read_panel(tmp_path / "a.csv").dtms.fit(formula).loglik == pytest.approx(
         df.dtms.fit(formula).loglik
     )
+
+
+def test_the_months_of_spss(tmp_path):
+    import pyreadstat
+
+    month = pd.DataFrame({"month": [datetime.date(1961, 1, 1)]})
+    pyreadstat.write_sav(month, tmp_path / "a.sav", variable_format={"month": "MOYR8"})
+    assert read_panel(tmp_path / "a.sav")["month"][0] == pd.Timestamp("1961-01-01")
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_a_range_of_missing_codes_in_r(tmp_path):
+    script = """d = data.frame(id = 1:4)
+    d$kids = structure(c(-9, -1, 0, 2), na_range = c(-9, -1), class = "haven_labelled")
+    saveRDS(d, "a.rds")"""
+    subprocess.run(["Rscript", "-e", script.replace("\n", ";")], check=True, cwd=tmp_path)
+    assert read_panel(tmp_path / "a.rds")["kids"].isna().tolist() == [True, True, False, False]
