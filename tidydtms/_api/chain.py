@@ -11,7 +11,6 @@ from tidydtms._api.analyses import Analyses
 from tidydtms._chain.data import ChainData
 from tidydtms._chain.from_fit import ProfileOptions
 from tidydtms._core.errors import OptionError, listing
-from tidydtms._core.labels import range_text
 from tidydtms._scenarios.calibrate import calibrate
 from tidydtms._scenarios.scale import scale
 from tidydtms._supplied.life_table import chain_from_life_table
@@ -24,8 +23,8 @@ Close = Literal["exit", "stop", "open"]
 class Chain(Analyses):
     """Transition probabilities and initial shares for some groups, with their joint uncertainty.
 
-    It comes from `Model.chain`, `from_probabilities`, `from_rates`,
-    `from_life_table` or `load`, and has the verbs of a model; `scale` and `calibrate` give new chains.
+    A chain comes from `Model.chain`, `from_probabilities`, `from_rates`, `from_life_table` or
+    `load`. It has the verbs of a model, and `scale` and `calibrate` make new chains from it.
 
     Examples
     --------
@@ -41,7 +40,7 @@ class Chain(Analyses):
     __module__ = "tidydtms"
 
     def __init__(self, _data: ChainData, /) -> None:
-        self._data = _data
+        self._data = _data.with_errors()
 
     def _chain(self, profile: ProfileOptions) -> ChainData:
         if profile:
@@ -52,16 +51,16 @@ class Chain(Analyses):
         return self._data
 
     def scale(self, factors: Mapping[tuple[Any, Any], float], ages: Any = None) -> Chain:
-        """A chain in which the odds of some moves, against staying, are multiplied.
+        """Return a chain in which the odds of some moves, against staying, are multiplied.
 
-        It keeps its covariance with this one, so `concat` can join the two for a contrast.
+        The new chain keeps its covariance with this one, so `concat` can join them for a contrast.
 
         Parameters
         ----------
         factors : mapping
             `{(origin, destination): factor}`; 0.8 is a fifth less, and 0 ends the move.
         ages : (float, float), optional
-            From the first age to before the second; by default all.
+            The factors hold from the first age to just before the second; by default, at all ages.
 
         Examples
         --------
@@ -74,24 +73,26 @@ class Chain(Analyses):
         return Chain(scale(self._data, factors, ages))
 
     def calibrate(self, life_table: pd.DataFrame, shares: pd.DataFrame | None = None) -> Chain:
-        """A chain whose survival is that of a life table, which is taken as known.
+        """Return a chain whose survival is that of a life table, which is taken as known.
 
-        At each age, the log odds of absorption in all states get the one shift that does so. Living
-        moves, and causes of death, keep their proportions.
+        At each age, one number is added to the log odds of absorption in all states, so that the
+        cohort has the table's deaths. Living moves, and causes of death, keep their proportions.
 
         Parameters
         ----------
         life_table : DataFrame
-            `age` and `qx`, `mx` or `lx`, as for `from_life_table`; interpolated in logs where the
-            grids differ. Columns named like `by` variables pick each group's rows.
+            `age` and `qx`, `mx` or `lx`, as for `from_life_table`. Where the grids differ, log
+            survival is interpolated. Columns named like `by` variables pick each group's rows.
         shares : DataFrame, optional
-            `by` columns and `share`, at the base age. Groups with the same rows of the table are then
-            matched together, and keep their differences. Otherwise each is matched, with a warning.
+            The `by` columns, and each group's `share` at the base age. Groups with the same rows of
+            the life table are then matched together, and keep their differences. Without `shares`,
+            each of those groups is matched on its own, with a warning.
 
         Examples
         --------
         >>> import numpy as np, pandas as pd, tidydtms
-        >>> table = pd.DataFrame({"age": range(50, 110), "mx": 0.004 * np.exp(0.09 * np.arange(60))})
+        >>> rates = 0.004 * np.exp(0.09 * np.arange(60))
+        >>> table = pd.DataFrame({"age": range(50, 110), "mx": rates})
         >>> life = tidydtms.datasets.cognition().dtms.fit().chain().calibrate(table).rewards()
         >>> life["std_error"].tolist()[-1]
         0.0
@@ -102,20 +103,7 @@ class Chain(Analyses):
         return self._chain(profile)
 
     def __repr__(self) -> str:
-        data = self._data
-        errors = "delta method" if data.blocks else "not known"
-        if data.replicated:
-            errors = "bootstrap" if data.blocks[0].scaling is None else "replicate weights"
-        facts = {
-            "states": f"{listing(data.states.living, 50)}; absorbing: "
-            f"{listing(data.states.absorbing, 50) or 'none'}",
-            "ages": f"{range_text(data.edges[0], data.edges[-1])} in {len(data.edges) - 1} intervals, "
-            f"close={data.close!r}",
-            "groups": listing(group.label for group in data.groups),
-            "uncertainty": errors,
-        }
-        kinds = sum(len(group.members or ()) for group in data.groups)
-        facts |= {"averaged": f"over {kinds:,} kinds of people"} if kinds else {}
+        facts = self._data.facts()
         return "\n".join(["Chain", *(f"  {name:<11}  {fact}" for name, fact in facts.items())])
 
 
@@ -131,14 +119,14 @@ def from_probabilities(
     close: Close = "stop",
     step: float | None = None,
 ) -> Chain:
-    """A chain from a table of transition probabilities, on any grid of ages.
+    """Make a chain from a table of transition probabilities, on any grid of ages.
 
     Parameters
     ----------
     df : DataFrame
         `age` (the start of the interval), `origin`, `destination`, and `probability` or `estimate`.
-        Rows that are left out are 0. Sums within 0.02 of one are rescaled. Or one matrix from age 0,
-        with origins down and destinations across.
+        Rows that are left out are 0, and sums within 0.02 of one are rescaled. It may also be a
+        single matrix, with origins down and destinations across, which holds from age 0.
     cov : array or DataFrame, optional
         The covariance of the probabilities, in the order of the rows.
     by : column name or list, optional
@@ -160,9 +148,8 @@ def from_probabilities(
     Examples
     --------
     >>> import pandas as pd, tidydtms
-    >>> table = pd.DataFrame(
-    ...     {"age": 0, "origin": "alive", "destination": ["alive", "dead"], "probability": [0.8, 0.2]}
-    ... )
+    >>> moves = {"age": 0, "origin": "alive", "destination": ["alive", "dead"]}
+    >>> table = pd.DataFrame(moves).assign(probability=[0.8, 0.2])
     >>> chain = tidydtms.from_probabilities(table, exit_age=1, close="open")
     >>> print(chain.rewards()["estimate"][0].round(6))
     4.5
@@ -183,17 +170,19 @@ def from_rates(
     close: Close = "stop",
     step: float | None = None,
 ) -> Chain:
-    """A chain from transition rates that are constant within each interval.
+    """Make a chain from transition rates that are constant within each interval.
 
-    As `from_probabilities`, with a column `rate` per unit of age; `cov` is that of the rates. Rows
-    for staying are not needed. The probabilities come from the matrix exponential, and moves are
-    timed so that total life is exact on any grid. `step` divides the intervals into equal parts of
-    at most that length, which episodes and risks need where states are soon left.
+    The arguments are those of `from_probabilities`, but `df` has a column `rate`, per unit of age,
+    and `cov` is the covariance of the rates. Rows for staying are not needed. The probabilities
+    come from the matrix exponential, and moves are timed so that total life is exact on any grid.
+    `step` divides the intervals into equal parts of at most that length. Episodes and risks need
+    such a finer grid where people soon leave a state.
 
     Examples
     --------
     >>> import pandas as pd, tidydtms
-    >>> table = pd.DataFrame({"age": [60, 65], "origin": "alive", "destination": "dead", "rate": 0.02})
+    >>> moves = {"age": [60, 65], "origin": "alive", "destination": "dead"}
+    >>> table = pd.DataFrame(moves).assign(rate=0.02)
     >>> print(tidydtms.from_rates(table).probabilities()["estimate"][0].round(4))
     0.9048
     """
@@ -212,14 +201,15 @@ def from_life_table(
     exit_age: float | None = None,
     close: Close = "stop",
 ) -> Chain:
-    """A chain from a life table, with the states "alive" and "dead".
+    """Make a chain from a life table, with the states "alive" and "dead".
 
     Parameters
     ----------
     df : DataFrame
-        `age`, as numbers or labels such as "1-4" and "110+"; `qx`, or else `mx` or `lx`; and `ax`,
-        the time that those who die live in the interval, or else `Lx`. Without those, a warning
-        says what is assumed. The last, open interval has `qx` 1 and is `2 * ax` long.
+        It has `age`, as numbers or as labels such as "1-4" and "110+", and `qx`, or else `mx` or
+        `lx`. The time that those who die live in the interval comes from `ax`, or else from `Lx`;
+        without either, a warning says what is assumed. The last, open interval has `qx` 1 and is
+        `2 * ax` long.
     prevalence : column name, list, or DataFrame, optional
         Shares of the living, which become states in place of "alive", so that `lexp` is that of
         Sullivan's method. A single column "ill" gives the states "not ill" and "ill". A frame

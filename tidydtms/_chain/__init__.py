@@ -1,1 +1,1 @@
-"""Transition probabilities on an age grid: their form, how a fit gives them, and how they vary."""
+"""Transition probabilities on a grid of ages: how a fit gives them, and how errors follow them."""

@@ -1,37 +1,74 @@
-"""`average`: each group as a mixture of people."""
+"""`average`: each group as a mixture of people, and the sampling error of who those people are.
+
+An average has two sources of error. The coefficients are estimated, and so are the shares `w` in
+which the kinds of people make up the population. The two are correlated, as they come from one
+sample. (A population that the user supplies is taken as known.)
+
+Each share is a weighted total over the sample, and `fit.errors.totals` gives the joint error of any
+such totals and the coefficients. Replicates that were refitted use one total for each share. Under
+the delta method that would cost the cube of the number of members, so fewer totals are used:
+
+1. A result depends on the shares only through sums of `w f`, where `f` is a smooth function of a
+   member's probabilities, such as its life expectancy.
+2. Take a matrix `F` [member, total] whose columns nearly span such functions, scaled so that
+   `F' diag(w) F = I`. Its columns are a constant and the leading principal components of the
+   members' flows between states. Each initial state has its own `F`.
+3. Find the errors `e` of the few totals `F' w`, and give the shares the errors `diag(w) F e`. For
+   any `f = F c`, the sum of `w f` then has the error `c' e`, which is its true error.
+
+Where the members are few, `F` is square and nothing is approximated. Normal draws use the same
+totals as the delta method. `evaluation.py` carries both sources of error through to the results.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._chain.data import ChainData, Group, Members, Variation
-from tidydtms._chain.evaluation import cohort_probabilities
+from tidydtms._chain.data import Members, check_room
 from tidydtms._chain.grid import Grid
 from tidydtms._chain.population import Population, observed, supplied
-from tidydtms._chain.profiles import Profile, Profiles, Shares, one_chain_each, usual_shares
+from tidydtms._chain.profiles import (
+    Profile,
+    Profiles,
+    ShareErrors,
+    Shares,
+    known_shares,
+    usual_shares,
+)
 from tidydtms._core.arrays import Array, Matrix, blocks, ratio
 from tidydtms._core.errors import DtmsError, check_choice, check_limit
-from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitFit, warn_of_arbitrary
-from tidydtms._models.protocols import parameter_rows
 
-_ENTRIES = 1 << 21
+_MOST_TOTALS = 30
+"""The most columns of `F`, for the people who start in one state."""
+_FLOW_AGES = 12
+"""`F` is built from the members' flows at this many ages, spread evenly over the grid."""
+_FLOW_GROUPS = 4
+"""If the same people are put into many groups, `F` uses their flows in at most this many."""
+_ENTRIES = 1 << 20
+"""Members are taken in blocks whose largest array has about this many entries."""
 
 
 def averaged(
     fit: Fit, profiles: Profiles, grid: Grid, ages: Array, options: Mapping[str, Any]
-) -> tuple[list[Group], Uncertainty]:
+) -> tuple[Shares, list[Members]]:
+    """Return each group's initial shares [member, living state], and its members.
+
+    If `by` and `at` set every covariate, all of a group share one chain. There are then no members,
+    and the shares are [living state].
+    """
     average = options["average"]
     if isinstance(average, pd.DataFrame):
         populations = [supplied(fit, profiles, average)] * len(profiles.groups)
-        if populations[0].shares.shape[1] > 1 and options.get("initial") is not None:
+        if populations[0].has_states and options.get("initial") is not None:
             raise DtmsError("Give `initial`, or a column 'state' in `average`, but not both.")
     else:
         check_choice("average", average, ("group", "sample"))
@@ -39,113 +76,108 @@ def averaged(
     way_out = "Round continuous covariates, narrow `initial_ages`, or ask for fewer groups."
     check_limit("kinds of people", sum(map(len, populations)), way_out)
 
-    cohorts: list[Members] = []
-    if profiles.free:
-        pairs = zip(profiles.groups, populations, strict=True)
-        cohorts = [_members(fit, profiles, profile, people, ages) for profile, people in pairs]
-    shares, uncertainty = _shares(fit, profiles, grid, populations, cohorts)
-    if not profiles.free:  # all of a group share one chain
-        alike = [_as_one(one, uncertainty.replicated) for one in shares]
-        return one_chain_each(fit, profiles, ages, alike, uncertainty), uncertainty
+    def members_with(initial: Sequence[Array]) -> list[Members]:
+        groups = zip(profiles.groups, populations, initial, strict=True)
+        return [_members(fit, profiles, *group, ages) for group in groups if profiles.free]
 
-    rows, groups = parameter_rows(fit.group_fits), []
-    chain = ChainData(fit.states, grid.edges, grid.close, ())
-    for profile, members, (initial, shifts) in zip(profiles.groups, cohorts, shares, strict=True):
-        parametrisation = _logit(fit, profile).problem.parametrisation
-        of_terms = parametrisation.expand(uncertainty.values[rows[profile.fit_group]]).swapaxes(
-            0, 1
-        )
-        members = replace(
-            members, initial=initial, coefficient_errors=of_terms, share_errors=shifts
-        )
-        nothing_shared = Variation(members.basis[..., :0], np.zeros(shifts.shape[1:]))
-        unknown: Any = None if members.undetermined is None else members.undetermined.any(axis=0)
-        cohort = cohort_probabilities(chain, members), initial.sum(axis=0)
-        group = Group(profile.label, profile.values, *cohort, nothing_shared)
-        groups.append(replace(group, undetermined=unknown, members=members))
-    return groups, uncertainty
+    if isinstance(average, pd.DataFrame):
+        shares = _supplied_shares(fit, profiles, grid, populations[0])
+        mixtures = members_with(shares.initial)
+    else:
+        states = np.ones(1) if grid.initial is None else grid.initial
+        initial = [people.shares * states for people in populations]
+        mixtures = members_with(initial)
+        errors = partial(_composition_errors, fit, populations, mixtures, states)
+        shares = Shares(initial, errors)
+    return shares if mixtures else _of_one_kind(fit, shares), mixtures
 
 
-def _logit(fit: Fit, profile: Profile) -> LogitFit:
-    group_fit = fit.group_fits[profile.fit_group]
-    assert isinstance(group_fit, LogitFit)  # no other has covariates to average over
+def _supplied_shares(fit: Fit, profiles: Profiles, grid: Grid, people: Population) -> Shares:
+    """Return the shares of a frame's people. Without states, they take the group's usual ones."""
+    if people.has_states:
+        return known_shares(fit, people.shares, len(profiles.groups))
+    usual = usual_shares(fit, profiles, grid)
+
+    def errors() -> ShareErrors:
+        of_states, columns = usual.errors()
+        return [people.shares[..., None] * one for one in of_states], columns
+
+    return Shares([people.shares * initial for initial in usual.initial], errors)
+
+
+def _of_one_kind(fit: Fit, shares: Shares) -> Shares:
+    """Turn the shares of single members into those of plain groups, whose sum must stay at 1."""
+
+    def errors() -> ShareErrors:
+        of_members, columns = shares.errors()
+        found = []
+        for [initial], [own] in zip(shares.initial, of_members, strict=True):
+            # (w + e) / (1 + sum of e) - w, which the delta method takes to first order.
+            total = own.sum(axis=0)
+            centred = own - initial[:, None] * total
+            found.append(ratio(centred, 1 + total) if fit.errors.parameters.replicated else centred)
+        return found, columns
+
+    return Shares([initial[0] for initial in shares.initial], errors)
+
+
+def logit_of(fit: Fit, fit_group: int) -> LogitFit:
+    """Return one group's fit, which is a logit, as counts have no covariates to average over."""
+    group_fit = fit.group_fits[fit_group]
+    assert isinstance(group_fit, LogitFit)
     return group_fit
 
 
-def _shares(
-    fit: Fit, profiles: Profiles, grid: Grid, populations: list[Population], cohorts: list[Members]
-) -> tuple[list[Shares], Uncertainty]:
-    """For each group, [member, living state]."""
-    first = populations[0]
-    if first.counted is not None:
-        put_into: dict[Population, list[Members]] = {people: [] for people in populations}
-        for people, members in zip(populations, cohorts, strict=False):
-            put_into[people].append(members)
-        shifts, uncertainty = composition_errors(fit, put_into)
-        fixed = np.ones(1) if grid.initial is None else grid.initial
-        return [
-            Shares(p.shares * fixed, shifts[p] * fixed[:, None]) for p in populations
-        ], uncertainty
-    if first.shares.shape[1] > 1:
-        uncertainty = fit.errors.uncertainty([])
-        known = np.zeros((*first.shares.shape, uncertainty.values.shape[1]))
-        return [Shares(first.shares, known)] * len(populations), uncertainty
-    usual, uncertainty = usual_shares(fit, profiles, grid)
-    weights = first.shares
-    return [
-        Shares(weights * s.initial, weights[..., None] * s.share_errors) for s in usual
-    ], uncertainty
-
-
-def _as_one(shares: Shares, replicated: bool) -> Shares:
-    """A single member's, with shifts that keep the sum at 1."""
-    [initial], [shifts] = shares
-    total = shifts.sum(axis=0)
-    shifts = shifts - initial[:, None] * total
-    return Shares(initial, ratio(shifts, 1 + total) if replicated else shifts)
-
-
 def _members(
-    fit: Fit, profiles: Profiles, profile: Profile, people: Population, ages: Array
+    fit: Fit, profiles: Profiles, profile: Profile, people: Population, initial: Array, ages: Array
 ) -> Members:
-    """Their logits, still without shares or errors."""
-    logit, living = _logit(fit, profile), len(fit.states.living)
-    logits, settings = logit.problem.logits(logit.theta), profiles.settings([profile])
-    basis, designs, covered, arbitrary = np.empty((len(ages) * living, 0)), [], [], False
-    for some in blocks(len(people), _ENTRIES // (len(basis) * len(logit.design.names))):
+    """Put some people into a group, and return them as members with these initial shares.
+
+    Their design matrices are made a block at a time. Each block extends the basis as far as it
+    needs to, and only its coordinates in that basis are kept.
+    """
+    logit = logit_of(fit, profile.fit_group)
+    logits = logit.problem.logits(logit.theta)
+    settings = profiles.settings([profile])
+    shape = (len(ages), len(fit.states.living))
+    basis = np.empty((math.prod(shape), 0))
+    designs, covered = [], []
+    arbitrary = False
+    for some in blocks(len(people), 2 * _ENTRIES // (len(basis) * len(logit.design.names))):
         own = {name: values[some, None] for name, values in people.covariates.items()}
-        design = np.concatenate(
-            list(logit.design.on_grid(ages, settings | own, some.stop - some.start))
-        )
+        each = logit.design.on_grid(ages, settings | own, some.stop - some.start)
+        design = np.concatenate(list(each))
         covered.append(logit.problem.parametrisation.covers(design))
         z = design @ logits.whiten.T
         arbitrary |= logit.hangs_on_unidentified(z, covered[-1])
         z = z.reshape(-1, len(basis), z.shape[-1])
-        basis = _spanning(basis, z.swapaxes(0, 1).reshape(len(basis), -1))
+        basis = _extended(basis, z.swapaxes(0, 1).reshape(len(basis), -1))
         designs.append(basis.T @ z)
-    warn_of_arbitrary([profile.label] * arbitrary)
-    rank, shape = basis.shape[1], (len(ages), living)
+    if arbitrary:
+        warn_of_arbitrary([profile.label])
+    rank = basis.shape[1]
+    padded = [np.pad(block, [(0, 0), (0, rank - block.shape[1]), (0, 0)]) for block in designs]
     undetermined = ~np.concatenate(covered).reshape(-1, *shape)
     return Members(
-        basis.reshape(*shape, rank),
-        np.concatenate([np.pad(d, [(0, 0), (0, rank - d.shape[1]), (0, 0)]) for d in designs]),
-        logits.coefficients.T,
-        np.tile(logits.logit_offset, (len(ages), 1, 1)),
-        np.empty(0),
-        np.empty(0),
-        np.empty(0),
-        undetermined if undetermined.any() else None,
+        basis=basis.reshape(*shape, rank),
+        designs=np.concatenate(padded),
+        coefficients=logits.coefficients.T,
+        offset=np.tile(logits.logit_offset, (len(ages), 1, 1)),
+        initial=initial,
+        undetermined=undetermined if undetermined.any() else None,
     )
 
 
-def _spanning(basis: Array, columns: Array) -> Array:
-    """An orthonormal basis, extended until it spans the columns."""
+def _extended(basis: Array, columns: Array) -> Array:
+    """Extend an orthonormal basis until it spans the columns, to 1e-12 of the longest one."""
     floor = 1e-12 * np.linalg.norm(columns, axis=0).max()
     while basis.shape[1] < len(basis):
         columns = columns - basis @ (basis.T @ columns)
         lengths = np.linalg.norm(columns, axis=0)
         if lengths.max() <= floor:
             break
+        # The longest residuals keep the SVD small. What they miss, or show only faintly, is left
+        # to the next round.
         longest = columns[:, np.argsort(lengths)[-256:]]
         found, size, _ = np.linalg.svd(longest, full_matrices=False)
         found = found[:, size > max(floor, 1e-6 * size[0])]
@@ -153,92 +185,108 @@ def _spanning(basis: Array, columns: Array) -> Array:
     return basis
 
 
-# The sampling error of a population's composition, as shifts of its members' shares `w`.
-#
-# Refitted replicates have their own shares. Under the delta method a variable for each member would cost
-# the cube of their number. But a result depends on the shares only through a sum of `w f`, with `f` a
-# smooth function of the member's probabilities. So the error is carried by a few totals `F' w`, where the
-# columns of `F` span the members' flows and `F' diag(w) F = I`; the shares then shift by `diag(w) F` times
-# the error of those totals. Where the members are few, `F` is complete.
+def _composition_errors(
+    fit: Fit, populations: Sequence[Population], mixtures: Sequence[Members], states: Array
+) -> ShareErrors:
+    """Return the sampling error of each group's shares, as [member, living state, column].
 
-
-MOST_TOTALS = 30
-"""For the people who start in one state."""
-_AGES, _GROUPS = 12, 4
-"""At so many ages, and in so many of the groups that they are put into, their flows are looked at."""
-
-
-def composition_errors(
-    fit: Fit, populations: Mapping[Population, Sequence[Members]]
-) -> tuple[dict[Population, Array], Uncertainty]:
-    """Each one's shifts [member, state, column]; and an uncertainty that begins with the parameters."""
+    `populations` and `mixtures` hold each group's people and members. If the user has fixed the
+    initial states, `states` holds those shares; otherwise it is a single 1.
+    """
     assert fit.people is not None
-    refitted = fit.errors.refitted
-    functions = {p: _functions(p, [] if refitted else groups) for p, groups in populations.items()}
-    values = scipy.sparse.hstack([p.counted @ f for p, f in functions.items()], format="csr")
-    uncertainty = fit.errors.totals(fit.people, values)
+    put_into: dict[Population, list[Members]] = {people: [] for people in populations}
+    if mixtures and not fit.errors.refitted:
+        for people, members in zip(populations, mixtures, strict=True):
+            put_into[people].append(members)
+    # The draws, and the steps from totals to shares, hold about four copies of these rows.
+    rows = len(fit.errors.parameters.values) + sum(people.shares.size for people in put_into)
+    check_room(4 * rows, fit.errors.parameters)
+
+    functions = {people: _functions(people, groups) for people, groups in put_into.items()}
+    values = scipy.sparse.hstack([p.from_cells @ f for p, f in functions.items()], format="csr")
+    joint = fit.errors.totals(fit.people, values)
     ends = np.cumsum([f.shape[1] for f in functions.values()])
-    totals, shifts = np.split(uncertainty.values[-ends[-1] :], ends[:-1]), {}
-    for (population, function), of_totals in zip(functions.items(), totals, strict=True):
-        relative = function @ of_totals
-        if uncertainty.replicated and not refitted:
+    total_errors = np.split(joint.values[-ends[-1] :], ends[:-1])
+    errors = {}
+    for (people, f), of_totals in zip(functions.items(), total_errors, strict=True):
+        relative = f @ of_totals
+        if joint.replicated and not fit.errors.refitted:
             relative = _lognormal(relative)
-        shifts[population] = population.shares[..., None] * relative.reshape(
-            *population.shares.shape, -1
-        )
-    return shifts, uncertainty
+        relative = relative.reshape(*people.shares.shape, -1)
+        errors[people] = (people.shares * states)[..., None] * relative
+    return [errors[people] for people in populations], joint.blocks
 
 
 def _lognormal(relative: Array) -> Array:
-    """Normal relative errors [share, draw], with the same mean and variance but never below -1."""
+    """Make normal relative errors [share, draw] lognormal, so that no share is drawn below 0.
+
+    Their mean stays 0, and their variance stays what it was.
+    """
     variance = np.square(relative).mean(axis=1, keepdims=True).clip(1e-300)
     of_log = np.log1p(variance)
     return np.asarray(np.expm1(relative * np.sqrt(of_log / variance) - of_log / 2))
 
 
-def _functions(population: Population, groups: Sequence[Members]) -> Matrix:
-    """`F` as [member x state, total]; complete if no groups are given."""
-    width, places, parts = population.shares.shape[1], [], []
-    for state, shares in enumerate(population.shares.T):
+def _functions(people: Population, groups: Sequence[Members]) -> Matrix:
+    """Return `F` for all initial states together, as a sparse matrix [member x state, total].
+
+    `groups` holds these people as the members of each group that they are put into. Without any,
+    `F` has a total for every share above 0.
+    """
+    places, parts = [], []
+    for state, shares in enumerate(people.shares.T):
         present = np.flatnonzero(shares)
         if not len(present):
             continue
         root = np.sqrt(shares[present])
-        if groups and len(present) > MOST_TOTALS:
-            some = groups[:: -(-len(groups) // _GROUPS)]
+        if groups and len(present) > _MOST_TOTALS:
+            some = groups[:: math.ceil(len(groups) / _FLOW_GROUPS)]
             flows = np.hstack([_flows(members, present) for members in some])
-            parts.append(_leading(flows, root) / root[:, None])
+            parts.append(_principal_components(flows, root) / root[:, None])
         else:
             parts.append(scipy.sparse.diags_array(1 / root))
-        places.append(present * width + state)
+        places.append(present * people.shares.shape[1] + state)
+    # The parts run state by state, over the shares above 0. `spread` puts their rows in place.
     rows = np.concatenate(places)
-    shape = (population.shares.size, len(rows))
+    shape = (people.shares.size, len(rows))
     spread = scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
     return spread @ scipy.sparse.block_diag(list(map(scipy.sparse.csr_array, parts)), format="csr")
 
 
 def _flows(members: Members, chosen: Array) -> Array:
-    """[member, age x origin x destination]: the chance of each move, at some ages."""
+    """Return some members' flows, as [member, age x origin x destination].
+
+    A flow is the chance of being in the origin at that age and then moving to the destination, for
+    a life that starts in each living state with equal chance.
+    """
     intervals, living = members.offset.shape[:2]
-    seen, found = np.linspace(0, intervals - 1, _AGES).astype(int), []
-    for some in blocks(len(chosen), (1 << 20) // members.offset.size):
+    kept = np.linspace(0, intervals - 1, _FLOW_AGES).astype(int)
+    found = []
+    for some in blocks(len(chosen), _ENTRIES // members.offset.size):
         probabilities = members.probabilities(chosen[some])
-        alive, flows = np.full((len(probabilities), living, 1), 1 / living), []
+        alive = np.full((len(probabilities), living, 1), 1 / living)
+        flows = []
         for interval in range(intervals):
             moving = alive * probabilities[:, interval]
             alive = moving[..., :living].sum(axis=1)[..., None]
-            flows += [moving.reshape(len(moving), -1)] * (interval in seen)
+            if interval in kept:
+                flows.append(moving.reshape(len(moving), -1))
         found.append(np.hstack(flows))
     return np.vstack(found)
 
 
-def _leading(features: Array, root: Array) -> Array:
-    """Orthonormal columns for `root` times a constant, and times the features' principal components."""
+def _principal_components(features: Array, root: Array) -> Array:
+    """Return a constant and the leading principal components of features [member, feature].
+
+    Members are weighted by their shares, whose square roots are `root`, and each feature is
+    standardised. The result is `diag(root) F`, whose columns are orthonormal. Features that do not
+    vary, and components that are only rounding, are left out.
+    """
     unit = root / np.linalg.norm(root)
     weighted = root[:, None] * features
     centred = weighted - np.outer(unit, unit @ weighted)
     spread = np.linalg.norm(centred, axis=0)
     varying = spread > 1e-9 * np.linalg.norm(weighted, axis=0)
     components, size, _ = np.linalg.svd(centred[:, varying] / spread[varying], full_matrices=False)
-    kept = size[: MOST_TOTALS - 1] > 1e-6 * size.max(initial=0)
+    kept = size[: _MOST_TOTALS - 1] > 1e-6 * size.max(initial=0)
     return np.column_stack([unit, components[:, : kept.sum()]])

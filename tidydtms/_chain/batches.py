@@ -1,27 +1,34 @@
-"""Versions of a chain, side by side, and the form in which an outcome is computed on them.
+"""Versions of a chain side by side, and the errors of anything that is computed from them.
 
-Bootstrap replicates are such a batch. So are complex-step perturbations: for an analytic function,
-`f(x + ih).imag / h` is the derivative, exact to rounding, since nothing is subtracted.
+Each column of a chain's errors gives one version of the chain. For a bootstrap or replicate weights
+the version is that replicate, and a result's error is its value there less its estimate.
+
+Under the delta method the version is a complex-step perturbation: the estimate `x` plus `i h e`,
+where `e` is the column and `h` is tiny. For an analytic function, `f(x + i h e).imag / h` is the
+derivative along `e`. It is exact to rounding, since nothing is subtracted.
+
+So an outcome is written once, over a `ChainBatch`, and `errors_of` gives either kind of error.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.arrays import Array, ratio, softmax
+from tidydtms._chain.data import ALL, ChainData, Group, check_room, expand
+from tidydtms._core.arrays import Array, blocks, normalise, ratio, softmax
 
 STEP = 2.0**-80
+"""The `h` of the complex step. Its square is lost in rounding, and dividing by it is exact."""
 ENTRIES = 1 << 21
-"""About the size of the largest array of a batch."""
+"""Batches are cut so that their largest array has about this many entries."""
 
 
 class ChainBatch(NamedTuple):
-    """A batch of versions of one group's chain; real or complex."""
+    """Several chains on one grid, whose numbers may be real or complex."""
 
     probabilities: Array
     """[batch, interval, living origin, destination]"""
@@ -30,19 +37,20 @@ class ChainBatch(NamedTuple):
 
     @property
     def surviving(self) -> Array:
-        """[batch, interval, origin, living destination]"""
+        """The probabilities of moves among the living: [batch, interval, origin, destination]."""
         return self.probabilities[..., : self.initial.shape[1]]
 
     def closed(self, chain: ChainData) -> ChainBatch:
+        """Return the batch with the chain's closing rule applied."""
         return ChainBatch(chain.closed(self.probabilities), self.initial)
 
     def step(self, alive: Array, interval: int) -> Array:
-        """[batch, state]: those `alive` one interval on. Beyond the grid the last one repeats."""
+        """Move `alive` [batch, state] one interval on. Beyond the grid, the last one repeats."""
         moves = self.surviving[:, min(interval, self.probabilities.shape[1] - 1)]
         return np.asarray((alive[:, None] @ moves)[:, 0])
 
     def shares(self, starts: Sequence[int]) -> Array:
-        """[batch, start, state]: the states of those in the cohort who are alive at each start."""
+        """Return the survivors' shares in each state at some edges, as [batch, start, state]."""
         alive = [self.initial]
         for interval in range(max(starts)):
             later = self.step(alive[-1], interval)
@@ -52,59 +60,169 @@ class ChainBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Calculation:
-    """An outcome in two stages, between which the members of a mixture are averaged."""
+    """An outcome in two stages, between which the members of a mixture can be averaged."""
 
     starts: Sequence[int]
     """The edges of the grid at which its parts begin."""
     by_state: Callable[[ChainBatch], Sequence[Array]]
-    """For each start, [batch, state then, quantity]: means over lives, so no ratios of those."""
+    """The first stage gives an array [batch, state at the start, quantity] for each start. To
+    be averaged, each quantity must be a mean over lives, and not a ratio of such means."""
     combine: Callable[[Sequence[Array], Array], Array]
-    """From those and the cohort's shares [batch, start, state], the results [batch, row]."""
+    """The second stage takes those arrays and the cohort's shares [batch, start, state], and gives
+    the results [batch, row]."""
 
     def __call__(self, chains: ChainBatch) -> Array:
         return self.combine(self.by_state(chains), chains.shares(self.starts))
 
 
 def flows_over_occupancy(intervals: int) -> Calculation:
-    """A cohort's transition probabilities, as [batch, interval x origin x destination]."""
+    """Return the outcome that is a cohort's probabilities: [interval x origin x destination]."""
     return Calculation(
-        range(intervals),
-        lambda chains: list(chains.probabilities.swapaxes(0, 1)),
-        lambda moves, shares: np.stack(moves, axis=1).reshape(len(shares), -1),
+        starts=range(intervals),
+        by_state=lambda chains: list(chains.probabilities.swapaxes(0, 1)),
+        combine=lambda moves, shares: np.stack(moves, axis=1).reshape(len(shares), -1),
     )
 
 
-def at_estimate(group: Group) -> ChainBatch:
-    return ChainBatch(group.probabilities[None], group.initial[None])
+def errors_of(
+    chain: ChainData,
+    groups: Sequence[Group],
+    function: Callable[[Array], Array],
+    estimate: Array,
+    at_once: int,
+) -> Array:
+    """Return the errors [row, column] of results that depend on the chains of these groups.
+
+    `function` takes the numbers of at most `at_once` columns, and gives the results [column, row]
+    on the `versions` for those columns. The errors are NaN if those of any group are not known, and
+    in replicates whose refit failed.
+    """
+    variations = [group.variation for group in groups if group.variation is not None]
+    if len(variations) < len(groups):
+        return np.full((len(estimate), chain.width), np.nan)
+    failed = np.zeros(variations[0].local_errors.shape[1], bool)
+    for variation in variations:
+        failed |= np.isnan(variation.local_errors[: -len(chain.states.living)]).any(axis=0)
+        if variation.coefficient_errors is not None:
+            failed |= np.isnan(variation.coefficient_errors).any(axis=(0, 1))
+    check_room(len(estimate), chain)
+    errors = np.full((len(estimate), len(failed)), np.nan)
+    usable = np.flatnonzero(~failed)
+    for some in blocks(len(usable), at_once):
+        found = function(usable[some])
+        errors[:, usable[some]] = (found - estimate if chain.replicated else found.imag / STEP).T
+    errors[np.isnan(estimate)] = np.nan
+    return errors
 
 
-def versions(group: Group, local: Array, replicated: bool) -> ChainBatch:
-    """The chain with its local parameters [batch, local] shifted, or perturbed. It is not closed."""
-    assert group.variation is not None
-    basis, shape, living = group.variation.basis, group.probabilities.shape, len(group.initial)
-    moves, initial = local[:, :-living], local[:, -living:]
-    initial = moved(group.initial, initial, replicated)
-    if basis is None:
-        moves = moves.reshape(len(local), *shape)
-        return ChainBatch(moved(group.probabilities, moves, replicated), initial)
-    logits = basis.reshape(shape[0] * living, -1) @ moves.reshape(len(local), -1, shape[-1])
-    logits = logits.reshape(len(local), *shape)
-    return ChainBatch(moved_on_logits(group.probabilities, logits, replicated), initial)
+def versions(
+    chain: ChainData,
+    group: Group,
+    columns: Array | None = None,
+    kinds: slice = ALL,
+    intervals: slice = ALL,
+) -> ChainBatch:
+    """Return a group's chain under some columns of its errors or, without any, at its estimate.
+
+    The batch runs over the columns and, within each, over the kinds of people. It is not closed.
+    """
+    if columns is None:
+        return ChainBatch(group.probabilities_of(kinds, intervals), group.shares[kinds])
+    variation = group.variation
+    assert variation is not None
+    living = len(group.initial)
+    if variation.basis is None:
+        errors = variation.local_errors[:-living].reshape(*group.probabilities.shape, -1)
+        changes = np.moveaxis(errors[intervals][..., columns], -1, 0)
+        probabilities = moved(group.probabilities[intervals], changes, chain.replicated)
+    elif chain.replicated:
+        probabilities = _replicated_probabilities(group, columns, kinds, intervals)
+    else:
+        basis, local = logit_errors(group, columns, kinds)
+        logit_changes = expand(basis[intervals], local)
+        probabilities = perturbed_on_logits(group.probabilities_of(kinds, intervals), logit_changes)
+    of_shares = variation.share_errors
+    if of_shares is None:
+        of_shares = variation.local_errors[None, -living:]
+    changes = np.moveaxis(of_shares[kinds][..., columns], -1, 0)
+    initial = moved(group.shares[kinds], changes, chain.replicated).reshape(-1, living)
+    return ChainBatch(probabilities.reshape(len(initial), *probabilities.shape[-3:]), initial)
 
 
-def moved(shares: Array, shifts: Array, replicated: bool) -> Array:
+def logit_errors(group: Group, columns: Array | slice, kinds: slice) -> tuple[Array, Array]:
+    """Return a basis [interval, origin, rank], and the errors of the logits in that basis.
+
+    The errors are [column, kind, rank, destination]. In a mixture the first ranks are those of
+    `Members.basis`, and the others hold what all members share.
+    """
+    variation, members = group.variation, group.members
+    assert variation is not None and variation.basis is not None
+    local = variation.local_errors[: -len(group.initial), columns].T
+    local = local.reshape(len(local), 1, variation.basis.shape[-1], group.probabilities.shape[-1])
+    if members is None or variation.coefficient_errors is None:
+        return variation.basis, local
+    of_coefficients = np.moveaxis(variation.coefficient_errors[..., columns], -1, 0)
+    own = members.designs[kinds] @ np.ascontiguousarray(of_coefficients[:, None])
+    basis = np.concatenate([members.basis, variation.basis], axis=-1)
+    return basis, np.concatenate([own, local.repeat(own.shape[1], axis=1)], axis=2)
+
+
+def _replicated_probabilities(
+    group: Group, columns: Array, kinds: slice, intervals: slice
+) -> Array:
+    """Return the replicated probabilities: [column, kind, interval, origin, destination]."""
+    basis, local = logit_errors(group, columns, kinds)
+    if group.members is None:
+        with np.errstate(divide="ignore"):
+            offset = np.log(group.probabilities[intervals])
+    else:  # adding the estimate in the basis saves a pass over all the members' logits
+        estimate = group.members.designs[kinds] @ group.members.coefficients
+        local[:, :, : estimate.shape[1]] += estimate
+        offset = group.members.offset[intervals]
+    logits = expand(basis[intervals], local)
+    logits += offset
+    return softmax(logits)
+
+
+def moved(shares: Array, changes: Array, replicated: bool) -> Array:
+    """Return shares plus a replicate's changes, but not below 0; or else perturbed along them."""
     if replicated:
-        return np.asarray((shares + shifts).clip(0))
-    perturbed = np.empty(np.broadcast_shapes(shares.shape, shifts.shape), complex)
+        return np.asarray((shares + changes).clip(0))
+    perturbed = np.empty(np.broadcast_shapes(shares.shape, changes.shape), complex)
     perturbed.real = shares
-    np.multiply(shifts, STEP, out=perturbed.imag)
+    np.multiply(changes, STEP, out=perturbed.imag)
     return perturbed
 
 
-def moved_on_logits(probabilities: Array, shifts: Array, replicated: bool) -> Array:
-    if replicated:
-        with np.errstate(divide="ignore"):
-            return softmax(np.log(probabilities) + shifts)
-    # The derivative of the softmax: dp = p (ds - sum of p ds).
-    mean = np.einsum("...t,...t->...", shifts, probabilities)[..., None]
-    return moved(probabilities, probabilities * (shifts - mean), replicated)
+def perturbed_on_logits(probabilities: Array, logit_changes: Array) -> Array:
+    """Perturb probabilities p along a change ds of their logits: dp = p (ds - sum of p ds)."""
+    mean = np.einsum("...d,...d->...", logit_changes, probabilities)[..., None]
+    return moved(probabilities, probabilities * (logit_changes - mean), replicated=False)
+
+
+def has_timing_errors(group: Group) -> bool:
+    return group.variation is not None and group.variation.timing is not None
+
+
+def with_perturbed_timing(group: Group, column: int) -> Group:
+    """Return the group with its timing perturbed along one column, if the timing has errors."""
+    if group.variation is None or group.variation.timing is None or group.timing is None:
+        return group
+    change = group.variation.timing[:, column].reshape(group.timing.shape)
+    return replace(group, timing=group.timing + 1j * STEP * change)
+
+
+def extreme_versions(group: Group, kinds: slice = ALL) -> ChainBatch:
+    """Return versions whose undetermined rows favour each destination in turn, by 100 to 1.
+
+    A result that differs between these versions is itself undetermined. The batch runs over the
+    destinations and, within each, over the kinds of people.
+    """
+    possible = group.probabilities.any(axis=0)
+    extremes = normalise(possible * (1 + 99 * np.eye(possible.shape[1])[:, None]))
+    unknown = np.zeros(1, bool) if group.undetermined is None else group.undetermined
+    if group.members is not None and group.members.undetermined is not None:
+        unknown = group.members.undetermined[kinds]
+    chances = np.where(unknown[..., None], extremes[:, None, None], group.probabilities_of(kinds))
+    initial = np.tile(group.shares[kinds], (len(extremes), 1))
+    return ChainBatch(chances.reshape(-1, *group.probabilities.shape), initial)

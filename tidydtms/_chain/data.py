@@ -1,10 +1,19 @@
-"""The narrow waist: probabilities and initial shares for some groups, with their uncertainty."""
+"""`ChainData`: transition probabilities and initial shares for some groups, with their errors.
+
+Every source of a chain, fitted or supplied, ends in this form, and every outcome starts from it.
+
+An array of errors has the columns of an `Uncertainty` as its last axis. A column is a replicate
+less the estimate or, under the delta method, the loadings on one standard normal variable.
+
+A group is a cohort of one or more kinds of people, each of which follows a Markov chain. A plain
+group has one kind. A group that comes from `average` is a mixture, and its kinds are its `Members`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,127 +26,210 @@ from tidydtms._core.errors import (
     GridWarning,
     agreeing,
     check_choice,
+    check_memory,
+    counted,
     finite_number,
     listing,
     warn,
 )
-from tidydtms._core.labels import States, age_text
-from tidydtms._core.uncertainty import Block
+from tidydtms._core.labels import States, age_text, range_text
+from tidydtms._core.uncertainty import Block, Uncertainty
 
 SUM_SLACK = 0.02 + 1e-12
 """Shares that sum to within this of 1 are rescaled."""
 SUM_NOISE = 1e-6
+"""Shares that sum to within this of 1 are rescaled without a warning."""
 MOST_SURVIVORS = 0.05
 """The share of a cohort whose life may rest on the closing rule, or on extrapolation."""
+ALL = slice(None)
+_REPLICATE_COPIES = 6.25
+"""The copies of a table's replicates that exist at once, while its errors and limits are found."""
+_LOADING_COPIES = 2
+"""The same under the delta method, where only joining and sorting the rows makes a copy."""
+
+
+def expand(basis: Array, local: Array) -> Array:
+    """Return logits [..., interval, origin, destination] from their coordinates in a basis.
+
+    `basis` is [interval, origin, rank], and `local` is [..., rank, destination]. The leading axes
+    come last in memory, so that sums over the few destinations run along long rows, which is fast.
+    """
+    product = np.tensordot(basis, np.moveaxis(local, (-2, -1), (0, 1)), axes=1)
+    return np.moveaxis(product, (0, 1, 2), (-3, -2, -1))
 
 
 @dataclass(frozen=True)
 class Variation:
-    """How one group's numbers vary: the `Uncertainty` values of its local parameters."""
+    """The errors of one group's chain, held as those of a few local parameters."""
 
     basis: Array | None
-    """[interval, origin, rank]. With it, the local parameters [rank, destination] shift the logits
-    by `basis @ local`. Without it, they are added to the probabilities one by one."""
+    """[interval, origin, rank]. With a basis, the local parameters [rank, destination] change the
+    logits by `basis @ local`. Without one, they are the probabilities themselves."""
     local_errors: Array
-    """[local parameter, column]; the last rows are for the initial shares."""
+    """[local parameter, column]. The last rows, one for each living state, are the errors of the
+    initial shares. In a mixture those are 0, and the other rows change all members alike."""
     timing: Array | None = None
-    """[interval x origin x destination, column], where the timing comes from estimated rates."""
+    """[interval x origin x destination, column]: the errors of a timing that comes from rates."""
+    coefficient_errors: Array | None = None
+    """[term, destination, column]: in a mixture, the errors of `Members.coefficients`."""
+    share_errors: Array | None = None
+    """[member, living state, column]: in a mixture, the errors of `Members.initial`. They need not
+    sum to 0, as every result is a ratio."""
+
+    @property
+    def errors(self) -> dict[str, Array]:
+        """Its arrays of errors, by the names of their fields."""
+        return {name: a for name, a in vars(self).items() if name != "basis" and a is not None}
 
 
 @dataclass(frozen=True)
 class Members:
-    """The kinds of people in a mixture. Each has the logits `basis @ design @ coefficients + offset`."""
+    """The kinds of people in a mixture, each with its own covariates.
+
+    A member's logits are `basis @ design @ coefficients + offset`, where `basis @ design` is its
+    design matrix on the grid. These matrices have a low joint rank, so a member takes little room.
+    """
 
     basis: Array
-    """[interval, origin, rank]"""
+    """[interval, origin, rank]: it spans the columns of all the members' design matrices."""
     designs: Array
-    """[member, rank, term]"""
+    """[member, rank, term]: each member's design matrix, in that basis."""
     coefficients: Array
-    """[term, destination]"""
+    """[term, destination]: the coefficients of the logit."""
     offset: Array
-    """[interval, origin, destination]: minus infinity where a move cannot happen."""
+    """[interval, origin, destination]: minus infinity where a move cannot happen, and otherwise
+    what scenarios have added to the logits."""
     initial: Array
-    """[member, living state]: shares of the whole cohort."""
-    coefficient_errors: Array
-    """[term, destination, column]"""
-    share_errors: Array
-    """[member, living state, column]. They need not keep the sum at 1."""
+    """[member, living state]: the share of the whole cohort that starts as each."""
     undetermined: Array | None = None
-    """[member, interval, origin]"""
+    """[member, interval, origin]: True where the data does not determine the probabilities."""
 
-    def __len__(self) -> int:
-        return len(self.initial)
-
-    def design(self, some: Array | slice, intervals: slice = slice(None)) -> Array:
-        """[member, interval, origin, term]"""
-        basis, designs = self.basis[intervals], self.designs[some]
-        flat = basis.reshape(-1, basis.shape[-1]) @ designs
-        return np.asarray(flat.reshape(len(designs), *basis.shape[:2], -1))
-
-    def probabilities(self, some: Array | slice, intervals: slice = slice(None)) -> Array:
-        """[member, interval, origin, destination]"""
-        logits = self.design(some, intervals) @ self.coefficients + self.offset[intervals]
+    def probabilities(self, kinds: Array | slice, intervals: slice = ALL) -> Array:
+        """Return the probabilities of some members, as [member, interval, origin, destination]."""
+        logits = expand(self.basis[intervals], self.designs[kinds] @ self.coefficients)
+        logits += self.offset[intervals]
         return softmax(logits)
 
 
 @dataclass(frozen=True)
 class Group:
+    """One cohort: its chain, and the errors of that chain."""
+
     label: str
     values: dict[str, Any]
-    """The `by` variables."""
+    """The value of each `by` variable."""
     probabilities: Array
-    """[interval, living origin, destination], before closing."""
+    """[interval, living origin, destination], before closing. In a mixture these are the cohort's
+    flows over its occupancy."""
     initial: Array
-    """[living state]"""
+    """[living state]: the shares in which the cohort starts."""
     variation: Variation | None = None
+    """None if the errors are not known."""
     timing: Array | None = None
     """[interval, origin, destination]: when in the interval moves happen, if the source says."""
     supplied: Array | None = None
     """[interval, origin]: False where a table has no row, for a state that nobody is in then."""
     last_length: float | None = None
-    """The length of a life table's open interval, which the grid shares with other groups."""
+    """The length of a life table's open interval, which need not be that of the shared grid."""
     undetermined: Array | None = None
-    """[interval, origin]: True where the data does not determine the probabilities."""
+    """[interval, origin]: True where the data does not determine the probabilities of some kind."""
     members: Members | None = None
-    """In a mixture, `probabilities` and `initial` are the whole cohort's, and `variation` holds only
-    the shifts of logits that all members share."""
+
+    @property
+    def shares(self) -> Array:
+        """[kind, living state]: the share of the cohort that starts as each kind, in each state."""
+        return self.initial[None] if self.members is None else self.members.initial
+
+    def probabilities_of(self, kinds: Array | slice, intervals: slice = ALL) -> Array:
+        """Return the probabilities of some kinds, as [kind, interval, origin, destination]."""
+        if self.members is None:
+            return self.probabilities[None, intervals]
+        return self.members.probabilities(kinds, intervals)
+
+
+class PendingErrors(NamedTuple):
+    """The errors of a fitted chain, before they are computed.
+
+    Drawing replicates of the initial shares can take minutes. That waits until a verb has checked
+    its options, and knows that its table will fit in memory.
+    """
+
+    compute: Callable[[], tuple[list[Variation | None], tuple[Block, ...]]]
+    """It returns each group's `Variation`, and the blocks of their columns."""
+    rows: int
+    """The number of rows of errors that those will hold."""
 
 
 @dataclass(frozen=True)
 class ChainData:
+    """Some groups' chains on one grid of ages."""
+
     states: States
     edges: Array
     """[interval + 1]: the grid of ages."""
     close: str
+    """What happens at the end of the grid: "exit", "stop" or "open"."""
     groups: tuple[Group, ...]
     blocks: tuple[Block, ...] = ()
+    """What the columns of the errors stand for."""
     replicated: bool = False
+    """Whether those columns are replicates, and not loadings."""
     from_rates: bool = False
     """Whether the timing is only a mean over moments of change, which no distribution can use."""
     step_inferred: bool = False
-    """Whether the grid is of a step that was inferred from ragged gaps."""
+    """Whether the step of the grid was inferred from uneven gaps."""
+    pending: PendingErrors | None = None
+    """If this is set, no group has a `variation` until `with_errors` is called."""
 
     @property
     def width(self) -> int:
-        """The number of columns of its uncertainty."""
+        """The number of columns of its errors."""
         return sum(block.width for block in self.blocks)
 
+    @property
+    def is_markov(self) -> bool:
+        """Whether each group's `probabilities` hold for everyone in it, whatever their past."""
+        return all(len(group.shares) == 1 for group in self.groups)
+
+    def with_errors(self, table_rows: int = 0, other_rows: int = 0) -> ChainData:
+        """Return the chain with its errors computed, unless there is no room for the job ahead.
+
+        That job makes a table of `table_rows`, and holds the errors of `other_rows` beside it.
+        """
+        rows = other_rows + table_rows * (_REPLICATE_COPIES if self.replicated else _LOADING_COPIES)
+        if self.pending is None:
+            check_room(rows, self)
+            return self
+        check_room(rows + self.pending.rows, self)
+        variations, blocks = self.pending.compute()
+        pairs = zip(self.groups, variations, strict=True)
+        groups = tuple(replace(group, variation=variation) for group, variation in pairs)
+        chain = replace(self, groups=groups, blocks=blocks, pending=None)
+        # Under the delta method, the initial shares have added columns.
+        return chain.with_errors(table_rows, other_rows)
+
     def closed(self, probabilities: Array) -> Array:
-        """The probabilities [..., interval, origin, destination] as they are used."""
+        """Apply the closing rule to probabilities [..., interval, origin, destination].
+
+        Under close="exit" everyone dies in the last interval, of causes in their own proportions.
+        """
         if self.close != "exit":
             return probabilities
         living = len(self.states.living)
+        closed = probabilities.copy(order="K")
+        closed[..., -1, :, :living] = 0
+        if len(self.states.absorbing) == 1:
+            closed[..., -1, :, living] = 1
+            return closed
         causes = probabilities[..., -1, :, living:]
-        # From a state in which nobody dies at that age, the causes are those of all states.
+        # Where nobody dies from a state, its causes are those of all states, or else all equal.
         for fallback in (causes.sum(axis=-2, keepdims=True), np.ones(1)):
             causes = np.where(causes.sum(axis=-1, keepdims=True).real > 0, causes, fallback)
-        closed = probabilities.copy()
-        closed[..., -1, :, :living] = 0
-        closed[..., -1, :, living:] = normalise(causes) if causes.shape[-1] > 1 else 1
+        closed[..., -1, :, living:] = normalise(causes)
         return closed
 
     def survival(self, start: int = 0) -> Array:
-        """[group, edge]: the share of those alive at edge `start` who are alive, before closing."""
+        """Return survival [group, edge], relative to that at edge `start`, and before closing."""
         living = len(self.states.living)
         moves = np.stack([group.probabilities[..., :living] for group in self.groups], axis=1)
         alive = [np.stack([group.initial for group in self.groups])[:, None]]
@@ -146,29 +238,47 @@ class ChainData:
         survivors = np.sum(alive, axis=(2, 3)).T
         return ratio(survivors, survivors[:, start, None])
 
+    def facts(self) -> dict[str, str]:
+        """Describe the chain in a few lines of text, each under a heading."""
+        errors = "delta method" if self.blocks else "not known"
+        if self.replicated:
+            errors = "bootstrap" if self.blocks[0].scaling is None else "replicate weights"
+        absorbing = listing(self.states.absorbing, 50) or "none"
+        ages = range_text(self.edges[0], self.edges[-1])
+        facts = {
+            "states": f"{listing(self.states.living, 50)}; absorbing: {absorbing}",
+            "ages": f"{ages} in {counted(len(self.edges) - 1, 'interval')}, close={self.close!r}",
+            "groups": listing(group.label for group in self.groups),
+            "uncertainty": errors,
+        }
+        kinds = sum(len(group.shares) for group in self.groups if group.members is not None)
+        if kinds:
+            facts["averaged"] = f"over {counted(kinds, 'kind')} of people"
+        return facts
+
     def warn_of_survivors(self, start: int = 0) -> None:
-        """Of those alive at edge `start`, closing the chain should cut short few lives."""
-        left = np.nan_to_num(self.survival(start)[:, -1]) if self.close == "exit" else np.zeros(1)
+        """Warn if closing the chain cuts short the lives of many who are alive at edge `start`."""
+        if self.close != "exit":
+            return
+        left = np.nan_to_num(self.survival(start)[:, -1])
         if left.max() > MOST_SURVIVORS:
-            among = f" of those alive at {age_text(self.edges[start])}" if start else ""
+            among = f"of those alive at {age_text(self.edges[start])} in" if start else "of"
             warn(
                 GridWarning,
-                f"{left.max():.0%}{among} {'in' if start else 'of'} group "
-                f"{self.groups[int(left.argmax())].label!r} would still be alive at "
-                f"{age_text(self.edges[-1])}, but the last interval closes the chain and makes them "
-                "die. Raise `exit_age`, or pass close='stop' to count only up to that age, or "
-                "close='open'.",
+                f"{left.max():.0%} {among} group {self.groups[int(left.argmax())].label!r} would "
+                f"still be alive at {age_text(self.edges[-1])}, but the last interval closes the "
+                "chain and makes them die. Raise `exit_age`, or pass close='stop' to count only up "
+                "to that age, or close='open'.",
             )
 
     def undetermined_text(self, group: Group) -> str:
+        """Name the states and ages at which a group's probabilities are undetermined."""
         assert group.undetermined is not None
         places = []
         for origin in np.flatnonzero(group.undetermined.any(axis=0)):
-            ages = self.edges[:-1][group.undetermined[:, origin]]
-            shown = (
-                "every age" if len(ages) == len(self.edges) - 1 else listing(map(age_text, ages), 3)
-            )
-            places.append(f"{self.states.living[origin]!r} at {shown}")
+            when = group.undetermined[:, origin]
+            ages = "every age" if when.all() else listing(map(age_text, self.edges[:-1][when]), 3)
+            places.append(f"{self.states.living[origin]!r} at {ages}")
         return f"moves from {'; '.join(places[:3])}"
 
     def warn_of_undetermined(self, groups: Sequence[Group]) -> None:
@@ -181,7 +291,7 @@ class ChainData:
         )
 
     def warn_of_indirect_moves(self) -> None:
-        """For verbs that take each probability as the work of its own move."""
+        """Warn where a probability is not the work of one move, as some verbs assume it is."""
         if len(self.states.living) == 1:
             return
         if any(group.last_length is not None for group in self.groups):
@@ -191,28 +301,38 @@ class ChainData:
                 "the prevalence, and describe no onset or recovery. Rely on totals alone, or fit a "
                 "panel.",
             )
-        staying = np.array(
-            [np.einsum("aii->ai", g.probabilities[..., : len(g.initial)]) for g in self.groups]
-        )
-        if self.from_rates and np.median(staying, axis=1).min() < 0.95:
+        # Two moves in one interval matter where a state is commonly left by more than 5% in one.
+        staying = (group.probabilities.diagonal(axis1=1, axis2=2) for group in self.groups)
+        if self.from_rates and np.median(list(staying), axis=1).min() < 0.95:
             warn(
                 GridWarning,
-                "A probability from rates includes the paths through other states within an interval, so "
-                "part of one move's effect is put down to another. Give from_rates() a shorter `step`, or "
-                "change the rates themselves.",
+                "A probability from rates includes the paths through other states within an "
+                "interval, so part of one move's effect is put down to another. Give from_rates() "
+                "a shorter `step`, or change the rates themselves.",
             )
 
     def warn_of_grid(self, names: Sequence[str]) -> None:
-        """`names` are outcomes that count moves between living states."""
+        """Warn that the outcomes in `names` count moves on a grid whose step was inferred."""
         if self.step_inferred and names:
             warn(
                 GridWarning,
                 f"For {listing(names)}, moves are counted on the grid, whose step of "
-                f"{self.edges[1] - self.edges[0]:g} was inferred from uneven gaps. Episodes that are "
-                "shorter go uncounted, so episodes and risks come out too low, and durations too "
-                "long. Fit with a `step` well below the length of an episode, or pass this `step` "
-                "to confirm it.",
+                f"{self.edges[1] - self.edges[0]:g} was inferred from uneven gaps. Episodes that "
+                "are shorter go uncounted, so episodes and risks come out too low, and durations "
+                "too long. Fit with a `step` well below the length of an episode, or pass this "
+                "`step` to confirm it.",
             )
+
+
+def check_room(rows: float, like: ChainData | Uncertainty) -> None:
+    """Refuse a job if memory cannot hold so many rows of errors, with the columns of `like`."""
+    width = sum(block.width for block in like.blocks)
+    what = "The errors of these results"
+    way_out = "Ask for fewer groups, ages or rewards at a time."
+    if like.replicated:
+        what = f"The {width:,} replicates of these results"
+        way_out = f"Use fewer replicates, as a few thousand are enough for an interval. {way_out}"
+    check_memory(what, rows * width, way_out)
 
 
 def groups_text(labels: Sequence[str]) -> str:
@@ -221,6 +341,7 @@ def groups_text(labels: Sequence[str]) -> str:
 
 
 def read_close(close: Any, states: States) -> str:
+    """Return the closing rule. By default everyone exits, if there is a state to exit into."""
     if close is None:
         return "exit" if states.absorbing else "stop"
     check_choice("close", close, ("exit", "stop", "open"))
@@ -233,12 +354,15 @@ def read_close(close: Any, states: States) -> str:
 
 
 def read_initial(initial: Any, states: States) -> Array:
+    """Return the user's initial shares as [living state], checked and rescaled to sum to 1."""
     if not isinstance(initial, Mapping | pd.Series):
         raise DtmsError(
-            f"`initial` maps states to shares, such as {{{states.living[0]!r}: 1}}, but is {initial!r}."
+            f"`initial` maps states to shares, such as {{{states.living[0]!r}: 1}}, but is "
+            f"{initial!r}."
         )
     shares = np.zeros(len(states.living))
     for state, share in initial.items():
+        # An absorbing state may be listed, but only with a share of 0.
         if finite_number("initial", share) or states.index(state, "initial") < len(shares):
             shares[states.living_index(state, "initial")] += share
     if shares.min() < 0 or abs(shares.sum() - 1) > SUM_SLACK:
@@ -252,6 +376,6 @@ def read_initial(initial: Any, states: States) -> Array:
 
 
 def plain(value: Any) -> Any:
-    """A `by` value that every file format and plotting library takes."""
+    """Return a `by` value as text or a Python number, which any file or plot can take."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | int | float) else str(value)

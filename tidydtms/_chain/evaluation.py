@@ -1,4 +1,17 @@
-"""Any outcome's estimate and spread, from one function written over a batch of chains."""
+"""The estimates and errors of any outcome, for plain groups and for mixtures.
+
+For a plain group, the outcome is run on the chain and on its versions (see `batches.py`).
+
+In a mixture, let `l[m, s]` be the share of the cohort that is of member m and is in state s at the
+age at which a result starts. Let `v[m, s]` be that member's mean of some quantity, such as the
+years of life ahead. The cohort's mean among those in s is then
+
+    (sum over m of l[m, s] v[m, s]) / (sum over m of l[m, s]).
+
+The sums are taken over blocks of members, and all ratios come last. Each replicate repeats the
+whole calculation, for every member. The delta method is cheaper, as `_Mixture.loadings` explains.
+`average.py` says where the errors of the members' initial shares come from.
+"""
 
 from __future__ import annotations
 
@@ -12,85 +25,234 @@ from tidydtms._chain.batches import (
     STEP,
     Calculation,
     ChainBatch,
-    at_estimate,
+    errors_of,
+    extreme_versions,
     flows_over_occupancy,
+    has_timing_errors,
+    logit_errors,
     moved,
-    moved_on_logits,
+    perturbed_on_logits,
     versions,
+    with_perturbed_timing,
 )
-from tidydtms._chain.data import ChainData, Group, Members, Variation
-from tidydtms._core.arrays import Array, blocks, normalise, ratio
+from tidydtms._chain.data import ALL, ChainData, Group, Members, Variation
+from tidydtms._core.arrays import Array, blocks, keep_freed_memory, normalise, ratio
 from tidydtms._core.errors import progress
 
-# An outcome of a mixture: sums over its members, a block at a time, and then the ratios.
-#
-# A result for those in state s at some age weighs member m by `l[m, s]`, its share of the cohort that is
-# in s then. The sums are linear in the members, and so are their derivatives.
+Function = Callable[[ChainBatch], Array]
+"""An outcome, which gives [batch, row]. Only a `Calculation` can be averaged over a mixture."""
 
-
-_ENTRIES = 1 << 19
-_MOST_AT_ONCE = 64
+_MIXTURE_ENTRIES = 1 << 19
+"""A mixture's batches are cut so that their largest array has about this many entries."""
+_MOST_MEMBERS = 64
+"""The most members whose derivatives are held at once."""
 _SLIGHT = 1e-30
+"""A weight that is lost in rounding beside any other, and so counts only where there is none."""
 
 
-def member_versions(
-    group: Group, some: slice, columns: Array, replicated: bool, intervals: slice = slice(None)
+def estimates(
+    chain: ChainData, groups: Sequence[Group], outcome: Function, cost: int = 0
+) -> list[Array]:
+    """Return an outcome's estimates [row] for each group. Plain groups share their batches.
+
+    `cost` is the size of the outcome's largest array for one chain of a batch.
+    """
+
+    def of_plain_groups() -> Iterator[Array]:
+        plain = [group for group in groups if group.members is None]
+        for some in blocks(len(plain), ENTRIES // max(cost, groups[0].probabilities.size)):
+            probabilities = np.stack([group.probabilities for group in plain[some]])
+            initial = np.stack([group.initial for group in plain[some]])
+            yield from outcome(ChainBatch(probabilities, initial).closed(chain))
+
+    found = of_plain_groups()
+    return [
+        next(found) if g.members is None else _Mixture(chain, g.members, outcome, cost).estimate()
+        for g in groups
+    ]
+
+
+def outcome_errors(
+    chain: ChainData,
+    group: Group,
+    outcome: Function,
+    estimate: Array,
+    cost: int = 0,
+    retimed: Callable[[Group], Function] | None = None,
 ) -> Array:
-    """[column, member, interval, origin, destination]: the probabilities under each column's shifts."""
-    members = group.members
-    assert members is not None
-    design, (basis, shared) = members.design(some, intervals), _shared(group)
-    own = np.moveaxis(members.coefficient_errors[..., columns], -1, 0)
-    shifts = (design.reshape(-1, design.shape[-1]) @ own).reshape(len(own), *design.shape[:3], -1)
-    shifts += (basis[intervals] @ np.moveaxis(shared[..., columns], -1, 0)[:, None])[:, None]
-    return moved_on_logits(members.probabilities(some, intervals), shifts, replicated)
+    """Return the errors [row, column] of an outcome's estimates for one group.
+
+    If the outcome depends on the timing of moves, `retimed` builds it for a group's own timing.
+    """
+    variation = group.variation
+    if variation is None:
+        return np.full((len(estimate), chain.width), np.nan)
+    if group.members is not None:
+        return _Mixture(chain, group.members, outcome, cost).errors(group, estimate)
+    if retimed is not None and has_timing_errors(group):
+
+        def with_timing(column: Array) -> Array:
+            own_outcome = retimed(with_perturbed_timing(group, column.item()))
+            return own_outcome(versions(chain, group, column).closed(chain))
+
+        return errors_of(chain, [group], with_timing, estimate, at_once=1)
+
+    def along(local_errors: Array) -> Array:
+        varied = replace(group, variation=Variation(variation.basis, local_errors))
+        return errors_of(
+            chain,
+            [varied],
+            lambda columns: outcome(versions(chain, varied, columns).closed(chain)),
+            estimate,
+            at_once=max(4, ENTRIES // max(cost, group.probabilities.size, len(estimate))),
+        )
+
+    local = variation.local_errors
+    if chain.replicated:
+        return along(local)
+    # Derivatives are linear, so perturb either the local parameters or the columns, whichever are
+    # fewer. Those that hold only zeros are skipped.
+    rows, columns = (np.flatnonzero(local.any(axis=axis)) for axis in (1, 0))
+    errors = np.zeros((len(estimate), chain.width))
+    if len(rows) <= len(columns):
+        errors += along((np.arange(len(local))[:, None] == rows).astype(float)) @ local[rows]
+    else:
+        errors[:, columns] = along(local[:, columns])
+    errors[np.isnan(estimate)] = np.nan
+    return errors
 
 
-def initial_versions(members: Members, some: slice, columns: Array, replicated: bool) -> Array:
-    """[column, member, living state]"""
-    shifts = np.moveaxis(members.share_errors[some][..., columns], -1, 0)
-    return moved(members.initial[some], shifts, replicated)
+def at_extremes(chain: ChainData, group: Group, outcome: Function, cost: int = 0) -> Array:
+    """Return an outcome's results [version, row] on a group's `extreme_versions`."""
+    if group.members is None:
+        return outcome(extreme_versions(group).closed(chain))
+    mixture = _Mixture(chain, group.members, outcome, cost)
+    return mixture.results(len(chain.states.labels), lambda kinds: extreme_versions(group, kinds))
 
 
-def _shared(group: Group) -> tuple[Array, Array]:
-    """The basis [interval, origin, rank] and shifts [rank, destination, column] of all members alike."""
-    assert group.variation is not None and group.variation.basis is not None
-    basis, shifts = group.variation.basis, group.variation.local_errors[: -len(group.initial)]
-    return basis, shifts.reshape(basis.shape[-1], group.probabilities.shape[-1], shifts.shape[-1])
+class _Mixture:
+    """One outcome, averaged over the members of one mixture."""
 
+    def __init__(self, chain: ChainData, members: Members, outcome: Function, cost: int) -> None:
+        assert isinstance(outcome, Calculation)
+        keep_freed_memory()
+        self.chain = chain
+        self.members = members
+        self.outcome = outcome
+        self.count, self.living = members.initial.shape
+        first = self._at_estimate(slice(1)).closed(chain)
+        self.quantities = [values.shape[-1] for values in outcome.by_state(first)]
+        """The number of quantities for each start."""
+        self.sum_count = self.living * sum(count + 2 for count in self.quantities)
+        self.at_once = max(1, _MIXTURE_ENTRIES // max(cost, members.offset.size, self.sum_count))
+        """The number of chains in a batch."""
 
-class Mixture:
-    def __init__(self, chain: ChainData, members: Members, outcome: Calculation, cost: int) -> None:
-        self.chain, self.members, self.outcome = chain, members, outcome
-        first = self._batch(members.probabilities(slice(1)), members.initial[:1])
-        self.widths = [values.shape[-1] for values in outcome.by_state(first)]
-        self.living = members.initial.shape[1]
-        self.size = self.living * sum(width + 2 for width in self.widths)
-        self.at_once = max(1, _ENTRIES // max(cost, members.offset.size, self.size))
+    def _at_estimate(self, kinds: slice) -> ChainBatch:
+        return ChainBatch(self.members.probabilities(kinds), self.members.initial[kinds])
 
-    def _batch(self, probabilities: Array, initial: Array) -> ChainBatch:
-        """With all leading axes as one."""
-        initial = np.broadcast_to(initial, (*probabilities.shape[:-3], initial.shape[-1]))
-        flat = probabilities.reshape(-1, *probabilities.shape[-3:])
-        return ChainBatch(flat, initial.reshape(len(flat), -1)).closed(self.chain)
+    def estimate(self) -> Array:
+        """Return the estimates [row]."""
+        return np.asarray(self.results(1, self._at_estimate)[0])
+
+    def results(self, count: int, batch_of: Callable[[slice], ChainBatch]) -> Array:
+        """Return the results [version, row] of `count` versions of the mixture.
+
+        `batch_of` gives the chains of some members, as a batch of [version x member].
+        """
+        sums = np.zeros((count, self.sum_count))
+        for kinds in blocks(self.count, self.at_once // count):
+            terms = self._terms(batch_of(kinds).closed(self.chain))
+            sums += terms.reshape(count, -1, self.sum_count).sum(axis=1)
+        return self._from_sums(sums)
+
+    def errors(self, group: Group, estimate: Array) -> Array:
+        """Return the errors [row, column] of the estimates."""
+        if not self.chain.replicated:
+            return np.where(np.isnan(estimate)[:, None], np.nan, self.loadings(group))
+        with progress("averaging", "replicates", self.chain.width) as bar:
+
+            def replicates(columns: Array) -> Array:
+                bar.update(len(columns))
+                return self.results(
+                    len(columns), lambda kinds: versions(self.chain, group, columns, kinds)
+                )
+
+            at_once = max(self.at_once // self.count, min(self.at_once, 8))
+            return errors_of(self.chain, [group], replicates, estimate, at_once)
+
+    def loadings(self, group: Group) -> Array:
+        """Return the errors [row, column] under the delta method.
+
+        A column moves the sums over members in two ways. It changes the members' initial shares, in
+        which the sums are linear. And it changes their logits, but only within a basis of low rank.
+        So each member is perturbed once for each rank and destination, however many columns and
+        covariates there are. The chain rule then gives the derivative of the sums in each column,
+        and a last complex step carries that through the ratios.
+        """
+        assert group.variation is not None and group.variation.share_errors is not None
+        chain, share_errors = self.chain, group.variation.share_errors
+        sums = np.zeros(self.sum_count)
+        slopes = np.zeros((chain.width, self.sum_count))
+        with progress("averaging", "people", self.count) as bar:
+            for kinds in blocks(self.count, min(self.at_once, _MOST_MEMBERS)):
+                unclosed = self._at_estimate(kinds)
+                chains = unclosed.closed(chain)
+                values = self.outcome.by_state(chains)
+                for state, unit in enumerate(np.eye(self.living)):
+                    starting = chains._replace(initial=np.broadcast_to(unit, chains.initial.shape))
+                    terms = self._terms(starting, values)
+                    sums += chains.initial[:, state] @ terms
+                    slopes += share_errors[kinds, state].T @ terms
+                for perturbed, distances in self._perturbations(group, kinds, unclosed):
+                    slopes += distances @ (self._terms(perturbed.closed(chain)).imag / STEP)
+                bar.update(len(chains.initial))
+        parts = (moved(sums, slopes[some], False) for some in blocks(chain.width, self.at_once))
+        return np.concatenate([self._from_sums(part).imag / STEP for part in parts]).T
+
+    def _perturbations(
+        self, group: Group, kinds: slice, chains: ChainBatch
+    ) -> Iterator[tuple[ChainBatch, Array]]:
+        """Yield some members' chains, perturbed along each direction in which their logits can err.
+
+        A direction is one vector of the basis, added to the logits of one destination. Each batch
+        is [direction x member], and comes with how far each column moves that member along that
+        direction, as [column, direction x member].
+        """
+        basis, local = logit_errors(group, ALL, kinds)
+        probabilities = np.ascontiguousarray(chains.probabilities)
+        ranks, destinations = np.nonzero(local.any(axis=(0, 1)))
+        for some in blocks(len(ranks), self.at_once // len(chains.initial)):
+            rank, destination = ranks[some], destinations[some]
+            changes = np.zeros((len(rank), 1, *self.members.offset.shape))
+            changes[np.arange(len(rank)), 0, ..., destination] = np.moveaxis(
+                basis[..., rank], -1, 0
+            )
+            perturbed = perturbed_on_logits(probabilities, changes).reshape(-1, *changes.shape[2:])
+            distances = local[:, :, rank, destination].swapaxes(1, 2).reshape(len(local), -1)
+            yield ChainBatch(perturbed, np.tile(chains.initial + 0j, (len(rank), 1))), distances
 
     def _terms(self, chains: ChainBatch, values: Sequence[Array] | None = None) -> Array:
-        """[batch, term]: what each adds to the sums. For each start: `l`, a weight, and weighted values."""
+        """Return what each chain adds to the sums over members, as [batch, sum].
+
+        For each start these are `l`, a weight that is all but equal to `l`, and the weight times
+        `v`. `values` holds `v` for each start, if the caller has it already.
+        """
         values = self.outcome.by_state(chains) if values is None else values
         alive = [chains.initial]
         for interval in range(max(self.outcome.starts)):
             alive.append(chains.step(alive[-1], interval))
-        born, terms = chains.initial.sum(axis=1, keepdims=True), []
+        born = chains.initial.sum(axis=1, keepdims=True)
+        terms = []
         for start, of_start in zip(self.outcome.starts, values, strict=True):
-            # A state that nobody is in stands for all who are alive or, failing those, for all.
+            # If nobody is in a state, all who are alive stand in for it or, failing those, all.
             mass = alive[start]
             weight = mass + _SLIGHT * mass.sum(axis=1, keepdims=True) + _SLIGHT**3 * born
             terms += [mass, weight, (weight[..., None] * of_start).reshape(len(mass), -1)]
         return np.concatenate(terms, axis=1)
 
-    def _results(self, sums: Array) -> Array:
-        """[batch, row], from the sums of `_terms`."""
-        ends = np.cumsum([(1, 1, width) for width in self.widths]) * self.living
+    def _from_sums(self, sums: Array) -> Array:
+        """Return the results [version, row], from the sums of `_terms` over all members."""
+        ends = np.cumsum([(1, 1, count) for count in self.quantities]) * self.living
         parts = np.split(sums, ends[:-1], axis=1)
         mass = np.stack(parts[::3], axis=1)
         values = [
@@ -99,206 +261,28 @@ class Mixture:
         ]
         return self.outcome.combine(values, ratio(mass, mass.sum(axis=-1, keepdims=True)))
 
-    def _summed(self, of_members: Callable[[slice], Array], size: int) -> Array:
-        """The sum over blocks of so many members."""
-        parts, total = list(blocks(len(self.members), min(size, _MOST_AT_ONCE))), np.zeros(1)
-        with progress("averaging", "people", len(self.members)) as bar:
-            for some, terms in zip(parts, map(of_members, parts), strict=True):
-                total = total + terms
-                bar.update(some.stop - some.start)
-        return total
-
-    def _sums(self, count: int, make: Callable[[slice, slice], tuple[Array, Array]]) -> Array:
-        """[version, term]. `make` gives some versions of some members: probabilities, and shares."""
-
-        def of_members(some: slice) -> Array:
-            size, sums = some.stop - some.start, np.empty((count, self.size))
-            for chosen in blocks(count, self.at_once // size):
-                terms = self._terms(self._batch(*make(chosen, some)))
-                sums[chosen] = terms.reshape(-1, size, self.size).sum(axis=1)
-            return sums
-
-        return self._summed(of_members, max(self.at_once // max(count, 1), min(self.at_once, 16)))
-
-    def _with_rows(self, others: Array | None) -> Array:
-        members = self.members
-
-        def make(chosen: slice, some: slice) -> tuple[Array, Array]:
-            probabilities = members.probabilities(some)[None]
-            if others is not None and members.undetermined is not None:
-                unknown = members.undetermined[some, ..., None]
-                probabilities = np.where(unknown, others[chosen, None, None], probabilities)
-            return probabilities, members.initial[some]
-
-        return self._sums(1 if others is None else len(others), make)
-
-    def estimate(self, others: Array | None = None) -> Array:
-        """[version, row]. `others` [version, origin, destination] stand in for undetermined rows."""
-        return self._results(self._with_rows(others))
-
-    def replicates(self, group: Group, columns: Array) -> Array:
-        """[replicate, row]"""
-
-        def make(chosen: slice, some: slice) -> tuple[Array, Array]:
-            return (
-                member_versions(group, some, columns[chosen], replicated=True),
-                initial_versions(self.members, some, columns[chosen], replicated=True),
-            )
-
-        return self._results(self._sums(len(columns), make))
-
-    def loadings(self, group: Group) -> Array:
-        """[column, row]: the delta method, through the members' shares and through their logits."""
-        members, width = self.members, self.members.share_errors.shape[-1]
-
-        def of_members(some: slice) -> Array:
-            """The sums, and below them their slopes in each column."""
-            found, probabilities = np.zeros((1 + width, self.size)), members.probabilities(some)
-            chains = self._batch(probabilities, members.initial[some])
-            values = self.outcome.by_state(chains)
-            for state, unit in enumerate(np.eye(self.living)):
-                starting = chains._replace(initial=np.tile(unit, (len(probabilities), 1)))
-                terms = self._terms(starting, values)
-                found[0] += chains.initial[:, state] @ terms
-                found[1:] += members.share_errors[some, state].T @ terms
-            for direction, shifts in self._directions(group, some):
-                perturbed = moved_on_logits(probabilities, direction[:, None], replicated=False)
-                terms = self._terms(self._batch(perturbed, chains.initial + 0j))
-                found[1:] += shifts.reshape(len(terms), width).T @ (terms.imag / STEP)
-            return found
-
-        sums, slopes = np.split(self._summed(of_members, self.at_once), [1])
-        batches = (moved(sums, slopes[some], False) for some in blocks(width, self.at_once))
-        return np.concatenate([self._results(batch).imag / STEP for batch in batches])
-
-    def _directions(self, group: Group, some: slice) -> Iterator[tuple[Array, Array]]:
-        """Changes of logits [direction, interval, origin, destination], and how far each member moves
-        along them [direction, member, column]. They are few, however many covariates there are."""
-        members, (shared_basis, shared) = self.members, _shared(group)
-        count = some.stop - some.start
-        basis = np.concatenate([members.basis, shared_basis], axis=-1)
-        for destination, unit in enumerate(np.eye(shared.shape[1])):
-            own = members.designs[some].swapaxes(0, 1) @ members.coefficient_errors[:, destination]
-            shifts = [
-                *own,
-                *(np.broadcast_to(row, own.shape[1:]) for row in shared[:, destination]),
-            ]
-            used = [r for r, shift in enumerate(shifts) if shift.any()]
-            for chosen in blocks(len(used), self.at_once // count):
-                direction = np.moveaxis(basis[..., used[chosen]], -1, 0)[..., None] * unit
-                yield direction, np.array([shifts[r] for r in used[chosen]])
-
-
-Function = Callable[[ChainBatch], Array]
-"""It gives [batch, row]. Only a `Calculation` can be averaged over a mixture."""
-
-
-def evaluate(
-    chain: ChainData, group: Group, outcome: Function, cost: int = 0
-) -> tuple[Array, Array]:
-    """The estimates [row] and their `Uncertainty` values [row, column].
-
-    `cost` is the size of the outcome's arrays for one member of the batch.
-    """
-    mixture = None if group.members is None else _mixture(chain, group.members, outcome, cost)
-    [estimate] = mixture.estimate() if mixture else outcome(at_estimate(group).closed(chain))
-    values = np.full((len(estimate), chain.width), np.nan)
-    if group.variation is None:
-        return estimate, values
-    at_once = max(4, ENTRIES // max(cost, group.probabilities.size, len(estimate)))
-
-    def run(local: Array) -> Array:
-        parts = blocks(len(local), at_once)
-        found = [outcome(versions(group, local[p], chain.replicated).closed(chain)) for p in parts]
-        return np.concatenate([np.empty((0, len(estimate))), *found]).T
-
-    shifts = group.variation.local_errors
-    if chain.replicated:
-        columns = usable_columns([group])
-        found = mixture.replicates(group, columns).T if mixture else run(shifts.T[columns])
-        values[:, columns] = found - estimate[:, None]
-    elif mixture:
-        values = mixture.loadings(group).T
-    else:
-        rows, columns = (np.flatnonzero(shifts.any(axis=axis)) for axis in (1, 0))
-        if len(rows) <= len(columns):  # perturb whichever are fewer
-            each = (rows[:, None] == np.arange(len(shifts))).astype(float)
-            values = run(each).imag / STEP @ shifts[rows]
-        else:
-            values[:] = 0
-            values[:, columns] = run(shifts[:, columns].T).imag / STEP
-    values[np.isnan(estimate)] = np.nan
-    return estimate, values
-
-
-def _mixture(chain: ChainData, members: Members, outcome: Function, cost: int) -> Mixture:
-    assert isinstance(outcome, Calculation)
-    return Mixture(chain, members, outcome, cost)
-
-
-def usable_columns(groups: Sequence[Group]) -> Array:
-    """The columns but for replicates whose refit failed in one of these groups."""
-    failed = []
-    for group in groups:
-        assert group.variation is not None
-        failed.append(np.isnan(group.variation.local_errors[: -len(group.initial)]).any(axis=0))
-        if group.members is not None:
-            failed.append(np.isnan(group.members.coefficient_errors).any(axis=(0, 1)))
-    return np.flatnonzero(~np.any(failed, axis=0))
-
-
-def favoured_rows(group: Group) -> Array:
-    """[version, origin, destination]: rows that favour each possible destination in turn."""
-    possible = group.probabilities.any(axis=0)
-    return normalise(possible * (1 + 99 * np.eye(possible.shape[1])[:, None]))
-
-
-def with_rows(group: Group, others: Array) -> ChainBatch:
-    """The chain with each of `others` [version, origin, destination] for its undetermined rows."""
-    unknown = np.zeros(group.probabilities.shape[:2], bool)
-    unknown = unknown if group.undetermined is None else group.undetermined
-    probabilities = np.where(unknown[..., None], others[:, None], group.probabilities)
-    return ChainBatch(probabilities, np.tile(group.initial, (len(others), 1)))
-
-
-def greatest_change(estimate: Array, others: Array) -> Array:
-    moved = np.where(np.isnan(others) & ~np.isnan(estimate), np.inf, np.abs(others - estimate))
-    return np.asarray(np.nan_to_num(moved).max(axis=0))
-
-
-def arbitrariness(chain: ChainData, group: Group, outcome: Function, estimate: Array) -> Array:
-    """[row]: how far each estimate moves as the undetermined rows favour each destination in turn."""
-    rows = favoured_rows(group)
-    if group.members is None:
-        return greatest_change(estimate, outcome(with_rows(group, rows).closed(chain)))
-    return greatest_change(estimate, _mixture(chain, group.members, outcome, 0).estimate(rows))
-
-
-def through_timing(
-    chain: ChainData, group: Group, outcome_of: Callable[[Group], Function]
-) -> Array:
-    """[row, column]: what errors in the timing add to the values from `evaluate`."""
-    fixed = ChainBatch(chain.closed(group.probabilities[None]) + 0j, group.initial[None] + 0j)
-    perturbed = (with_perturbed_timing(group, column) for column in range(chain.width))
-    return np.column_stack([outcome_of(each)(fixed)[0].imag / STEP for each in perturbed])
-
-
-def with_perturbed_timing(group: Group, column: int) -> Group:
-    if group.variation is None or group.variation.timing is None or group.timing is None:
-        return group
-    shift = group.variation.timing[:, column].reshape(group.timing.shape)
-    return replace(group, timing=group.timing + 1j * STEP * shift)
-
 
 def cohort_probabilities(chain: ChainData, members: Members) -> Array:
-    """[interval, origin, destination]: a mixture's flows over its occupancy, before closing."""
+    """Return a mixture's flows over its occupancy, unclosed: [interval, origin, destination]."""
     flows = flows_over_occupancy(len(members.offset))
-    [found] = Mixture(replace(chain, close="stop"), members, flows, 0).estimate()
-    return np.asarray(found.reshape(members.offset.shape))
+    found = _Mixture(replace(chain, close="stop"), members, flows, cost=0).estimate()
+    return found.reshape(members.offset.shape)
+
+
+def with_odds_multiplied(chain: ChainData, group: Group, factors: Array) -> Group:
+    """Multiply everyone's odds by `factors` [interval, origin, destination], but not the errors."""
+    if group.members is None:
+        return replace(group, probabilities=normalise(group.probabilities * factors))
+    with np.errstate(divide="ignore"):
+        members = replace(group.members, offset=group.members.offset + np.log(factors))
+    return replace(group, probabilities=cohort_probabilities(chain, members), members=members)
 
 
 def as_one_chain(chain: ChainData, group: Group) -> Group:
-    """A mixture as the chain of its flows over its occupancy, which has the same expected sums."""
+    """Return a group as the plain chain of its flows over its occupancy.
+
+    That chain has the cohort's occupancy at every age, and so its expected sums over the grid.
+    """
     if group.members is None:
         return group
     flows = flows_over_occupancy(len(group.probabilities))
@@ -306,10 +290,15 @@ def as_one_chain(chain: ChainData, group: Group) -> Group:
     def with_initial(moves: Sequence[Array], shares: Array) -> Array:
         return np.hstack([flows.combine(moves, shares), shares[:, 0]])
 
-    estimate, values = evaluate(chain, group, replace(flows, combine=with_initial))
-    return replace(
-        group,
-        probabilities=estimate[: -len(group.initial)].reshape(group.probabilities.shape),
-        variation=None if group.variation is None else Variation(None, values),
-        members=None,
+    mixture = _Mixture(chain, group.members, replace(flows, combine=with_initial), cost=0)
+    estimate = mixture.estimate()
+    variation = (
+        None if group.variation is None else Variation(None, mixture.errors(group, estimate))
     )
+    probabilities = estimate[: -len(group.initial)].reshape(group.probabilities.shape)
+    return replace(group, probabilities=probabilities, variation=variation, members=None)
+
+
+def flow_rows(groups: Sequence[Group]) -> int:
+    """Count the rows of errors that `as_one_chain` makes for these groups."""
+    return sum(group.probabilities.size for group in groups if group.members is not None)

@@ -1,20 +1,26 @@
-"""The chain of a fitted model."""
+"""The chain of a fitted model: one group for each profile that `by` and `at` ask for."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.average import averaged
-from tidydtms._chain.data import ChainData
+from tidydtms._chain.average import averaged, logit_of
+from tidydtms._chain.data import ChainData, Group, Members, PendingErrors, Variation, check_room
+from tidydtms._chain.evaluation import cohort_probabilities
 from tidydtms._chain.grid import Grid, GridOptions
-from tidydtms._chain.profiles import one_chain_each, read_profiles, usual_shares
+from tidydtms._chain.profiles import Profiles, read_profiles, usual_shares
+from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_keywords
+from tidydtms._core.uncertainty import Block, Uncertainty
 from tidydtms._fit.fit import Fit
+from tidydtms._inference.bootstrap import NormalErrors
+from tidydtms._models.protocols import Request, parameter_rows
 
 
 class ProfileOptions(GridOptions, total=False):
@@ -25,7 +31,32 @@ class ProfileOptions(GridOptions, total=False):
     average: Literal["group", "sample"] | pd.DataFrame | None
 
 
+class _Predicted(NamedTuple):
+    """A group, with the errors that the model's parameters give it."""
+
+    group: Group
+    basis: Array | None
+    errors: Array
+    """The errors of its local parameters or, in a mixture, those of the coefficients."""
+
+    def variation(self, share_errors: Array) -> Variation:
+        """Join its errors with those of its initial shares [..., living state, column].
+
+        Under the delta method the shares have further columns, in which the parameters have zeros.
+        """
+        living, width = share_errors.shape[-2:]
+        errors = self.errors
+        if errors.shape[-1] < width:
+            errors = np.zeros((*errors.shape[:-1], width))
+            errors[..., : self.errors.shape[-1]] = self.errors
+        if self.group.members is None:
+            return Variation(self.basis, np.vstack([errors, share_errors]))
+        unused = np.zeros((living, width))
+        return Variation(self.basis, unused, coefficient_errors=errors, share_errors=share_errors)
+
+
 def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
+    """Return the chain that the `ProfileOptions` ask for. Its errors are still pending."""
     check_keywords(options, ProfileOptions.__annotations__)
     grid = Grid(fit, options)
     ages = grid.edges[:-1].copy()
@@ -36,27 +67,95 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     own_people = isinstance(average, str) and average == "group"
     profiles = read_profiles(fit, options.get("by"), options.get("at"), ages, own_people)
     grid.warn_of_borrowed_window()
-    if average is None:
-        shares, uncertainty = usual_shares(fit, profiles, grid)
-        groups = one_chain_each(fit, profiles, ages, shares, uncertainty)
-    else:
-        groups, uncertainty = averaged(fit, profiles, grid, ages, options)
-    groups = [
-        group
-        if fit.has_error(profiles.levels(profile, fit.covariates))
-        else replace(group, variation=None)
-        for group, profile in zip(groups, profiles.groups, strict=True)
-    ]
+
+    if isinstance(fit.errors, NormalErrors):  # the parameters are drawn on first use, in 3 copies
+        drawn = Uncertainty(np.empty(0), (fit.errors.block,), replicated=True)
+        check_room(3 * len(fit.delta.parameters.values), drawn)
     chain = ChainData(
         fit.states,
         grid.edges,
         grid.close,
-        tuple(groups),
-        uncertainty.blocks,
-        uncertainty.replicated,
+        groups=(),
+        blocks=fit.errors.parameters.blocks,
+        replicated=fit.errors.parameters.replicated,
         step_inferred=fit.audit.ragged and "step" not in fit.audit.given,
     )
-    levels = [profiles.levels(profile, fit.covariates) for profile in profiles.groups]
-    grid.warn_of_extrapolation(fit, chain, np.array([fit.ages.of_group(group) for group in levels]))
+    mixtures: list[Members] = []
+    if average is None:
+        shares = usual_shares(fit, profiles, grid)
+    else:
+        shares, mixtures = averaged(fit, profiles, grid, ages, options)
+    if mixtures:
+        predicted = _mixed_groups(fit, profiles, chain, mixtures)
+    else:
+        predicted = _plain_groups(fit, profiles, ages, shares.initial)
+
+    def compute_errors() -> tuple[list[Variation | None], tuple[Block, ...]]:
+        share_errors, blocks = shares.errors()
+        return [
+            one.variation(errors) if fit.has_error(profile.levels) else None
+            for one, errors, profile in zip(predicted, share_errors, profiles.groups, strict=True)
+        ], blocks
+
+    rows = sum(one.errors[..., 0].size + one.group.shares.size for one in predicted)
+    groups = tuple(one.group for one in predicted)
+    chain = replace(chain, groups=groups, pending=PendingErrors(compute_errors, rows))
+    observed = np.array([fit.ages.of_group(profile.levels) for profile in profiles.groups])
+    grid.warn_of_extrapolation(fit, chain, observed)
     chain.warn_of_survivors()
     return chain
+
+
+def _plain_groups(
+    fit: Fit, profiles: Profiles, ages: Array, initial: Sequence[Array]
+) -> list[_Predicted]:
+    """Predict one person's chain for each group, with the free covariates held at their means."""
+    parameters = fit.errors.parameters
+    rows = parameter_rows(fit.group_fits)
+    # A prediction makes about three copies of the errors that it works on. With counts, those are
+    # the errors of every probability on the grid.
+    on_grid = len(ages) * len(fit.states.living) * len(fit.states.labels)
+    worked_on = on_grid if fit.formula is None else max(some.stop - some.start for some in rows)
+    check_room(3 * worked_on, parameters)
+    predicted: list[_Predicted] = []
+    for number, run in itertools.groupby(profiles.groups, lambda profile: profile.fit_group):
+        of_fit = list(run)
+        labels = [profile.label for profile in of_fit]
+        request = Request(ages, profiles.settings(of_fit), labels, parameters.values[rows[number]])
+        for profile, found in zip(of_fit, fit.group_fits[number].predict(request), strict=True):
+            if not predicted:  # the first group shows what each needs, here and in its `Variation`
+                check_room((2 * len(profiles.groups) - 1) * len(found.local_errors), parameters)
+            group = Group(
+                profile.label,
+                profile.values,
+                found.probabilities,
+                initial[len(predicted)],
+                undetermined=found.undetermined,
+            )
+            predicted.append(_Predicted(group, found.basis, found.local_errors))
+    return predicted
+
+
+def _mixed_groups(
+    fit: Fit, profiles: Profiles, chain: ChainData, mixtures: Sequence[Members]
+) -> list[_Predicted]:
+    """Make a group of each mixture, with the errors of its coefficients."""
+    parameters = fit.errors.parameters
+    rows = parameter_rows(fit.group_fits)
+    check_room((len(mixtures) + 1) * mixtures[0].coefficients.size, chain)
+    predicted = []
+    for profile, members in zip(profiles.groups, mixtures, strict=True):
+        parametrisation = logit_of(fit, profile.fit_group).problem.parametrisation
+        errors = parametrisation.expand(parameters.values[rows[profile.fit_group]]).swapaxes(0, 1)
+        unknown: Any = None if members.undetermined is None else members.undetermined.any(axis=0)
+        group = Group(
+            profile.label,
+            profile.values,
+            cohort_probabilities(chain, members),
+            members.initial.sum(axis=0),
+            undetermined=unknown,
+            members=members,
+        )
+        # The basis of what all members share is empty, until a calibration adds to it.
+        predicted.append(_Predicted(group, members.basis[..., :0], errors))
+    return predicted

@@ -26,12 +26,19 @@ class GridOptions(TypedDict, total=False):
 
 
 class Grid:
-    """The options, checked, with the fit's defaults filled in."""
+    """The `GridOptions`, checked, with the fit's defaults filled in.
+
+    `edges` holds the ages of the grid, and `close` the closing rule. `initial` holds fixed initial
+    shares, if there are any. `initial_ages` is the window in which shares and people are observed;
+    if its end is None, it is widened until it holds enough transitions.
+    """
 
     def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {name: value for name, value in fit.options.grid.items() if value is not None}
-        averaged = options.get("average") is not None  # the window then chooses the people
+        # `initial` and `initial_ages` are alternatives, so giving either overrides both defaults.
+        # In an average they are not, as the window still chooses the people.
+        averaged = options.get("average") is not None
         if given.keys() & {"initial", "initial_ages"} and not (averaged and "initial" in given):
             defaults = {name: v for name, v in defaults.items() if not name.startswith("initial")}
         chosen = defaults | given
@@ -49,22 +56,30 @@ class Grid:
             ages = [finite_number("initial_ages", age) for age in as_list(chosen["initial_ages"])]
             if len(ages) != 2 or ages[0] >= ages[1]:
                 raise DtmsError(
-                    f"`initial_ages` is a window (from, to), `to` excluded, not {chosen['initial_ages']}."
+                    "`initial_ages` is a window (from, to), `to` excluded, not "
+                    f"{chosen['initial_ages']}."
                 )
             self.initial_ages = (fit.ages.grid.typed(ages[0]), fit.ages.grid.typed(ages[1]))
 
     def warn_of_borrowed_window(self) -> None:
+        """Warn if a new base age lies outside the window of initial ages that the fit was given."""
         low, high = self.initial_ages
         if self._inherits_window and high is not None and not low <= self.edges[0] < high:
             warn(
                 GridWarning,
-                f"`base_age` is {age_text(self.edges[0])}, but the initial shares are those at ages "
-                f"{range_text(low, high)}, the fit's `initial_ages`. Pass `initial_ages` here too.",
+                f"`base_age` is {age_text(self.edges[0])}, but the initial shares are those at "
+                f"ages {range_text(low, high)}, the fit's `initial_ages`. Pass `initial_ages` here "
+                "too.",
             )
 
     def warn_of_extrapolation(self, fit: Fit, chain: ChainData, observed: Array) -> None:
-        """`observed` is [group, youngest or oldest]."""
-        ages, first, last = fit.ages, self.edges[0], self.edges[-1]
+        """Warn if the grid reaches well beyond the ages of the sample, or those of one group.
+
+        `observed` holds the youngest and the oldest age of each group. "Well beyond" is more than
+        two steps, and more than a tenth of the sample's range of ages.
+        """
+        ages = fit.ages
+        first, last = self.edges[0], self.edges[-1]
         margin = max(2 * fit.audit.spacing.step, (ages.oldest - ages.youngest) / 10)
         whose, seen = "", (ages.youngest, ages.oldest)
         if max(ages.youngest - first, last - ages.oldest) <= margin:
@@ -90,6 +105,11 @@ class Grid:
 
 
 def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
+    """Return the ages of the grid, from the base age to the exit age.
+
+    By default the grid covers the oldest observed age. Unless counting stops there, that age lies
+    within the last interval, and not at its end.
+    """
     grid = fit.ages.observed
     if base_age is not None:
         grid = grid.through(grid.typed(finite_number("base_age", base_age)))
@@ -106,7 +126,8 @@ def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:
     if count < 1:
         last = fit.ages.oldest if exit_age is None else exit_age
         raise DtmsError(
-            f"`exit_age` ({age_text(last)}) must be at least a step above `base_age` ({age_text(first)})."
+            f"`exit_age` ({age_text(last)}) must be at least a step above `base_age` "
+            f"({age_text(first)})."
         )
     if exit_age is not None and abs(steps - count) > NOISE:
         near = [age_text(first + step * k) for k in (np.floor(steps), np.ceil(steps))]

@@ -18,18 +18,25 @@ from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, war
 from tidydtms._fit.fit import Fit
 
 _PLENTY = 1000
-"""Transitions that a population should rest on, if a tenth of the grid holds so many."""
+"""The default window widens until it holds this many transitions, or spans a tenth of the grid."""
 _FRAME = "The frame in `average`"
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
+    """Some people, as kinds: those with equal covariates are one member."""
+
     covariates: dict[str, Array]
-    """[member], as cells hold them."""
+    """The members' values of each free covariate, as cells hold them."""
     shares: Array
-    """[member, living state]; or [member, 1] if their states are not their own."""
-    counted: Matrix | None = None
-    """[cell of the fit's people, member x state]: what a unit of weight there adds to each share."""
+    """[member, living state], which sums to 1; or [member, 1] if the people bring no states."""
+    from_cells: Matrix | None = None
+    """[cell of the fit's people, member x state]: what a unit of weight in a cell adds to each
+    share. It is None for the rows of a frame, whose shares have no sampling error."""
+
+    @property
+    def has_states(self) -> bool:
+        return bool(self.shares.shape[1] > 1)
 
     def __len__(self) -> int:
         return len(self.shares)
@@ -38,7 +45,7 @@ class Population:
 def _population(
     columns: dict[str, Array], weight: Array, state: Array | None, living: int
 ) -> tuple[Population, Array]:
-    """People with equal covariates are one member. Also each one's place among the shares."""
+    """Collapse people into a population. Return it, and each person's place in its flat shares."""
     member, example = distinct([np.zeros(len(weight), np.int8), *columns.values()])
     width = 1 if state is None else living
     place = member.astype(np.int64) * width + (0 if state is None else state)
@@ -47,26 +54,28 @@ def _population(
 
 
 def observed(fit: Fit, profiles: Profiles, grid: Grid, average: str) -> list[Population]:
-    """[group]. Groups with the same people get the same object."""
+    """Return each group's people: the transitions that start in the window of initial ages.
+
+    With average="group" the `by` variables select among them. Groups with the same people get the
+    same object, so that the error of its shares is found once.
+    """
     if fit.people is None:
         raise DtmsError(
-            f"average={average!r} needs each person's numeric covariates, which a Dask fit does not "
-            "keep. Pass those people as a DataFrame in `average`."
+            f"average={average!r} needs each person's numeric covariates, which a Dask fit does "
+            "not keep. Pass those people as a DataFrame in `average`."
         )
     cells = fit.people.cells
-    chosen = [
-        tuple(
-            (n, v) for n, v in p.stored.items() if average == "group" and n not in profiles.imposed
-        )
-        for p in profiles.groups
-    ]
+    by = profiles.groups[0].stored if average == "group" else {}
+    selecting = [name for name in by if name not in profiles.imposed]
+    chosen = [tuple((name, p.stored[name]) for name in selecting) for p in profiles.groups]
     labels = {
-        levels: p.label if levels else "all"
-        for levels, p in zip(chosen, profiles.groups, strict=True)
+        levels: profile.label if levels else "all"
+        for levels, profile in zip(chosen, profiles.groups, strict=True)
     }
-    more = (_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
     starts = replace(fit.starts, cells=cells)
-    selections = select_starts(starts, list(labels.values()), list(map(dict, labels)), grid, more)
+    wanted = [(label, dict(levels)) for levels, label in labels.items()]
+    more = (_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
+    selections = select_starts(starts, wanted, grid, more)
     found = {}
     for levels, selection in zip(labels, selections, strict=True):
         weight = cells.weight[selection]
@@ -77,23 +86,21 @@ def observed(fit: Fit, profiles: Profiles, grid: Grid, average: str) -> list[Pop
             starts.living,
         )
         entries = (np.full(len(place), 1 / weight.sum()), (selection, place))
-        counted = scipy.sparse.csr_array(entries, shape=(len(cells), population.shares.size))
-        found[levels] = replace(population, counted=counted)
+        from_cells = scipy.sparse.csr_array(entries, shape=(len(cells), population.shares.size))
+        found[levels] = replace(population, from_cells=from_cells)
     return [found[levels] for levels in chosen]
 
 
 def supplied(fit: Fit, profiles: Profiles, frame: pd.DataFrame) -> Population:
+    """Return the people in a user's frame, with their weights and states if it has those."""
     if not len(frame):
         raise DtmsError(f"{_FRAME} has no rows. Check the filter that made it.")
     weight = _read_weights(fit, frame)
     frame, weight = frame[weight > 0], weight[weight > 0]
     columns = {name: _read_covariate(fit, frame, name) for name in profiles.free}
     state = None
-    names = (
-        look_for(frame, name)
-        for name in (fit.options.panel.get("state"), "state")
-        if name is not None
-    )
+    # The states are in a column that is named as in the panel, or "state", and is no covariate.
+    names = [look_for(frame, n) for n in (fit.options.panel.get("state"), "state") if n is not None]
     name = next((name for name in names if name is not None and name not in fit.covariates), None)
     if name is not None:
         codes, labels = _complete_codes(frame, name)
@@ -102,7 +109,7 @@ def supplied(fit: Fit, profiles: Profiles, frame: pd.DataFrame) -> Population:
 
 
 def _read_weights(fit: Fit, frame: pd.DataFrame) -> Array:
-    """A covariate called weight is a body's."""
+    """Return each row's weight. If the model has a covariate "weight", that column is not one."""
     name = None if "weight" in map(str.lower, fit.covariates) else look_for(frame, "weight")
     if name is None:
         fitted = fit.options.weights
@@ -120,6 +127,7 @@ def _read_weights(fit: Fit, frame: pd.DataFrame) -> Array:
 
 
 def _read_covariate(fit: Fit, frame: pd.DataFrame, name: str) -> Array:
+    """Return a covariate's value in each row, as cells hold it."""
     covariate = fit.covariates[name]
     column = find(frame, name, f"{_FRAME} needs every covariate that is not in `by` or `at`.")
     if not covariate.categorical:
@@ -129,6 +137,7 @@ def _read_covariate(fit: Fit, frame: pd.DataFrame, name: str) -> Array:
 
 
 def _complete_codes(frame: pd.DataFrame, name: object) -> tuple[Array, list[object]]:
+    """Return a column's codes and distinct values, with dates as text. None may be missing."""
     codes, values = pd.factorize(get(frame, name))
     if (codes < 0).any():
         rows = frame.index[codes < 0]

@@ -1,16 +1,16 @@
-"""The groups that `by` and `at` ask for."""
+"""The groups that `by` and `at` ask for, and the initial shares of those groups."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tidydtms._chain.data import Group, Variation, groups_text, plain
+from tidydtms._chain.data import check_room, groups_text, plain
 from tidydtms._chain.grid import Grid
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import (
@@ -23,9 +23,8 @@ from tidydtms._core.errors import (
     warn,
 )
 from tidydtms._core.labels import age_text, as_list, fold, group_text, position
-from tidydtms._core.uncertainty import Uncertainty
+from tidydtms._core.uncertainty import Block
 from tidydtms._fit.fit import Fit
-from tidydtms._models.protocols import Request, parameter_rows
 from tidydtms._sample.covariates import Covariate
 from tidydtms._sample.sample import changes, follows_states
 from tidydtms._sample.starts import ENOUGH, Starts
@@ -33,12 +32,16 @@ from tidydtms._sample.starts import ENOUGH, Starts
 
 @dataclass(frozen=True)
 class Profile:
+    """The covariates of one group."""
+
     fit_group: int
     """Which of the groups that were fitted apart it belongs to."""
     values: dict[str, Any]
     """The `by` variables, with the user's values."""
     stored: dict[str, float]
     """The same, as cells hold them."""
+    levels: dict[str, float]
+    """The values from `by` and `at` that narrow the transitions behind its initial shares."""
 
     @property
     def label(self) -> str:
@@ -47,25 +50,18 @@ class Profile:
 
 @dataclass(frozen=True)
 class Profiles:
+    """All the groups of a chain, and the covariates that they have in common."""
+
     groups: list[Profile]
     fixed: dict[str, Array]
-    """`at`, as [interval or 1]."""
+    """The covariates that `at` sets, each as [interval or 1]."""
     imposed: set[str]
-    """The variables that groups were fitted apart by, if `at` names them."""
+    """The variables in `at` by which groups were fitted apart. They choose a fit, and no people."""
     free: list[str]
-    """The covariates that are held, or averaged over."""
-
-    def levels(self, profile: Profile, covariates: Mapping[str, Covariate]) -> dict[str, float]:
-        """The values that narrow a group's initial shares."""
-        chosen = {name: float(values[0]) for name, values in self.fixed.items()} | profile.stored
-        return {
-            name: value
-            for name, value in chosen.items()
-            if covariates[name].narrows and value in covariates[name].stored
-        }
+    """The other covariates, which are held at their means, or averaged over."""
 
     def settings(self, groups: Sequence[Profile]) -> dict[str, Array]:
-        """The values that `by` and `at` set, as [group or 1, interval or 1]."""
+        """Return the values that `by` and `at` set, each as [group or 1, interval or 1]."""
         fixed = {name: values[None] for name, values in self.fixed.items()}
         return fixed | {n: np.array([[g.stored[n]] for g in groups]) for n in groups[0].stored}
 
@@ -77,7 +73,7 @@ def _covariate(fit: Fit, name: Any, option: str) -> Covariate:
 
 
 def _read_by(fit: Fit, by: Any) -> dict[str, list[float]]:
-    """Each variable's values, as cells hold them."""
+    """Return the chosen values of each variable in `by`, as cells hold them."""
     chosen: dict[str, list[float]] = {}
     for item in [by] if isinstance(by, Mapping) else as_list(by):
         for name, values in item.items() if isinstance(item, Mapping) else [(item, None)]:
@@ -95,14 +91,21 @@ def _read_by(fit: Fit, by: Any) -> dict[str, list[float]]:
 
 
 def with_variable(by: Any, name: Any, levels: list[Any]) -> Any:
-    """`by`, with a variable added at these levels unless it is there, or is the whole group."""
+    """Return `by` with a variable added at these levels, unless it is there or is "group"."""
     items = [by] if isinstance(by, Mapping) else as_list(by)
     named = [n for item in items for n in (item if isinstance(item, Mapping) else [item])]
     return by if fold(name) in map(fold, [*named, "group"]) else [*items, {name: levels}]
 
 
 def read_profiles(fit: Fit, by: Any, at: Any, ages: Array, own_people: bool) -> Profiles:
-    chosen, fixed, imposed = _read_by(fit, by), {}, set()
+    """Return a group for each combination of the values in `by`, within each fitted group.
+
+    A function in `at` is evaluated at `ages`. `own_people` says that `by` also selects the people
+    whom each group averages over.
+    """
+    chosen = _read_by(fit, by)
+    fixed = {}
+    imposed = set()
     if not isinstance(at, Mapping | None):
         raise DtmsError(
             f"`at` maps covariates to values, such as {{'educ': 'high'}}, but is {at!r}."
@@ -117,34 +120,41 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array, own_people: bool) -> 
         else:
             values = [value(age) for age in ages] if callable(value) else [value]
             fixed[covariate.name] = np.array([covariate.store(v) for v in values])
-    parts = [
+    fit_groups = [
         (number, dict(zip(fit.groups.by, key, strict=True)))
         for number, key in enumerate(fit.groups.keys.tolist())
         if all(v in chosen.get(name, [v]) for name, v in zip(fit.groups.by, key, strict=True))
     ]
     within = {name: values for name, values in chosen.items() if name not in fit.groups.by}
-    count = len(parts) * math.prod(map(len, within.values()))
+    count = len(fit_groups) * math.prod(map(len, within.values()))
     check_limit("groups", count, "Name fewer covariates in `by`, or choose their values.")
     if not count:
         raise DtmsError(
             "`by` and `at` leave no group. Choose values that occur together in the data."
         )
     groups = []
-    for (number, key), values in itertools.product(parts, itertools.product(*within.values())):
+    at_base_age = {name: float(values[0]) for name, values in fixed.items()}
+    for (number, key), *values in itertools.product(fit_groups, *within.values()):
         stored = key | dict(zip(within, values, strict=True))
         user_values = {
             name: plain(fit.covariates[name].level(value)) for name, value in stored.items()
         }
-        groups.append(Profile(number, user_values, stored))
+        levels = {
+            name: value
+            for name, value in (at_base_age | stored).items()
+            if fit.covariates[name].narrows and value in fit.covariates[name].stored
+        }
+        groups.append(Profile(number, user_values, stored, levels))
     held = [
         c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
     ]
-    selecting = [name for name in groups[0].stored if own_people and name not in imposed]
-    _warn_of_frozen([*held, *map(fit.covariates.__getitem__, selecting)])
+    selecting = [fit.covariates[n] for n in groups[0].stored if own_people and n not in imposed]
+    _warn_of_frozen(held + selecting)
     return Profiles(groups, fixed, imposed, [c.name for c in held])
 
 
 def _warn_of_frozen(held: list[Covariate]) -> None:
+    """Warn of covariates that change in the data, but are held at one value for life."""
     of_age = [c.name for c in held if c.follows_age]
     changing = [c for c in held if changes(c.changes) and not c.follows_age]
     of_states = [c.name for c in changing if follows_states(c.changes)]
@@ -177,32 +187,69 @@ def _warn_of_frozen(held: list[Covariate]) -> None:
         )
 
 
-# One person for each group, with the other covariates held, and the group's initial shares.
+ShareErrors = tuple[list[Array], tuple[Block, ...]]
+"""The errors of each group's initial shares, and the blocks of their columns. The first block is
+that of the model's parameters."""
 
 
 class Shares(NamedTuple):
-    initial: Array
-    """[..., living state]"""
-    share_errors: Array
-    """[..., living state, column]"""
+    """The initial shares of all groups."""
+
+    initial: list[Array]
+    """For each group, [living state]; or [member, living state] in a mixture."""
+    errors: Callable[[], ShareErrors]
+    """It computes their errors, which have the columns as a further axis."""
+
+
+def known_shares(fit: Fit, initial: Array, groups: int) -> Shares:
+    """Return shares that are the same in all groups, and have no error."""
+    parameters = fit.errors.parameters
+    shape = (*initial.shape, parameters.values.shape[1])
+    return Shares([initial] * groups, lambda: ([np.zeros(shape)] * groups, parameters.blocks))
+
+
+def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> Shares:
+    """Return each group's initial shares: the user's, or else those observed in the group."""
+    if grid.initial is not None:
+        return known_shares(fit, grid.initial, len(profiles.groups))
+    wanted = [(profile.label, profile.levels) for profile in profiles.groups]
+    selections = select_starts(fit.starts, wanted, grid)
+
+    def errors() -> ShareErrors:
+        rows = len(selections) * len(fit.states.living)
+        # Drawing replicates holds about three copies of the parameters' rows, and of these.
+        check_room(3 * (len(fit.errors.parameters.values) + rows), fit.errors.parameters)
+        joint = fit.errors.uncertainty(selections)
+        return np.split(joint.values[-rows:], len(selections)), joint.blocks
+
+    return Shares([fit.starts.initial_shares(cells) for cells in selections], errors)
 
 
 def select_starts(
     starts: Starts,
-    labels: Sequence[str],
-    levels: Sequence[Mapping[str, float]],
+    groups: Sequence[tuple[str, Mapping[str, float]]],
     grid: Grid,
     more: tuple[int, int] = (0, 0),
 ) -> list[Array]:
-    """[group]: the cells behind its initial shares or, with `more`, its people."""
-    selections, thin, what = [], [], "people" if any(more) else "initial shares"
-    for label, of_group in zip(labels, levels, strict=True):
-        selections.append(starts.select(of_group, *grid.initial_ages, more))
+    """Return the cells behind each group's initial shares. A group is its label and its levels.
+
+    `more` widens the default window of ages, as in `Starts.select`, to choose the people of an
+    average.
+    """
+    what, way_out, further = (
+        "initial shares",
+        "Give `initial`",
+        ", or fix the shares with `initial`",
+    )
+    if any(more):
+        what, way_out, further = "people", "Use average='sample'", ""
+    low, high = grid.initial_ages
+    selections, thin = [], []
+    for label, levels in groups:
+        selections.append(starts.select(levels, low, high, more))
         count = starts.cells.count[selections[-1]].sum()
         if not count:
-            low, high = grid.initial_ages
             until = "on" if high is None else f"to {age_text(high)}"
-            way_out = "Use average='sample'" if any(more) else "Give `initial`"
             raise DtmsError(
                 f"No transition of group {label!r} starts from age {age_text(low)} {until}, "
                 f"so it has no observed {what}. {way_out}, or other `initial_ages`."
@@ -213,37 +260,6 @@ def select_starts(
         warn(
             FitWarning,
             f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. Widen "
-            f"`initial_ages`{'' if any(more) else ', or fix the shares with `initial`'}.",
+            f"`initial_ages`{further}.",
         )
     return selections
-
-
-def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> tuple[list[Shares], Uncertainty]:
-    """Each group's, fixed or observed; and an uncertainty that begins with the parameters."""
-    living = len(fit.states.living)
-    if grid.initial is not None:
-        uncertainty = fit.errors.uncertainty([])
-        fixed = Shares(grid.initial, np.zeros((living, uncertainty.values.shape[1])))
-        return [fixed] * len(profiles.groups), uncertainty
-    levels = [profiles.levels(profile, fit.covariates) for profile in profiles.groups]
-    selections = select_starts(fit.starts, [p.label for p in profiles.groups], levels, grid)
-    uncertainty = fit.errors.uncertainty(selections)
-    shifts = np.split(uncertainty.values[-len(selections) * living :], len(selections))
-    return list(map(Shares, map(fit.starts.initial_shares, selections), shifts)), uncertainty
-
-
-def one_chain_each(
-    fit: Fit, profiles: Profiles, ages: Array, shares: Sequence[Shares], uncertainty: Uncertainty
-) -> list[Group]:
-    groups: list[Group] = []
-    rows = parameter_rows(fit.group_fits)
-    for number, members in itertools.groupby(profiles.groups, lambda profile: profile.fit_group):
-        of_fit = list(members)
-        labels, values = [profile.label for profile in of_fit], uncertainty.values[rows[number]]
-        request = Request(ages, profiles.settings(of_fit), labels, values)
-        for profile, found in zip(of_fit, fit.group_fits[number].predict(request), strict=True):
-            initial, shifts = shares[len(groups)]
-            variation = Variation(found.basis, np.vstack([found.local_errors, shifts]))
-            group = Group(profile.label, profile.values, found.probabilities, initial, variation)
-            groups.append(replace(group, undetermined=found.undetermined))
-    return groups

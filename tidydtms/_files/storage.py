@@ -1,4 +1,8 @@
-"""The file format of saved chains and tables; docs/files.md describes it."""
+"""Saving and loading chains and result tables, with their errors.
+
+A file is a Parquet table whose arrays are flat lists of numbers, with a header that describes them.
+docs/files.md describes the format.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +29,261 @@ from tidydtms._core.uncertainty import Block, Overlap, Scaling, Uncertainty
 from tidydtms._tables.intervals import DIFFERENCE, RATIO, Estimates, chances, pool, signed, support
 from tidydtms._tables.result import Result, Schema
 
-# The parts of a saved file that tables and chains share: lists of numbers, and the blocks.
+FORMAT = 2
+"""The version of the format that is written. All earlier versions are read too."""
+_KEY = b"tidydtms"
+"""The key in the Parquet metadata under which the header is kept, as JSON."""
+
+_CHAIN_COLUMNS: dict[str, tuple[type, str, str]] = {
+    "probabilities": (Group, "probabilities", "interval origin destination"),
+    "initial": (Group, "initial", "origin"),
+    "timing": (Group, "timing", "interval origin destination"),
+    "supplied": (Group, "supplied", "interval origin"),
+    "basis": (Variation, "basis", "interval origin any"),
+    "shifts": (Variation, "local_errors", "any column"),
+    "timing_shifts": (Variation, "timing", "any column"),
+    "undetermined": (Group, "undetermined", "interval origin"),
+    "last_length": (Group, "last_length", ""),
+    "member_basis": (Members, "basis", "interval origin rank"),
+    "member_designs": (Members, "designs", "member rank term"),
+    "member_coefficients": (Members, "coefficients", "term destination"),
+    "member_offset": (Members, "offset", "interval origin destination"),
+    "member_initial": (Members, "initial", "member origin"),
+    "member_coefficient_shifts": (Variation, "coefficient_errors", "term destination column"),
+    "member_initial_shifts": (Variation, "share_errors", "member origin column"),
+    "member_undetermined": (Members, "undetermined", "member interval origin"),
+}
+"""For each column of a saved chain: the class and the field that it holds, and that field's axes.
+The format fixes the names of the columns."""
+_FLAGS = ("from_rates", "step_inferred")
 
 
-def as_lists(arrays: list[Array | None]) -> Any:
-    flat = [None if array is None else array.astype(float).ravel() for array in arrays]
+def write(content: ChainData | Result, path: Path) -> None:
+    """Save a chain or a table. A draft is renamed once complete, so nobody sees half a file."""
+    table, header = _pack_result(content) if isinstance(content, Result) else _pack_chain(content)
+    described = json.dumps({"format": FORMAT, **header})
+    table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
+    path = Path(os.path.realpath(path))  # a link stays a link
+    if path.is_dir():
+        raise DtmsError(f"Cannot write {path}: it is a folder. Name a file.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            pq.write_table(table, file, write_page_checksum=True)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise DtmsError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read(path: Path) -> ChainData | Result:
+    """Load a chain or a table, from a file of this version of the format or an earlier one."""
+    try:
+        with path.open("rb") as file:
+            table = pq.ParquetFile(file, page_checksum_verification=True).read()
+    except (OSError, pa.ArrowException) as error:
+        cause = (
+            getattr(error, "strerror", None) or "it is truncated, damaged, or not a Parquet file"
+        )
+        raise DtmsError(
+            f"Cannot load {path}: {cause}. Pass a file from tidydtms.save()."
+        ) from error
+    if _KEY not in (table.schema.metadata or {}):
+        raise DtmsError(
+            f"{path} is a Parquet file, but not one from tidydtms.save(), so it holds no "
+            "covariance. Read it with pandas.read_parquet() or tidydtms.read_panel()."
+        )
+    try:
+        header = json.loads(table.schema.metadata[_KEY])
+        if header["format"] <= FORMAT:
+            unpack = _unpack_result if header["content"] == "table" else _unpack_chain
+            return unpack(table, header)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DtmsError(
+            f"Cannot load {path}: it was changed after it was saved, or is from a later release. "
+            "Save it again. Upgrade tidydtms if that fails."
+        ) from error
+    raise DtmsError(
+        f"{path} has format version {header['format']}, newer than the {FORMAT} that this tidydtms "
+        "reads. Upgrade tidydtms."
+    )
+
+
+def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
+    """Return a chain as an Arrow table with a row for each group, and the header of its file."""
+    holders = [{Group: g, Variation: g.variation, Members: g.members} for g in chain.groups]
+    columns = {"group": pa.array([group.label for group in chain.groups])}
+    for name, (holder, field, axes) in _CHAIN_COLUMNS.items():
+        values = [getattr(of_group[holder], field, None) for of_group in holders]
+        columns[name] = _as_lists(values) if axes else pa.array(values, pa.float64())
+    return pa.table(columns), {
+        "member_shapes": [g.members and g.members.designs.shape for g in chain.groups],
+        **{name: getattr(chain, name) for name in _FLAGS},
+        "content": "chain",
+        "living": chain.states.living,
+        "absorbing": chain.states.absorbing,
+        "ages": chain.edges.tolist(),
+        "close": chain.close,
+        "by": [group.values for group in chain.groups],
+        **_pack_blocks(chain.blocks),
+        "replicated": chain.replicated,
+    }
+
+
+def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
+    states = States(tuple(header["living"]), tuple(header["absorbing"]))
+    blocks = _unpack_blocks(header)
+    sizes = {
+        "interval": len(header["ages"]) - 1,
+        "origin": len(states.living),
+        "destination": len(states.labels),
+        "column": sum(block.width for block in blocks),
+    }
+    member_shapes = header.get("member_shapes", [None] * len(table))
+    groups = []
+    for row, values, shape in zip(range(len(table)), header["by"], member_shapes, strict=True):
+        own_sizes = dict(zip(("member", "rank", "term"), shape or (), strict=False))
+        found = _unpack_fields(table, row, sizes | own_sizes)
+        variation = None
+        if "local_errors" in found[Variation]:
+            variation = Variation(found[Variation].pop("basis", None), **found[Variation])
+        members = None if shape is None else Members(**found[Members])
+        label = table["group"][row].as_py()
+        groups.append(Group(label, values, variation=variation, members=members, **found[Group]))
+    return ChainData(
+        states,
+        edges=np.array(header["ages"], dtype=float),
+        close=header["close"],
+        groups=tuple(groups),
+        blocks=blocks,
+        replicated=header["replicated"],
+        **{name: header.get(name, False) for name in _FLAGS},
+    )
+
+
+def _unpack_fields(table: Any, row: int, sizes: dict[str, int]) -> dict[type, dict[str, Any]]:
+    """Return one group's fields, by class. Null and absent columns are left out."""
+    found: dict[type, dict[str, Any]] = {Group: {}, Variation: {}, Members: {}}
+    for name, (holder, field, axes) in _CHAIN_COLUMNS.items():
+        if name not in table.column_names or not table[name][row].is_valid:
+            continue
+        if not axes:
+            found[holder][field] = table[name][row].as_py()
+            continue
+        numbers = np.array(table[name][row].values, dtype=float)
+        free = -1 if len(numbers) else 0  # numpy cannot infer an axis of an empty array
+        numbers = numbers.reshape([free if axis == "any" else sizes[axis] for axis in axes.split()])
+        found[holder][field] = numbers > 0 if field in ("supplied", "undetermined") else numbers
+    return found
+
+
+def _storable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy with text in place of what Parquet cannot hold, such as mixed types."""
+    frame = frame.copy()
+    for name in list(frame):
+        try:
+            part = pa.Table.from_pandas(frame[[name]], preserve_index=False)
+            with pq.ParquetWriter(pa.MockOutputStream(), part.schema) as trial:
+                trial.write(part)
+        except (pa.ArrowException, TypeError, OverflowError):
+            warn(
+                DataWarning,
+                f"Parquet cannot hold column {name!r} as it is, so it was saved as text.",
+            )
+            frame[name] = frame[name].astype(object).map(text, na_action="ignore")
+    return frame
+
+
+def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
+    """Return a result as an Arrow table, and the header of its file.
+
+    Three columns follow the user's: each row's rank, its support, and its errors. A table from
+    imputed data holds the errors of each imputation in turn, and then their estimates.
+    """
+    frame = _storable(result.frame)
+    parts = result.by_imputation
+    rank, support, values = (free_name(n, frame.columns) for n in ("_rank", "_support", "_spread"))
+    frame[rank] = result.rank
+    numbers = [part.uncertainty.values for part in parts]
+    numbers += [part.values[:, None] for part in result.imputed]
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    table = table.append_column(
+        support, _as_lists([np.array(row) for row in result.support.tolist()])
+    )
+    described = [
+        _pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
+    ]
+    header: dict[str, Any] = {"imputations": described} if result.imputed else described[0]
+    header |= {"content": "table", "schema": asdict(result.schema)}
+    return table.append_column(values, _as_lists(list(np.hstack(numbers)))), header
+
+
+def _pop_numbers(table: Any) -> tuple[Any, Array]:
+    """Return the table without its last column, and that column's lists as [row, number]."""
+    numbers = np.array(table.columns[-1].combine_chunks().flatten(), dtype=float)
+    return table.remove_column(table.num_columns - 1), numbers.reshape(len(table), -1)
+
+
+def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
+    fields = header["schema"]
+    schema = Schema(
+        kind=fields["kind"],
+        keys=tuple(fields["keys"]),
+        by=tuple(fields["by"]),
+        level=fields["level"],
+        states=tuple(fields["states"]),
+        contrasts=tuple((column, how) for column, how in fields["contrasts"]),
+        imputed=fields.get("imputed", False),
+        closing_age=fields.get("closing_age"),
+    )
+    table, numbers = _pop_numbers(table)
+    table, bounds = _pop_numbers(table) if header["format"] > 1 else (table, None)
+    frame: pd.DataFrame = table.to_pandas()
+    rank = frame.pop(frame.columns[-1]).to_numpy()
+    if bounds is None:
+        known = _version_1_support(frame, schema)
+    else:
+        known = support(len(frame), bounds[:, 2], lowest=bounds[:, 0], highest=bounds[:, 1])
+
+    uncertainties = []
+    for described in header["imputations"] if schema.imputed else [header]:
+        blocks = _unpack_blocks(described)
+        values, numbers = np.split(numbers, [sum(block.width for block in blocks)], axis=1)
+        uncertainties.append(Uncertainty(values, blocks, described["replicated"]))
+    if not schema.imputed:
+        return Result(frame, uncertainties[0], schema, rank, known)
+    imputed = tuple(Estimates(*each) for each in zip(numbers.T, uncertainties, strict=True))
+    return Result(frame, pool(imputed).uncertainty, schema, rank, known, imputed)
+
+
+def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
+    """Infer from a table's labels what values each row can take, which version 1 did not save."""
+    if schema.contrasts:
+        return support(len(frame), RATIO if schema.null else DIFFERENCE)
+    if schema.kind in ("probabilities", "occupancy", "prevalence") or "value" in schema.keys:
+        return chances(len(frame))
+    if schema.kind != "rewards":
+        return support(len(frame))
+    amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy() * 1)
+    return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)
+
+
+def _as_lists(arrays: list[Array | None]) -> Any:
+    """Return a column that holds each array as a flat list of floats, or null for None."""
+    flat = [None if array is None else np.asarray(array, float).ravel() for array in arrays]
     return pa.array(flat, pa.large_list(pa.float64()))
 
 
-def pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
+def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
+    """Return the fields of the header that describe the columns of the errors."""
     overlaps = [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks]
     return {
         "blocks": [[b.source, b.name, b.width] for b in blocks],
@@ -44,6 +294,7 @@ def pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
 
 
 def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
+    """Return an overlap as JSON. Its start cells are pooled into classes, if that loses nothing."""
     pooled = overlap.pooled()
     overlap = pooled if (pooled.complete == overlap.complete).all() else overlap
     packed: dict[str, Any] = {"cells": overlap.reach.shape[0]}
@@ -69,7 +320,7 @@ def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
     )
 
 
-def unpack_blocks(header: dict[str, Any]) -> tuple[Block, ...]:
+def _unpack_blocks(header: dict[str, Any]) -> tuple[Block, ...]:
     absent = [None] * len(header["blocks"])  # in version 1
     further = (header.get(name, absent) for name in ("overlaps", "df", "scalings"))
     return tuple(
@@ -85,273 +336,3 @@ def unpack_blocks(header: dict[str, Any]) -> tuple[Block, ...]:
             header["blocks"], *further, strict=True
         )
     )
-
-
-# A chain as a Parquet table with a row for each group.
-
-
-_ARRAYS = ("probabilities", "initial", "timing", "supplied", "basis", "shifts")
-_MEMBERS = (
-    "basis",
-    "designs",
-    "coefficients",
-    "offset",
-    "initial",
-    "coefficient_shifts",
-    "initial_shifts",
-    "undetermined",
-)
-"""The file's names for the fields of `Members`, in their order. The format fixes them."""
-_FLAGS = ("from_rates", "step_inferred")
-
-
-def pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
-    columns = {"group": pa.array([group.label for group in chain.groups])}
-    for name in _ARRAYS:
-        holders = [g.variation if name in ("basis", "shifts") else g for g in chain.groups]
-        field = "local_errors" if name == "shifts" else name
-        columns[name] = as_lists([getattr(holder, field, None) for holder in holders])
-    columns["timing_shifts"] = as_lists(
-        [getattr(g.variation, "timing", None) for g in chain.groups]
-    )
-    columns["undetermined"] = as_lists([g.undetermined for g in chain.groups])
-    columns["last_length"] = pa.array([g.last_length for g in chain.groups], pa.float64())
-    members = [[getattr(g.members, f.name, None) for f in fields(Members)] for g in chain.groups]
-    for name, arrays in zip(_MEMBERS, zip(*members, strict=True), strict=True):
-        columns[f"member_{name}"] = as_lists(list(arrays))
-    return pa.table(columns), {
-        "member_shapes": [g.members and g.members.designs.shape for g in chain.groups],
-        **{name: getattr(chain, name) for name in _FLAGS},
-        "content": "chain",
-        "living": chain.states.living,
-        "absorbing": chain.states.absorbing,
-        "ages": chain.edges.tolist(),
-        "close": chain.close,
-        "by": [group.values for group in chain.groups],
-        **pack_blocks(chain.blocks),
-        "replicated": chain.replicated,
-    }
-
-
-def unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
-    states = States(tuple(header["living"]), tuple(header["absorbing"]))
-    edges, blocks = np.array(header["ages"], dtype=float), unpack_blocks(header)
-    moves = (len(edges) - 1, len(states.living), len(states.labels))
-    width = sum(block.width for block in blocks)
-    shapes = dict(
-        zip(
-            _ARRAYS,
-            (moves, moves[1:2], moves, moves[:2], (*moves[:2], -1), (-1, width)),
-            strict=True,
-        )
-    )
-    shapes |= {"timing_shifts": (-1, width), "undetermined": moves[:2]}
-
-    def cell(name: str, row: int) -> Any:
-        """None also for the columns that version 1 lacks."""
-        if name not in table.column_names or not table[name][row].is_valid:
-            return None
-        value = table[name][row]
-        if name not in shapes:
-            return value.as_py()
-        numbers = np.array(value.values, dtype=float)
-        return numbers.reshape(
-            [max(n, 0) for n in shapes[name]] if not len(numbers) else shapes[name]
-        )
-
-    def members(row: int) -> Members | None:
-        shape = header.get("member_shapes", [None] * len(table))[row]
-        if shape is None:
-            return None
-        (count, rank, terms), (intervals, living, destinations) = shape, moves
-        shapes.update(
-            member_basis=(intervals, living, rank),
-            member_designs=shape,
-            member_coefficients=(terms, destinations),
-            member_offset=moves,
-            member_initial=(count, living),
-            member_coefficient_shifts=(terms, destinations, width),
-            member_initial_shifts=(count, living, width),
-            member_undetermined=(count, intervals, living),
-        )
-        found = Members(*(cell(f"member_{name}", row) for name in _MEMBERS))
-        unknown = found.undetermined
-        return found if unknown is None else replace(found, undetermined=unknown > 0)
-
-    groups = []
-    for row, values in zip(range(len(table)), header["by"], strict=True):
-        probabilities, initial, timing, supplied, basis, shifts = (cell(n, row) for n in _ARRAYS)
-        if probabilities is None or initial is None:
-            raise ValueError("a group has no probabilities")
-        variation = None if shifts is None else Variation(basis, shifts, cell("timing_shifts", row))
-        known, unknown = (
-            None if a is None else a > 0 for a in (supplied, cell("undetermined", row))
-        )
-        label, last = cell("group", row), cell("last_length", row)
-        groups.append(
-            Group(
-                label,
-                values,
-                probabilities,
-                initial,
-                variation,
-                timing,
-                known,
-                last,
-                unknown,
-                members(row),
-            )
-        )
-    flags = {name: header.get(name, False) for name in _FLAGS}
-    return ChainData(
-        states, edges, header["close"], tuple(groups), blocks, header["replicated"], **flags
-    )
-
-
-FORMAT = 2
-_KEY = b"tidydtms"
-
-
-def write(content: ChainData | Result, path: Path) -> None:
-    """Write beside the target, then rename, so that no reader ever sees half a file."""
-    table, header = _pack_result(content) if isinstance(content, Result) else pack_chain(content)
-    described = json.dumps({"format": FORMAT, **header})
-    table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
-    path = Path(os.path.realpath(path))  # a link stays a link
-    if path.is_dir():
-        raise DtmsError(f"Cannot write {path}: it is a folder. Name a file.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            pq.write_table(table, file, write_page_checksum=True)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise DtmsError(
-            f"Cannot write {path}: {error.strerror or error}. Check the folder."
-        ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
-
-
-def read(path: Path) -> ChainData | Result:
-    try:
-        with path.open("rb") as file:
-            table = pq.ParquetFile(file, page_checksum_verification=True).read()
-    except (OSError, pa.ArrowException) as error:
-        cause = (
-            getattr(error, "strerror", None) or "it is truncated, damaged, or not a Parquet file"
-        )
-        raise DtmsError(
-            f"Cannot load {path}: {cause}. Pass a file from tidydtms.save()."
-        ) from error
-    if _KEY not in (table.schema.metadata or {}):
-        raise DtmsError(
-            f"{path} is a Parquet file, but not one from tidydtms.save(), so it holds no covariance. "
-            "Read it with pandas.read_parquet() or tidydtms.read_panel()."
-        )
-    try:
-        header = json.loads(table.schema.metadata[_KEY])
-        if header["format"] <= FORMAT:
-            unpack = _unpack_result if header["content"] == "table" else unpack_chain
-            return unpack(table, header)
-    except (KeyError, TypeError, ValueError) as error:
-        raise DtmsError(
-            f"Cannot load {path}: it was changed after it was saved, or is from a later release. "
-            "Save it again. Upgrade tidydtms if that fails."
-        ) from error
-    raise DtmsError(
-        f"{path} has format version {header['format']}, newer than the {FORMAT} that this tidydtms "
-        "reads. Upgrade tidydtms."
-    )
-
-
-def _storable(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy, with text in place of what Parquet cannot hold: mixed types, or pandas' intervals."""
-    frame = frame.copy()
-    for name in list(frame):
-        try:
-            part = pa.Table.from_pandas(frame[[name]], preserve_index=False)
-            with pq.ParquetWriter(pa.MockOutputStream(), part.schema) as trial:
-                trial.write(part)
-        except (pa.ArrowException, TypeError, OverflowError):
-            warn(
-                DataWarning,
-                f"Parquet cannot hold column {name!r} as it is, so it was saved as text.",
-            )
-            frame[name] = frame[name].astype(object).map(text, na_action="ignore")
-    return frame
-
-
-def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
-    frame, parts = _storable(result.frame), result.by_imputation
-    rank, support, values = (free_name(n, frame.columns) for n in ("_rank", "_support", "_spread"))
-    frame[rank] = result.rank
-    numbers = [part.uncertainty.values for part in parts] + [
-        part.values[:, None] for part in result.imputed
-    ]
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    table = table.append_column(
-        support, as_lists([np.array(row) for row in result.support.tolist()])
-    )
-    described = [
-        pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
-    ]
-    header: dict[str, Any] = {"imputations": described} if result.imputed else described[0]
-    header |= {"content": "table", "schema": asdict(result.schema)}
-    return table.append_column(values, as_lists(list(np.hstack(numbers)))), header
-
-
-def _pop_numbers(table: Any) -> tuple[Any, Array]:
-    """The table without its last column, and the lists in that as [row, number]."""
-    numbers = np.array(table.columns[-1].combine_chunks().flatten(), dtype=float)
-    return table.remove_column(table.num_columns - 1), numbers.reshape(len(table), -1)
-
-
-def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
-    fields = header["schema"]
-    schema = Schema(
-        fields["kind"],
-        tuple(fields["keys"]),
-        tuple(fields["by"]),
-        fields["level"],
-        tuple(fields["states"]),
-        tuple((column, how) for column, how in fields["contrasts"]),
-        fields.get("imputed", False),
-        fields.get("closing_age"),
-    )
-    table, numbers = _pop_numbers(table)
-    table, bounds = _pop_numbers(table) if header["format"] > 1 else (table, None)
-    frame: pd.DataFrame = table.to_pandas()
-    rank = frame.pop(frame.columns[-1]).to_numpy()
-    known = (
-        _version_1_support(frame, schema)
-        if bounds is None
-        else support(len(frame), bounds[:, 2], *bounds.T[:2])
-    )
-
-    uncertainties = []
-    for described in header["imputations"] if schema.imputed else [header]:
-        blocks = unpack_blocks(described)
-        values, numbers = np.split(numbers, [sum(block.width for block in blocks)], axis=1)
-        uncertainties.append(Uncertainty(values, blocks, described["replicated"]))
-    if not schema.imputed:
-        return Result(frame, uncertainties[0], schema, rank, known)
-    imputed = tuple(Estimates(*each) for each in zip(numbers.T, uncertainties, strict=True))
-    return Result(frame, pool(imputed).uncertainty, schema, rank, known, imputed)
-
-
-def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
-    """What the kind of a table, and the names of its rewards, tell of its rows."""
-    if schema.contrasts:
-        return support(len(frame), RATIO if schema.null else DIFFERENCE)
-    if schema.kind in ("probabilities", "occupancy", "prevalence") or "value" in schema.keys:
-        return chances(len(frame))
-    if schema.kind != "rewards":
-        return support(len(frame))
-    amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy() * 1)
-    return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)

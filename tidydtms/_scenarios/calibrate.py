@@ -1,26 +1,29 @@
-"""`Chain.calibrate`: age by age, the shift `d` of the log odds of absorption that solves
+"""`Chain.calibrate`: a chain whose survival is that of a life table.
+
+Age by age, an offset `d` is added to the log odds of absorption in all states. It solves
 
     sum of l q exp(d) / (1 - q + q exp(d)) = the table's chance of dying,
 
-where `q` is the chance of absorption from each state, and `l` the calibrated cohort's shares in those.
-The shifts are found again for each replicate or perturbation, which gives their errors.
+where the sum is over the states and the kinds of people, `q` is their chance of absorption, and `l`
+is their share among the calibrated cohort's survivors. The offsets are found again for each
+replicate or perturbation of the chain, which gives their errors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._chain.batches import ENTRIES, STEP, at_estimate, versions
-from tidydtms._chain.data import ChainData, Group, groups_text
-from tidydtms._chain.evaluation import initial_versions, member_versions, usable_columns
+from tidydtms._chain.batches import ENTRIES, ChainBatch, errors_of, versions
+from tidydtms._chain.data import ChainData, Group, check_room, groups_text
 from tidydtms._core.ages import NOISE
-from tidydtms._core.arrays import Array, blocks, ratio
+from tidydtms._core.arrays import Array, ratio
 from tidydtms._core.columns import complete_numbers, get, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
@@ -28,19 +31,148 @@ from tidydtms._scenarios.scale import absorbing, tilted
 from tidydtms._supplied.life_table import Published, read_age_labels
 from tidydtms._supplied.tabular import read_index
 
-# What a calibration aims at: a life table's deaths on the grid, and the groups that share them.
+_FARTHEST = 60.0
+"""An offset that is as good as infinite. The search stays within plus and minus this."""
+_OPEN_SURVIVORS = 0.005
+"""The share of a cohort that may outlive the grid of an open chain without a warning."""
 
 
-class Target(NamedTuple):
+class _Target(NamedTuple):
+    """Some groups that are matched together, and the deaths that they are to have."""
+
     groups: list[int]
-    """Those that are matched together."""
+    """The numbers of those groups in the chain."""
     shares: Array
-    """[group]: of the cohort at the base age."""
+    """[group]: each one's share of their joint cohort, at the base age."""
     dying: Array
-    """[interval], without one that closes the chain."""
+    """[interval]: the table's chance of dying, without a last interval that closes the chain."""
 
 
-def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
+def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
+    """Return the chain with the survival of a life table, as `Chain.calibrate` describes."""
+    if not chain.states.absorbing:
+        raise DtmsError("calibrate() needs an absorbing state, and there is none. See `absorbing`.")
+    targets = _read_targets(chain, table, shares)
+    # Each group's errors are copied, with at most one more row for each interval and destination.
+    added = (len(chain.edges) - 1) * len(chain.states.labels)
+    rows = [len(g.variation.local_errors) + added for g in chain.groups if g.variation is not None]
+    check_room(sum(rows) + max(rows, default=0), chain)
+    groups = list(chain.groups)
+    for target in targets:
+        matched = [chain.groups[number] for number in target.groups]
+        [offsets] = _offsets(chain, target)
+        if np.isnan(offsets).any():
+            age = age_text(chain.edges[np.isnan(offsets).argmax()])
+            raise DtmsError(
+                f"At age {age}, no shift of the log odds of dying gives "
+                f"{groups_text([group.label for group in matched])} the life table's deaths, as "
+                "too many people have a chance of dying of exactly 0 or 1. Lower `exit_age`, or "
+                "smooth those chances with a formula."
+            )
+        errors = None
+        if all(group.variation is not None for group in matched):
+            # A version holds about eight arrays as large as one interval's probabilities.
+            size = 8 * sum(group.shares.size for group in matched) * len(chain.states.labels)
+            under = partial(_offsets, chain, target, offsets)
+            errors = errors_of(chain, matched, under, offsets, ENTRIES // max(size, len(offsets)))
+        factors = np.exp(offsets[:, None, None] * absorbing(chain))
+        for number, group in zip(target.groups, matched, strict=True):
+            carried = replace(group, variation=None) if errors is None else group
+            groups[number] = tilted(chain, carried, factors, errors)
+    calibrated = replace(chain, groups=tuple(groups))
+    calibrated.warn_of_survivors()
+    left = calibrated.survival()[:, -1].max()
+    if chain.close == "open" and left > _OPEN_SURVIVORS:
+        warn(
+            GridWarning,
+            f"{left:.1%} are alive at {age_text(chain.edges[-1])}. Beyond that an open chain "
+            "repeats its last interval and does not follow the life table, so total life is not "
+            "the table's. Use a table and an `exit_age` that reach the end of life, or "
+            "close='stop'.",
+        )
+    return calibrated
+
+
+def _offsets(
+    chain: ChainData, target: _Target, near: Array | None = None, columns: Array | None = None
+) -> Array:
+    """Return the offsets [version, interval], which are NaN from where there is no solution.
+
+    They are those of the estimate or else, with `columns`, those of the chain's `versions`. The
+    search starts from the offsets in `near`, or from 0.
+    """
+    living = len(chain.states.living)
+    count = 1 if columns is None else len(columns)
+
+    def batches(interval: int) -> list[ChainBatch]:
+        only = slice(interval, interval + 1)
+        return [versions(chain, chain.groups[n], columns, intervals=only) for n in target.groups]
+
+    # The kinds of people of all the groups are one axis: `alive` is [version, kind, state].
+    initial = [_summing_to_one(batch.initial.reshape(count, -1, living)) for batch in batches(0)]
+    alive = np.hstack([share * own for share, own in zip(target.shares, initial, strict=True)])
+    offsets = np.zeros((count, len(chain.edges) - 1), alive.dtype)
+    shape = (count, -1, living, len(chain.states.labels))
+    for interval, dying in enumerate(target.dying):
+        moves = np.hstack([batch.probabilities.reshape(shape) for batch in batches(interval)])
+        live, die = moves[..., :living] @ np.ones(living), moves @ absorbing(chain)
+        offset = _solve(alive, live, die, dying, 0 if near is None else near[interval])
+        with np.errstate(invalid="ignore"):
+            weight = alive / (live + die * np.exp(offset)[:, None, None])
+        alive = _summing_to_one(np.einsum("vko,vkod->vkd", weight, moves[..., :living]))
+        offsets[:, interval] = offset
+    return offsets
+
+
+def _summing_to_one(shares: Array) -> Array:
+    return ratio(shares, shares.sum(axis=(1, 2), keepdims=True))
+
+
+def _solve(alive: Array, live: Array, die: Array, target: float, start: float) -> Array:
+    """Return the offset [version] at which the share `target` dies, or NaN if there is none.
+
+    `alive` holds the survivors' shares, and `live` and `die` their chances without an offset; all
+    are [version, kind, state]. Newton's method runs on the logit of the deaths, and bisection takes
+    over wherever a step would leave the bracket that is known to hold the solution.
+    """
+
+    def deaths(offset: Array, alive: Array, live: Array, die: Array) -> tuple[Array, Array]:
+        """Return the share that dies, and its derivative in the offset."""
+        odds = die * np.exp(offset)[:, None, None]
+        q = odds / (live + odds)
+        return (alive * q).sum(axis=(1, 2)), (alive * q * (1 - q)).sum(axis=(1, 2))
+
+    # Perturbations all have the real part of the estimate, so one of them is solved for.
+    real = [a.real[: 1 if np.iscomplexobj(a) else None] for a in (alive, live, die)]
+    offset = np.full(len(real[0]), start if target else -_FARTHEST, dtype=float)
+    low, high = np.full(len(offset), -_FARTHEST), np.full(len(offset), _FARTHEST)
+    with np.errstate(all="ignore"):
+        for _ in range(200):
+            found, slope = deaths(offset, *real)
+            unsettled = np.abs(found - target) > 1e-14 * target + 1e-20
+            if not unsettled.any():
+                break
+            low = np.where(found < target, offset, low)
+            high = np.where(found < target, high, offset)
+            off = scipy.special.logit(found) - scipy.special.logit(target)
+            newton = offset - off * found * (1 - found) / slope
+            inside = (newton > low) & (newton < high)
+            offset = np.where(unsettled, np.where(inside, newton, (low + high) / 2), offset)
+    offset = np.where(np.abs(found - target) < 1e-11, offset, np.nan)
+    if not np.iscomplexobj(alive):
+        return offset
+    # By the implicit function theorem, the offset moves so as to undo the change in the deaths.
+    # Where nobody can die, or nobody can live, it has no effect and stays as it is.
+    moved = deaths(offset, alive, live, die)[0].imag
+    return np.asarray(offset - 1j * moved / np.where(slope > 0, slope, np.inf))
+
+
+def _read_targets(chain: ChainData, table: Any, shares: Any) -> list[_Target]:
+    """Return what each set of groups is matched to.
+
+    Groups are matched together if they differ only in variables that `shares` has and the life
+    table does not.
+    """
     if not isinstance(table, pd.DataFrame) or not isinstance(shares, pd.DataFrame | None):
         raise DtmsError(
             "calibrate() takes DataFrames: a life table with `age` and `qx`, `mx` or `lx`, and for "
@@ -52,13 +184,14 @@ def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
     for number, group in enumerate(chain.groups):
         apart = [v for name, v in _keys(group).items() if name in picking or name not in pooled]
         together.setdefault(tuple(apart), []).append(number)
-    targets, users = [], dict[bytes, list[str]]()
+    targets = []
+    users: dict[bytes, list[str]] = {}  # the targets that use each set of the table's rows
     for numbers in together.values():
         groups = [chain.groups[number] for number in numbers]
         rows = _rows(table, picking, groups[0], "The life table")
         weights = np.ones(len(groups)) if shares is None else _shares(shares, pooled, groups)
         targets.append(
-            Target(numbers, weights / weights.sum(), _dying(chain, table[rows], groups[0]))
+            _Target(numbers, weights / weights.sum(), _dying(chain, table[rows], groups[0]))
         )
         users.setdefault(rows.tobytes(), []).append(groups[0].label)
     alike = max(users.values(), key=len)
@@ -66,24 +199,26 @@ def read_targets(chain: ChainData, table: Any, shares: Any) -> list[Target]:
         names = [name for name in _keys(chain.groups[0]) if name not in picking]
         warn(
             DataWarning,
-            f"Groups {listing(alike)} are each matched to the same rows of the life table, which erases "
-            "their difference in survival. To match them together and keep it, pass `shares` "
-            f"with the {agreeing(names, 'column', 'columns')} {listing(names)}.",
+            f"Groups {listing(alike)} are each matched to the same rows of the life table, which "
+            "erases their difference in survival. To match them together and keep it, pass "
+            f"`shares` with the {agreeing(names, 'column', 'columns')} {listing(names)}.",
         )
     return targets
 
 
 def _keys(group: Group) -> dict[str, str]:
-    """A group with no `by` variables has only its label."""
+    """Return a group's `by` values for matching as text. Without any, its label is its key."""
     return {name: fold(value) for name, value in (group.values or {"group": group.label}).items()}
 
 
 def _by_columns(chain: ChainData, frame: pd.DataFrame) -> dict[str, Hashable]:
+    """Return the frame's column for each `by` variable that it has."""
     found = {name: look_for(frame, name) for name in _keys(chain.groups[0])}
     return {name: column for name, column in found.items() if column is not None}
 
 
 def _rows(frame: pd.DataFrame, columns: Mapping[str, Hashable], group: Group, what: str) -> Array:
+    """Mark the rows of a frame that belong to a group. `what` names the frame in a message."""
     rows = np.ones(len(frame), dtype=bool)
     for name, column in columns.items():
         rows &= get(frame, column).astype(object).map(fold).to_numpy() == _keys(group)[name]
@@ -96,23 +231,26 @@ def _rows(frame: pd.DataFrame, columns: Mapping[str, Hashable], group: Group, wh
 
 
 def _shares(frame: pd.DataFrame, columns: Mapping[str, Hashable], groups: list[Group]) -> Array:
+    """Return each group's share, from the user's frame of them."""
     share = complete_numbers(frame, "share", "`shares`")
     found = [share[_rows(frame, columns, group, "`shares`")] for group in groups]
     if not columns or any(len(one) != 1 for one in found) or share.min() < 0 or not np.any(found):
         raise DtmsError(
-            f"`shares` needs one row for each group, with columns from {listing(_keys(groups[0]))} and a "
-            "`share` of 0 or more, not all 0."
+            f"`shares` needs one row for each group, with columns from {listing(_keys(groups[0]))} "
+            "and a `share` of 0 or more, not all 0."
         )
     return np.concatenate(found)
 
 
 def _dying(chain: ChainData, rows: pd.DataFrame, group: Group) -> Array:
+    """Return the life table's chance of dying in each interval, by interpolating log survival."""
     rows, end = read_age_labels(rows)
     index = read_index(rows, None)
     if len(index.ages) < len(rows):
         raise DtmsError(
-            f"The life table has several rows for one age in group {group.label!r}. Keep one year and "
-            f"population, or tell them apart by columns named like `by`: {listing(group.values) or 'none'}."
+            f"The life table has several rows for one age in group {group.label!r}. Keep one year "
+            "and population, or tell them apart by columns named like `by`: "
+            f"{listing(group.values) or 'none'}."
         )
     ages, log_survival = Published(rows, index).log_survival(end)
     nobody_survives = not group.probabilities[-1, :, : len(group.initial)].any()
@@ -128,129 +266,3 @@ def _dying(chain: ChainData, rows: pd.DataFrame, group: Group) -> Array:
             f"{hint}"
         )
     return np.asarray(-np.expm1(np.diff(np.interp(edges, ages, log_survival))))
-
-
-_FARTHEST = 60.0
-"""A shift that is as good as infinite."""
-
-
-def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
-    if not chain.states.absorbing:
-        raise DtmsError("calibrate() needs an absorbing state, and there is none. See `absorbing`.")
-    groups = list(chain.groups)
-    for target in read_targets(chain, table, shares):
-        matched = [chain.groups[number] for number in target.groups]
-        [shifts] = _shifts(chain, target, None)
-        if np.isnan(shifts).any():
-            age = age_text(chain.edges[np.isnan(shifts).argmax()])
-            raise DtmsError(
-                f"At age {age}, no shift of the log odds of dying gives "
-                f"{groups_text([group.label for group in matched])} the life table's deaths, as "
-                "too many people have a chance of dying of exactly 0 or 1. Lower `exit_age`, or "
-                "smooth those chances with a formula."
-            )
-        known = all(group.variation is not None for group in matched)
-        errors = _errors(chain, target, shifts) if known else None
-        factors = np.exp(shifts[:, None, None] * absorbing(chain))
-        for number, group in zip(target.groups, matched, strict=True):
-            groups[number] = tilted(
-                chain, group if known else replace(group, variation=None), factors, errors
-            )
-    calibrated = replace(chain, groups=tuple(groups))
-    calibrated.warn_of_survivors()
-    left = calibrated.survival()[:, -1].max()
-    if chain.close == "open" and left > 0.005:
-        warn(
-            GridWarning,
-            f"{left:.1%} are alive at {age_text(chain.edges[-1])}. Beyond that an open chain "
-            "repeats its last "
-            "interval and does not follow the life table, so total life is not the table's. Use a table "
-            "and an `exit_age` that reach the end of life, or close='stop'.",
-        )
-    return calibrated
-
-
-def _errors(chain: ChainData, target: Target, shifts: Array) -> Array:
-    """[interval, column]"""
-    groups = [chain.groups[number] for number in target.groups]
-    errors, usable = np.full((len(shifts), chain.width), np.nan), usable_columns(groups)
-    size = sum(g.probabilities[0].size * len(g.members or g.probabilities) for g in groups)
-    for some in blocks(len(usable), ENTRIES // 8 // size):
-        found = _shifts(chain, target, usable[some], shifts)
-        errors[:, usable[some]] = (found - shifts if chain.replicated else found.imag / STEP).T
-    return errors
-
-
-def _cohort(
-    chain: ChainData, group: Group, columns: Array | None
-) -> tuple[Array, Callable[[slice], Array]]:
-    """Shares [version, member, state]; and probabilities [version, member, interval, origin, destination]
-    for some intervals. Without `columns`, the one version is the estimate."""
-    members, everyone = group.members, slice(None)
-    if members is not None and columns is None:
-        return members.initial[None], lambda ages: members.probabilities(everyone, ages)[None]
-    if members is not None and columns is not None:
-        return (
-            initial_versions(members, everyone, columns, chain.replicated),
-            lambda ages: member_versions(group, everyone, columns, chain.replicated, ages),
-        )
-    batch = at_estimate(group)
-    if columns is not None and group.variation is not None:
-        batch = versions(group, group.variation.local_errors.T[columns], chain.replicated)
-    return batch.initial[:, None], lambda ages: batch.probabilities[:, None, ages]
-
-
-def _shifts(
-    chain: ChainData, target: Target, columns: Array | None, near: Array | None = None
-) -> Array:
-    """[version, interval]; NaN from where there is no solution."""
-    living, intervals = len(chain.states.living), len(chain.edges) - 1
-    cohorts = [_cohort(chain, chain.groups[number], columns) for number in target.groups]
-    alive = np.hstack(
-        [share * _unit(initial) for share, (initial, _) in zip(target.shares, cohorts, strict=True)]
-    )
-    shifts = np.zeros((len(alive), intervals), alive.dtype)
-    for interval, dying in enumerate(target.dying):
-        moves = np.hstack([at(slice(interval, interval + 1))[:, :, 0] for _, at in cohorts])
-        live, die = moves[..., :living] @ np.ones(living), moves @ absorbing(chain)
-        shift = _solve(alive, live, die, dying, 0 if near is None else near[interval])
-        with np.errstate(invalid="ignore"):
-            weight = alive / (live + die * np.exp(shift)[:, None, None])
-        alive = _unit(np.einsum("vmo,vmod->vmd", weight, moves[..., :living]))
-        shifts[:, interval] = shift
-    return shifts
-
-
-def _unit(shares: Array) -> Array:
-    return ratio(shares, shares.sum(axis=(1, 2), keepdims=True))
-
-
-def _solve(alive: Array, live: Array, die: Array, target: float, start: float) -> Array:
-    """[version], by Newton's method on the logit of the deaths, within a bracket that shrinks."""
-
-    def deaths(shift: Array, alive: Array, live: Array, die: Array) -> tuple[Array, Array]:
-        odds = die * np.exp(shift)[:, None, None]
-        q = odds / (live + odds)
-        return (alive * q).sum(axis=(1, 2)), (alive * q * (1 - q)).sum(axis=(1, 2))
-
-    # Perturbations all have the real part of the estimate, so one of them is solved for.
-    real = [a.real[: 1 if np.iscomplexobj(a) else None] for a in (alive, live, die)]
-    shift = np.full(len(real[0]), start if target else -_FARTHEST, dtype=float)
-    low, high = np.full((2, len(shift)), [[-_FARTHEST], [_FARTHEST]])
-    with np.errstate(all="ignore"):
-        for _ in range(200):
-            found, slope = deaths(shift, *real)
-            unsettled = np.abs(found - target) > 1e-14 * target + 1e-20
-            if not unsettled.any():
-                break
-            low, high = np.where(found < target, shift, low), np.where(found < target, high, shift)
-            off = scipy.special.logit(found) - scipy.special.logit(target)
-            newton = shift - off * found * (1 - found) / slope
-            inside = (newton > low) & (newton < high)
-            shift = np.where(unsettled, np.where(inside, newton, (low + high) / 2), shift)
-    shift = np.where(np.abs(found - target) < 1e-11, shift, np.nan)
-    if not np.iscomplexobj(alive):
-        return shift
-    # By the implicit function theorem. Where nobody can die, or live, the shift has no effect.
-    moved = deaths(shift, alive, live, die)[0].imag
-    return np.asarray(shift - 1j * moved / np.where(slope > 0, slope, np.inf))

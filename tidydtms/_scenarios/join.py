@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tidydtms._chain.data import ChainData, Group, plain
+from tidydtms._chain.data import ChainData, Group, Variation, check_room, plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_limit, listing
 from tidydtms._core.labels import group_text, range_text, text
@@ -16,6 +16,10 @@ from tidydtms._core.uncertainty import Uncertainty, stack
 
 
 def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -> ChainData:
+    """Return the groups of all the chains as one chain, with their keys in a variable `name`.
+
+    Chains of one fit keep their joint errors. Those of different fits must be `independent`.
+    """
     first = next(iter(chains.values()))
     for key, chain in chains.items():
         _check_alike(first, chain, key)
@@ -28,40 +32,57 @@ def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -
         raise DtmsError(f"Two of the names {listing(chains)} are the same as text. Rename one.")
     check_limit("groups", sum(len(chain.groups) for chain in chains.values()), "Join fewer chains.")
 
+    errors = [(chain, _error_rows(chain)) for chain in chains.values()]
+    sizes = [len(array) for _, arrays in errors for array in arrays]
+    # Stacking holds about three copies of all the errors, in the columns of all the chains.
+    columns = {block for chain in chains.values() for block in chain.blocks}
+    check_room(3 * sum(sizes), replace(first, blocks=tuple(columns)))
     parts = [
-        Uncertainty(_shifts(chain), chain.blocks, chain.replicated) for chain in chains.values()
+        Uncertainty(
+            np.vstack([np.empty((0, chain.width)), *arrays]), chain.blocks, chain.replicated
+        )
+        for chain, arrays in errors
     ]
-    joint, used = stack(parts, independent), 0
-
-    def take(old: Array) -> Array:
-        nonlocal used
-        rows = old.size // old.shape[-1]
-        used += rows
-        return joint.values[used - rows : used].reshape(*old.shape[:-1], joint.values.shape[1])
+    joint = stack(parts, independent)
+    restated = iter(np.split(joint.values, np.cumsum(sizes, dtype=int)))
 
     groups = []
     for key, chain in chains.items():
         for group in chain.groups:
             own = _values(group) | {name: plain(key)}
             values = {n: own.get(n) for n in [*variables, name]}
-            groups.append(replace(_with_shifts(group, take), label=group_text(own), values=values))
-    return ChainData(
-        first.states,
-        first.edges,
-        first.close,
-        tuple(groups),
-        joint.blocks,
-        joint.replicated,
-        any(chain.from_rates for chain in chains.values()),
-        any(chain.step_inferred for chain in chains.values()),
+            variation = group.variation and _with_errors(group.variation, restated)
+            groups.append(replace(group, label=group_text(own), values=values, variation=variation))
+    return replace(
+        first,
+        groups=tuple(groups),
+        blocks=joint.blocks,
+        replicated=joint.replicated,
+        from_rates=any(chain.from_rates for chain in chains.values()),
+        step_inferred=any(chain.step_inferred for chain in chains.values()),
     )
 
 
+def _error_rows(chain: ChainData) -> list[Array]:
+    """Return every array of errors in a chain, each as [row, column]."""
+    variations = (group.variation for group in chain.groups if group.variation is not None)
+    return [a.reshape(-1, chain.width) for v in variations for a in v.errors.values()]
+
+
+def _with_errors(variation: Variation, new: Iterator[Array]) -> Variation:
+    """Replace each array of errors by the next of `new`, in the order of `_error_rows`."""
+    errors = {n: next(new).reshape(*old.shape[:-1], -1) for n, old in variation.errors.items()}
+    return replace(variation, **errors)
+
+
 def _values(group: Group) -> dict[str, Any]:
+    """Return a group's `by` values. If it has none, a label of its own becomes one."""
     return group.values or ({} if group.label == "all" else {"group": group.label})
 
 
 def _check_alike(first: ChainData, chain: ChainData, key: Any) -> None:
+    """Refuse a chain whose states, grid or closing rule differ from those of the first."""
+
     def facts(one: ChainData) -> str:
         grid = f"{range_text(one.edges[0], one.edges[-1])} in {len(one.edges) - 1} intervals"
         return f"states {listing(one.states.labels, 50)}, ages {grid}, close={one.close!r}"
@@ -71,34 +92,7 @@ def _check_alike(first: ChainData, chain: ChainData, key: Any) -> None:
     )
     if not same_grid or (first.states, first.close) != (chain.states, chain.close):
         raise DtmsError(
-            f"Chains can be joined only on the same states and grid, but {key!r} has {facts(chain)}, and "
-            f"the first has {facts(first)}. Give them the same `states`, `base_age`, `exit_age` and `close`."
+            f"Chains can be joined only on the same states and grid, but {key!r} has "
+            f"{facts(chain)}, and the first has {facts(first)}. Give them the same `states`, "
+            "`base_age`, `exit_age` and `close`."
         )
-
-
-def _with_shifts(group: Group, change: Callable[[Array], Array]) -> Group:
-    """With each of its arrays [..., column] changed, always in the same order."""
-    variation, members = group.variation, group.members
-    if variation is not None:
-        timing = None if variation.timing is None else change(variation.timing)
-        variation = replace(variation, timing=timing, local_errors=change(variation.local_errors))
-    if members is not None:
-        members = replace(
-            members,
-            coefficient_errors=change(members.coefficient_errors),
-            share_errors=change(members.share_errors),
-        )
-    return replace(group, variation=variation, members=members)
-
-
-def _shifts(chain: ChainData) -> Array:
-    """[row, column]: all of them."""
-    found = [np.empty((0, chain.width))]
-
-    def collect(shifts: Array) -> Array:
-        found.append(shifts.reshape(-1, chain.width))
-        return shifts
-
-    for group in chain.groups:
-        _with_shifts(group, collect)
-    return np.vstack(found)

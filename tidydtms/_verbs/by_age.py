@@ -12,7 +12,7 @@ import pandas as pd
 from tidydtms._chain.batches import Calculation, ChainBatch, flows_over_occupancy
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import exact
-from tidydtms._core.arrays import Array, Seed, ratio, read_rng, whole_if_possible
+from tidydtms._core.arrays import Array, Seed, normalise, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import LIMITS, DtmsError, check_choice, check_limit, whole_number
 from tidydtms._core.labels import free_name
 from tidydtms._outcomes.context import OutcomeOptions, read_context
@@ -27,49 +27,11 @@ from tidydtms._verbs.tabulate import (
     tabulate,
 )
 
-# Random lives.
-
-
-def draw(probabilities: Array, rng: np.random.Generator) -> Array:
-    """One column for each row of `probabilities`, with those probabilities."""
-    upto = np.cumsum(probabilities, axis=1)
-    return np.asarray((rng.random((len(upto), 1)) * upto[:, -1:] >= upto[:, :-1]).sum(axis=1))
-
-
-def simulate_lives(
-    chain: ChainData, group: Group, count: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """The person, the edge of the grid and the state of each observation, sorted by person."""
-    members, people, living = group.members, np.arange(count), len(group.initial)
-    if members is None:
-        chains, kind = group.probabilities[None], np.zeros(count, np.intp)
-        state = draw(np.tile(group.initial, (count, 1)), rng)
-    else:
-        drawn = rng.choice(members.initial.size, count, p=members.initial.ravel())
-        used, kind = np.unique(drawn // living, return_inverse=True)
-        chains, state = members.probabilities(used), drawn % living
-    probabilities, endless = chain.closed(chains).swapaxes(0, 1), chain.close == "open"
-    seen = [(people, state)]
-    while len(people) and (endless or len(seen) <= len(probabilities)):
-        if len(seen) > 100 * LIMITS["intervals"]:
-            raise DtmsError("Lives on this open chain are too long to simulate. Use close='stop'.")
-        state = draw(
-            probabilities[min(len(seen), len(probabilities)) - 1][kind[people], state], rng
-        )
-        seen.append((people, state))
-        alive = state < living
-        people, state = people[alive], state[alive]
-    lengths = np.bincount(np.concatenate([people for people, _ in seen]))
-    first = np.cumsum(lengths) - lengths
-    states = np.empty(lengths.sum(), np.int8)
-    for edge, (people, state) in enumerate(seen):
-        states[first[people] + edge] = state
-    person = np.repeat(np.arange(count), lengths)
-    return person, np.arange(len(person)) - first[person], states
-
 
 def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
-    states, context = chain.states, read_context(chain, chain.groups[0], OutcomeOptions())
+    """Return the table of transition probabilities, without rows that were not supplied."""
+    states = chain.states
+    context = read_context(chain, chain.groups[0], OutcomeOptions())
     rows = cross(
         axis("age", chain.edges[:-1]),
         axis("origin", states.living),
@@ -88,9 +50,11 @@ def probabilities(chain: ChainData, level: float) -> pd.DataFrame:
 
 
 def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: float) -> pd.DataFrame:
+    """Return the share in each state at each age, among the whole cohort or its survivors."""
     check_choice("among", among, ("all", "alive"))
     context = read_context(chain, chain.groups[0], OutcomeOptions(from_age=from_age, pool=pool))
-    span, pools, living = context.span, context.pools, len(chain.states.living)
+    span, pools = context.span, context.pools
+    living = len(chain.states.living)
     pools.check_unmixed()
     count = len(pools.labels) if among == "all" else pools.living
     parts = []
@@ -102,7 +66,9 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
     rows = stack_rows(parts)
 
     def by_state(chains: ChainBatch) -> list[Array]:
-        chains, results = span.extend(chains), []
+        """For each start, return the chance of each outcome: [batch, state then, age x outcome]."""
+        chains = span.extend(chains)
+        results = []
         for start in span.starts:
             ahead = slice(start, span.finite)
             alive = forward(chains.surviving[:, ahead]).swapaxes(1, 2)
@@ -130,23 +96,27 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
 
 
 def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
-    n, generator = whole_number("n", n, 1), read_rng(rng)
+    """Return a panel of `n` random lives from each group, observed at every age of the grid."""
+    n = whole_number("n", n, 1)
+    generator = read_rng(rng)
     read_context(chain, chain.groups[0], OutcomeOptions()).check_absorption()
-    rows = 0.0
+    expected_rows = 0.0
     for group in chain.groups:
         reached = forward(group.probabilities[None, ..., : len(group.initial)])[0]
         alive = group.initial @ reached.swapaxes(0, 1)
-        rows += n * alive.sum()
+        expected_rows += n * alive.sum()
+        # Undetermined probabilities do no harm if a life uses under 0.001 of them on average.
         if group.undetermined is not None and alive[:-1][group.undetermined].sum() > 1e-3:
             raise DtmsError(
                 f"Lives in group {group.label!r} cannot be simulated: the data does not determine "
                 f"{chain.undetermined_text(group)}. Use `by` and `at` to keep to what occurs."
             )
-    check_limit("rows of a panel", rows, "Simulate fewer people at a time.")
-    lives = [simulate_lives(chain, group, n, generator) for group in chain.groups]
+    check_limit("rows of a panel", expected_rows, "Simulate fewer people at a time.")
+    lives = [_random_lives(chain, group, n, generator) for group in chain.groups]
     person, edge, state = (np.concatenate(column) for column in zip(*lives, strict=True))
     number = np.repeat(np.arange(len(lives)), [len(life[0]) for life in lives])
     edges = chain.edges
+    # Lives on an open chain go on beyond the grid, in steps as long as the last one.
     beyond = edges[-1] + (edges[-1] - edges[-2]) * np.arange(1, edge.max() - len(edges) + 2)
     panel: dict[str, Any] = {
         "id": number * n + person + 1,
@@ -156,6 +126,38 @@ def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
     for name in chain.groups[0].values:
         values = pd.Index([group.values[name] for group in chain.groups])
         panel[free_name(name, panel)] = values.take(number)
-    if len(panel) == 3 and len(chain.groups) > 1:
+    if not chain.groups[0].values and len(chain.groups) > 1:
         panel["group"] = pd.Index([group.label for group in chain.groups]).take(number)
     return pd.DataFrame(panel)
+
+
+def _random_lives(
+    chain: ChainData, group: Group, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return the person, edge of the grid and state of each observation, sorted by person."""
+    living = len(group.initial)
+    drawn = rng.choice(group.shares.size, count, p=normalise(group.shares.ravel()))
+    kinds, kind = np.unique(drawn // living, return_inverse=True)
+    moves = chain.closed(group.probabilities_of(kinds)).swapaxes(0, 1)
+    people, state = np.arange(count), drawn % living
+    seen = [(people, state)]  # at each edge, those who are observed and their states
+    while len(people) and (chain.close == "open" or len(seen) <= len(moves)):
+        if len(seen) > 100 * LIMITS["intervals"]:
+            raise DtmsError("Lives on this open chain are too long to simulate. Use close='stop'.")
+        state = draw(moves[min(len(seen), len(moves)) - 1][kind[people], state], rng)
+        seen.append((people, state))
+        alive = state < living
+        people, state = people[alive], state[alive]
+    lengths = np.bincount(np.concatenate([people for people, _ in seen]))
+    first = np.cumsum(lengths) - lengths
+    states = np.empty(lengths.sum(), np.int8)
+    for edge, (people, state) in enumerate(seen):
+        states[first[people] + edge] = state
+    person = np.repeat(np.arange(count), lengths)
+    return person, np.arange(len(person)) - first[person], states
+
+
+def draw(probabilities: Array, rng: np.random.Generator) -> Array:
+    """Draw the number of one column for each row of `probabilities`, with that row's chances."""
+    upto = np.cumsum(probabilities, axis=1)
+    return np.asarray((rng.random((len(upto), 1)) * upto[:, -1:] >= upto[:, :-1]).sum(axis=1))

@@ -7,25 +7,26 @@ integral of the reward's derivative in it, along the straight line from one chai
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ENTRIES, STEP, ChainBatch, at_estimate, versions
-from tidydtms._chain.data import ChainData, Group
-from tidydtms._chain.evaluation import (
-    as_one_chain,
-    favoured_rows,
-    greatest_change,
-    usable_columns,
+from tidydtms._chain.batches import (
+    ENTRIES,
+    ChainBatch,
+    errors_of,
+    extreme_versions,
+    has_timing_errors,
+    versions,
     with_perturbed_timing,
-    with_rows,
 )
+from tidydtms._chain.data import ChainData, Group
+from tidydtms._chain.evaluation import as_one_chain, flow_rows
 from tidydtms._core.ages import locate
-from tidydtms._core.arrays import Array, blocks
+from tidydtms._core.arrays import Array
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
@@ -47,13 +48,14 @@ from tidydtms._verbs.tabulate import (
     Rows,
     assemble,
     axis,
-    blank_arbitrary,
+    blank_undetermined,
     cross,
     make_schema,
     stack_rows,
 )
 
 _NODES = (6, 12, 24, 48, 96, 192, 384, 768)
+"""The numbers of Gauss-Legendre nodes that are tried in turn, until the integral has settled."""
 
 
 def decompose(
@@ -66,23 +68,23 @@ def decompose(
     avoid: Any,
     level: float,
 ) -> pd.DataFrame:
-    """`between` is the `by` variable and its two levels."""
+    """Return the parts of each pair of groups' gap. `between` is a variable and two levels."""
     column, pairs = _pairs(chain, *between)
-    chain = replace(chain, groups=tuple(group for _, pair in pairs for group in pair))
-    question = Question.read(chain, names, omit, options, avoid)
+    compared = replace(chain, groups=tuple(chain.groups[n] for _, pair in pairs for n in pair))
+    question = Question.read(compared, names, omit, options, avoid)
     cuts, band = _read_bands(chain, bands)
-    timed = any(not _same_timing(question, options, *pair) for _, pair in pairs)
+    sides = zip(compared.groups[::2], compared.groups[1::2], strict=True)
+    timed = not all(_same_timing(question, options, one, other) for one, other in sides)
     rows = cross(question.rows, _components(question, band, timed))
+    count = len(rows["component"])
+    chain = chain.with_errors(count * len(pairs), flow_rows(compared.groups[:2]))
+    path = _Path(chain, question, options, cuts, timed)
     parts = []
     for by, pair in pairs:
-        path = _Path(question, options, cuts, timed)
-        estimate, values = path.evaluate(chain, *(as_one_chain(chain, group) for group in pair))
-        label = (
-            group_text({n: v for n, v in by.items() if v is not None})
-            if column != "group"
-            else by["group"]
-        )
-        parts.append(Part(label, by, rows, estimate, values, support(len(estimate), DIFFERENCE)))
+        estimate, errors = path.evaluate([as_one_chain(chain, chain.groups[n]) for n in pair])
+        values = {name: value for name, value in by.items() if value is not None}
+        label = by["group"] if column == "group" else group_text(values)
+        parts.append(Part(label, by, rows, estimate, errors, support(count, DIFFERENCE)))
     keys = (*REWARD_KEYS, "from_age", "component", *band)
     schema = make_schema("decomposition", keys, question.context, level)
     contrasted = schema.by_columns.get(column, column)
@@ -91,8 +93,11 @@ def decompose(
 
 def _pairs(
     chain: ChainData, column: Any, a: Any, b: Any
-) -> tuple[str, list[tuple[dict[str, Any], list[Group]]]]:
-    """The variable; and the pairs of groups that differ only in it, each with its `by` values."""
+) -> tuple[str, list[tuple[dict[str, Any], list[int]]]]:
+    """Return the variable's name, and the pairs of groups that differ in it alone.
+
+    Each pair is the `by` values that its rows will show, and the numbers of its groups `a` and `b`.
+    """
     names = list(dict.fromkeys([*chain.groups[0].values, "group"]))
     column = names[position("`by` variable to decompose:", column, names)]
     keyed = [
@@ -101,21 +106,22 @@ def _pairs(
     ]
     levels = list(dict.fromkeys(keys[column] for keys in keyed))
     a, b = (levels[position(f"level of {column!r}:", level, levels)] for level in (a, b))
-    sides: dict[tuple[Any, ...], dict[Any, Group]] = {}
-    for keys, group in zip(keyed, chain.groups, strict=True):
+    sides: dict[tuple[Any, ...], dict[Any, int]] = {}
+    for number, keys in enumerate(keyed):
         others = tuple(value for name, value in keys.items() if name != column)
-        sides.setdefault(others, {})[keys[column]] = group
+        sides.setdefault(others, {})[keys[column]] = number
     pairs = [[side[a], side[b]] for side in sides.values() if a in side and b in side]
     if a == b or not pairs:
         raise DtmsError(
-            f"decompose() needs two groups that differ in {column!r} alone, and has none for {text(a)!r} "
-            f"and {text(b)!r}. The groups are {listing(group.label for group in chain.groups)}."
+            f"decompose() needs two groups that differ in {column!r} alone, and has none for "
+            f"{text(a)!r} and {text(b)!r}. The groups are "
+            f"{listing(group.label for group in chain.groups)}."
         )
-    alone = [side.get(a) or side[b] for side in sides.values() if (a in side) != (b in side)]
+    alone = [side[a if a in side else b] for side in sides.values() if (a in side) != (b in side)]
     if alone:
         warn(
             DataWarning,
-            f"{agreeing(alone, 'Group', 'Groups')} {listing(group.label for group in alone)} "
+            f"{agreeing(alone, 'Group', 'Groups')} {listing(chain.groups[n].label for n in alone)} "
             f"{agreeing(alone, 'has', 'have')} no partner that differs in {column!r} alone, and "
             f"{agreeing(alone, 'is', 'are')} left out.",
         )
@@ -123,17 +129,15 @@ def _pairs(
     def joined(x: Any, y: Any) -> Any:
         return x if x == y else f"{operand(x)} - {operand(y)}"
 
-    return column, [
-        (
-            {n: joined(v, other.values[n]) for n, v in one.values.items()} | {column: joined(a, b)},
-            [one, other],
-        )
-        for one, other in pairs
-    ]
+    def values(pair: list[int]) -> dict[str, Any]:
+        one, other = (chain.groups[number].values for number in pair)
+        return {name: joined(one[name], other[name]) for name in one} | {column: joined(a, b)}
+
+    return column, [(values(pair), pair) for pair in pairs]
 
 
 def _read_bands(chain: ChainData, bands: Any) -> tuple[Array, Rows]:
-    """The first interval of each band, and their labels. They are extended to the whole grid."""
+    """Return the first interval of each band, and their labels. The bands cover the whole grid."""
     if bands is None:
         return np.zeros(1, int), {}
     edges = chain.edges
@@ -153,6 +157,7 @@ def _read_bands(chain: ChainData, bands: Any) -> tuple[Array, Rows]:
 
 
 def _same_timing(question: Question, options: OutcomeOptions, one: Group, other: Group) -> bool:
+    """Tell whether two groups agree in when moves happen, and in the lengths of their intervals."""
     if one.timing is None and other.timing is None:
         return True
     a, b = (read_context(question.context.chain, group, options) for group in (one, other))
@@ -162,72 +167,76 @@ def _same_timing(question: Question, options: OutcomeOptions, one: Group, other:
 
 
 def _components(question: Question, band: Rows, timed: bool) -> Rows:
+    """Return the rows of one result's parts: the moves, by band, and then the other parts."""
     states = question.context.chain.states
     moves = axis("component", [states.move_text(*move) for move in np.argwhere(question.moves)])
-    others = axis("component", ["initial", *["timing"] * timed, TOTAL])
+    others = axis("component", ["initial", "timing", TOTAL] if timed else ["initial", TOTAL])
     if not band:
         return stack_rows([moves, others])
     return stack_rows([cross(moves, band), cross(others, axis("band", ["all"]))])
 
 
 class _Path:
-    """The straight line from chain `b` to chain `a`."""
+    """The integral along the straight line from chain `b` to chain `a`, for pairs `(a, b)`."""
 
     def __init__(
-        self, question: Question, options: OutcomeOptions, cuts: Array, timed: bool
+        self,
+        chain: ChainData,
+        question: Question,
+        options: OutcomeOptions,
+        cuts: Array,
+        timed: bool,
     ) -> None:
-        self.question, self.options, self.cuts, self.timed = question, options, cuts, timed
-        self.shared = question.slopes(question.context)
+        self.chain = chain
+        self.question = question
+        self.options = options
+        self.cuts = cuts
+        """The first interval of each band."""
+        self.timed = timed
+        """Whether differences in timing get a part of their own."""
+        self.untimed_slopes = question.slopes(question.context)
 
-    def evaluate(self, chain: ChainData, a: Group, b: Group) -> tuple[Array, Array]:
-        """The estimates [row], and their `Uncertainty` values."""
+    def evaluate(self, pair: Sequence[Group]) -> tuple[Array, Array]:
+        """Return the estimates [row] of the parts, and their errors [row, column]."""
+        chain = self.chain
+        nodes, estimate = self._enough_nodes(pair)
 
-        def parts(
-            make: Callable[[Group], ChainBatch], nodes: int, pair: Sequence[Group] = (a, b)
-        ) -> Array:
-            return self._parts(pair, [make(group).closed(chain) for group in (a, b)], nodes)
+        def under(columns: Array) -> Array:
+            retimed = [with_perturbed_timing(group, columns[0]) for group in pair]
+            return self._parts(retimed, [versions(chain, group, columns) for group in pair], nodes)
 
-        nodes, estimate = self._enough_nodes(lambda nodes: parts(at_estimate, nodes)[0])
-        values = np.full((len(estimate), chain.width), np.nan)
-        if a.variation is not None and b.variation is not None:
-            usable = usable_columns([a, b])
-            for some in blocks(len(usable), max(4, ENTRIES // self.question.cost)):
-                found = parts(_versions(chain, usable[some]), nodes)
-                values[:, usable[some]] = (
-                    found - estimate if chain.replicated else found.imag / STEP
-                ).T
-            if a.variation.timing is not None or b.variation.timing is not None:
-                for column in usable:
-                    pair = [with_perturbed_timing(group, column) for group in (a, b)]
-                    values[:, column] += parts(_complex, nodes, pair)[0].imag / STEP
-        values[np.isnan(estimate)] = np.nan
-        unknown = [group for group in (a, b) if group.undetermined is not None]
+        # A batch has one timing, so a timing with errors takes the columns one by one.
+        at_once = 1 if any(map(has_timing_errors, pair)) else max(4, ENTRIES // self.question.cost)
+        errors = errors_of(chain, pair, under, estimate, at_once)
+        unknown = [group for group in pair if group.undetermined is not None]
         if unknown:
-            others = parts(lambda group: with_rows(group, favoured_rows(group)), nodes)
-            if blank_arbitrary(chain, estimate, values, greatest_change(estimate, others)).any():
+            extremes = self._parts(pair, [extreme_versions(group) for group in pair], nodes)
+            if blank_undetermined(chain, estimate, errors, extremes).any():
                 chain.warn_of_undetermined(unknown)
-        return estimate, values
+        return estimate, errors
 
-    def _enough_nodes(self, parts: Callable[[int], Array]) -> tuple[int, Array]:
-        """The fewest with which Gauss and Legendre's rule has settled."""
-        found, outcomes = parts(_NODES[0]), len(self.question.rows["reward"])
+    def _enough_nodes(self, pair: Sequence[Group]) -> tuple[int, Array]:
+        """Return the fewest nodes at which doubling changes no part, and the parts with so many."""
+        chains = [versions(self.chain, group) for group in pair]
+        results = len(self.question.rows["reward"])
+        [found] = self._parts(pair, chains, _NODES[0])
         for nodes, more in itertools.pairwise(_NODES):
-            finer = parts(more)
-            size = np.nan_to_num(np.abs(finer)).reshape(outcomes, -1).max(axis=1, keepdims=True)
-            if not (np.abs(finer - found).reshape(outcomes, -1) > 1e-11 * size + 1e-12).any():
+            [finer] = self._parts(pair, chains, more)
+            size = np.nan_to_num(np.abs(finer)).reshape(results, -1).max(axis=1, keepdims=True)
+            if not (np.abs(finer - found).reshape(results, -1) > 1e-11 * size + 1e-12).any():
                 return nodes, found
             found = finer
         warn(
             FitWarning,
-            "Some parts do not add up to their total, as a ratio has almost nobody behind it in one "
-            "group. Decompose its two sums instead, or use `pool` or wider `age_ranges`.",
+            "Some parts do not add up to their total, as a ratio has almost nobody behind it in "
+            "one group. Decompose its two sums instead, or use `pool` or wider `age_ranges`.",
         )
         return _NODES[-1], found
 
     def _slopes(self, pair: Sequence[Group], share: float) -> RewardSlopes:
-        """With the timing at that share of the way."""
+        """Return the slopes for a timing that lies this share of the way from `b` to `a`."""
         if all(group.timing is None for group in pair):
-            return self.shared
+            return self.untimed_slopes
         a, b = (read_context(self.question.context.chain, group, self.options) for group in pair)
 
         def between(of_a: Array, of_b: Array) -> Array:
@@ -238,52 +247,40 @@ class _Path:
         return self.question.slopes(replace(a, span=span, timing=timing, discount=discount))
 
     def _parts(self, pair: Sequence[Group], chains: Sequence[ChainBatch], nodes: int) -> Array:
-        """[batch, outcome x component]"""
-        a, b = _with_rows_of_the_other(pair, chains)
+        """Return the parts [batch, result x component], from batches of the two groups' chains.
+
+        The part for timing is what the other parts leave of the total.
+        """
+        a, b = _with_rows_of_the_other(pair, [batch.closed(self.chain) for batch in chains])
         living = a.initial.shape[1]
         change = ChainBatch(a.probabilities - b.probabilities, a.initial - b.initial)
         places, weights = np.polynomial.legendre.leggauss(nodes)
-        mean: Any = 0
+        of_moves: Any = 0  # the mean slopes along the line
         of_initial: Any = 0
         for share, weight in zip((places + 1) / 2, weights / 2, strict=True):
             point = ChainBatch(*(start + share * way for start, way in zip(b, change, strict=True)))
             slope = self._slopes(pair, share)(point).slope
-            mean = mean + weight * against(self.question.omit, slope[:, 1:], point.probabilities)
-            of_initial = of_initial + weight * slope[:, 0, 0, :living]
-        by_band = np.add.reduceat(mean * change.probabilities[..., None], self.cuts, axis=1)
-        moves = (
-            by_band[:, :, self.question.moves].swapaxes(1, 2).reshape(len(mean), -1, mean.shape[-1])
-        )
+            of_moves += weight * against(self.question.omit, slope[:, 1:], point.probabilities)
+            of_initial += weight * slope[:, 0, 0, :living]
+        by_band = np.add.reduceat(of_moves * change.probabilities[..., None], self.cuts, axis=1)
+        moves = by_band[:, :, self.question.moves].swapaxes(1, 2)
+        moves = moves.reshape(len(moves), -1, moves.shape[-1])
         parts = np.hstack([moves, change.initial[:, None] @ of_initial])
         total = (self._slopes(pair, 1)(a).value - self._slopes(pair, 0)(b).value)[:, None]
-        timing = [total - parts.sum(axis=1, keepdims=True)] * self.timed
-        parts = np.where(np.isnan(total), np.nan, np.hstack([parts, *timing, total]))
+        if self.timed:
+            parts = np.hstack([parts, total - parts.sum(axis=1, keepdims=True)])
+        parts = np.where(np.isnan(total), np.nan, np.hstack([parts, total]))
         return np.asarray(parts.swapaxes(1, 2).reshape(len(parts), -1))
-
-
-def _versions(chain: ChainData, columns: Array) -> Callable[[Group], ChainBatch]:
-    def make(group: Group) -> ChainBatch:
-        assert group.variation is not None
-        return versions(group, group.variation.local_errors.T[columns], chain.replicated)
-
-    return make
-
-
-def _complex(group: Group) -> ChainBatch:
-    return ChainBatch(group.probabilities[None] + 0j, group.initial[None] + 0j)
 
 
 def _with_rows_of_the_other(
     pair: Sequence[Group], chains: Sequence[ChainBatch]
 ) -> list[ChainBatch]:
-    """Where a table has no row, as nobody of that group is there, the groups are taken not to differ."""
-    return [
-        own
-        if group.supplied is None
-        else own._replace(
-            probabilities=np.where(
-                group.supplied[..., None], own.probabilities, other.probabilities
-            )
-        )
-        for group, own, other in zip(pair, chains, chains[::-1], strict=True)
-    ]
+    """Where one group's table has no row, as nobody is there, give it the other group's row."""
+    filled = []
+    for group, own, other in zip(pair, chains, chains[::-1], strict=True):
+        if group.supplied is not None:
+            moves = np.where(group.supplied[..., None], own.probabilities, other.probabilities)
+            own = ChainBatch(moves, own.initial)
+        filled.append(own)
+    return filled

@@ -1,4 +1,8 @@
-"""`sensitivity`, and what it shares with `decompose`."""
+"""`sensitivity`: the derivatives of rewards in the transition probabilities.
+
+The `Question` that it answers is also that of `decompose`. Both verbs work on each cohort's own
+probabilities, which for an average are its flows over its occupancy.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._chain.evaluation import as_one_chain
+from tidydtms._chain.evaluation import as_one_chain, flow_rows
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, check_choice, listing
 from tidydtms._core.labels import TOTAL
@@ -42,12 +46,15 @@ class Question:
     context: OutcomeContext
     wanted: list[Wanted]
     targets: Targets | None
+    """The states whose first entry is asked about, if any reward does so."""
     omit: str
+    """Which probability falls when another rises: that of "stay", or that of "death"."""
 
     @classmethod
     def read(
         cls, chain: ChainData, names: Any, omit: str, options: OutcomeOptions, avoid: Any
     ) -> Question:
+        """Check the user's arguments, and warn of what may mislead."""
         check_choice("omit", omit, ("stay", "death"))
         if omit == "death" and not chain.states.absorbing:
             raise DtmsError(
@@ -57,12 +64,16 @@ class Question:
         chain.warn_of_indirect_moves()
         entries = any(one.top is None for one in wanted)
         question = cls(context, wanted, read_targets(context, avoid) if entries else None, omit)
-        if any(len(group.members or ()) > 1 for group in chain.groups):
-            question._check_mixture()
+        if not chain.is_markov:
+            question._check_flows_suffice()
         return question
 
-    def _check_mixture(self) -> None:
-        """A cohort's flows give its sums over the grid, but not what hangs on who makes them."""
+    def _check_flows_suffice(self) -> None:
+        """Refuse rewards that a cohort's flows do not determine.
+
+        The flows give any sum over the grid. They do not give what depends on who makes a move,
+        such as a first entry or the life that a death cuts short, nor what lies beyond the grid.
+        """
         late = [
             one.name
             for one in self.wanted
@@ -73,13 +84,13 @@ class Question:
                 f"An averaged chain is taken apart through its probabilities(), which do not give "
                 f"{listing(late)}. Ask for sums and their ratios, or leave out `average`."
             )
-        if len(self.context.span.source) > len(self.context.chain.edges) - 1 and (
-            max(window.high for window in self.context.span.windows)
-            >= len(self.context.chain.edges)
+        if max(window.high for window in self.context.span.windows) >= len(
+            self.context.chain.edges
         ):
             raise DtmsError(
-                "An averaged chain is taken apart through its probabilities(), which do not hold beyond "
-                "the grid. Use close='exit' with a high `exit_age`, or `age_ranges` within the grid."
+                "An averaged chain is taken apart through its probabilities(), which do not hold "
+                "beyond the grid. Use close='exit' with a high `exit_age`, or `age_ranges` within "
+                "the grid."
             )
 
     def slopes(self, context: OutcomeContext) -> RewardSlopes:
@@ -87,7 +98,7 @@ class Question:
 
     @property
     def rows(self) -> Rows:
-        """In the order of the outcomes of `slopes`."""
+        """The labels of the results, in the order in which `slopes` gives them."""
         parts = []
         for one in self.wanted:
             reward, windows, _, outcomes = additive_axes(one.name, self.context)
@@ -100,26 +111,31 @@ class Question:
 
     @property
     def moves(self) -> Array:
-        """[origin, destination]: those that are listed. Of several causes, each is."""
+        """Which moves [origin, destination] get a row: all but the one that is omitted.
+
+        If death is omitted and has several causes, each cause still gets a row.
+        """
         states = self.context.chain.states
-        listed = ~np.eye(len(states.living), len(states.labels), dtype=bool)
-        if self.omit == "death":
-            listed[:], listed[:, -1] = True, len(states.absorbing) > 1
+        shape = (len(states.living), len(states.labels))
+        if self.omit == "stay":
+            return ~np.eye(*shape, dtype=bool)
+        listed = np.ones(shape, bool)
+        listed[:, -1] = len(states.absorbing) > 1
         return listed
 
     @property
     def cost(self) -> int:
+        """The entries that the slopes need for one chain: a few for each probability and result."""
         return 4 * self.context.timing.size * len(self.rows["reward"])
 
 
 def sensitivity(
     chain: ChainData, names: Any, omit: str, options: OutcomeOptions, avoid: Any, level: float
 ) -> pd.DataFrame:
+    """Return the derivative of each reward in the probability of each move, at each age."""
     question = Question.read(chain, names, omit, options, avoid)
-    labels, (origin, destination) = (
-        np.array(chain.states.labels, object),
-        np.nonzero(question.moves),
-    )
+    labels = np.array(chain.states.labels, object)
+    origin, destination = np.nonzero(question.moves)
     moves = axis("origin", labels[origin]) | axis("destination", labels[destination])
     rows = cross(question.rows, axis("age", chain.edges[:-1]), moves)
 
@@ -134,18 +150,19 @@ def sensitivity(
 
         return Outcome(rows, function, question.cost, support=support(len(rows["age"])))
 
-    single = replace(
-        chain, groups=tuple(_unseen_as_undetermined(as_one_chain(chain, g)) for g in chain.groups)
-    )
+    chain = chain.with_errors(len(rows["age"]) * len(chain.groups), flow_rows(chain.groups))
+    groups = tuple(_unseen_as_undetermined(as_one_chain(chain, group)) for group in chain.groups)
     outcome_of = for_each_group(question.context, options, build)
     keys = (*REWARD_KEYS, "from_age", "age", "origin", "destination")
-    return tabulate(
-        single, outcome_of, make_schema("sensitivity", keys, question.context, level), timed=True
-    )
+    schema = make_schema("sensitivity", keys, question.context, level)
+    return tabulate(replace(chain, groups=groups), outcome_of, schema, timed=True)
 
 
 def _unseen_as_undetermined(group: Group) -> Group:
-    """A table may lack rows that nobody reaches, but a change of probabilities would lead there."""
+    """Treat the rows that a table lacks as undetermined.
+
+    Nobody reaches those rows now, but a change of the probabilities could lead there.
+    """
     if group.supplied is None:
         return group
     return replace(group, supplied=None, undetermined=~group.supplied)

@@ -1,18 +1,22 @@
-"""From an outcome of one group's chain to a table of all groups."""
+"""From an outcome of one group's chain to a table of all groups.
+
+A verb lays out the labels of its rows with `axis` and `cross`, and pairs them with a function of a
+batch of chains in an `Outcome`. `tabulate` then finds the estimates and errors for each group.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._chain.evaluation import arbitrariness, evaluate, through_timing
+from tidydtms._chain.evaluation import Function, at_extremes, estimates, outcome_errors
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.labels import TOTAL, range_text
@@ -22,22 +26,23 @@ from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import AGE_PARTS, Schema, make_table
 
 Rows = dict[str, Array]
-"""Columns of equal length."""
-_SUPPORT = "<support>"
+"""The labels of some rows, as columns of equal length."""
 REWARD_KEYS = ("reward", "initial_state", "outcome_state", "group", "age_range")
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The rows of one group's table, and how to compute them."""
+
     rows: Rows
-    function: Callable[[ChainBatch], Array]
-    """Gives [batch, row]."""
+    function: Function
+    """It gives the results [batch, row] for a batch of chains."""
     cost: int = 0
-    """The size of its largest array for one member of the batch, if that is above the chain's own."""
+    """The size of its largest array for one chain of the batch, if above the chain's own size."""
     keep: Callable[[Array], Array] | None = None
-    """Chooses rows by their estimates."""
+    """It chooses, from the estimates, which rows are shown. By default all are."""
     support: Array | None = None
-    """[row]: what values it can take; by default, those of a chance."""
+    """[row]: what values each result can take; by default, those of a chance."""
 
 
 class Part(NamedTuple):
@@ -47,23 +52,25 @@ class Part(NamedTuple):
     by: Mapping[str, Any]
     rows: Rows
     estimate: Array
-    values: Array
-    """[row, column] of its `Uncertainty`."""
+    errors: Array
+    """[row, column]"""
     support: Array
 
 
 def axis(name: str, values: Sequence[Any] | Array) -> Rows:
+    """Return rows with one column, which has these values."""
     return {name: values if isinstance(values, np.ndarray) else np.array(values, dtype=object)}
 
 
 def cross(*axes: Rows) -> Rows:
-    """Every combination, the last axis running fastest."""
+    """Return every combination of the axes' rows, with the last axis running fastest."""
     sizes = [len(next(iter(columns.values()))) for columns in axes]
-    return {
-        name: np.tile(np.repeat(values, math.prod(sizes[i + 1 :])), math.prod(sizes[:i]))
-        for i, columns in enumerate(axes)
-        for name, values in columns.items()
-    }
+    crossed = {}
+    for i, columns in enumerate(axes):
+        before, after = math.prod(sizes[:i]), math.prod(sizes[i + 1 :])
+        for name, values in columns.items():  # as np.tile, which takes longer on so few rows
+            crossed[name] = values.repeat(after)[None].repeat(before, axis=0).ravel()
+    return crossed
 
 
 def select(rows: Rows, chosen: Array | slice) -> Rows:
@@ -75,10 +82,14 @@ def stack_rows(parts: Sequence[Rows]) -> Rows:
 
 
 def window_axis(span: Span, windows: Sequence[AgeWindow]) -> Rows:
-    start, low, high = np.array([[span.age(edge) for edge in window] for window in windows]).T
-    rows = axis("age_range", [range_text(a, b) for a, b in zip(low, high, strict=True)])
-    rows |= {"from_age": start} if span.from_ages else {}
-    return rows | {"age_start": low, "age_end": np.where(np.isinf(high), np.nan, high)}
+    """Return a row for each window, with its ages as text and as numbers. An open end is NaN."""
+    start, low, high = zip(*(map(span.age, window) for window in windows), strict=True)
+    rows = axis("age_range", list(map(range_text, low, high)))
+    if span.from_ages:
+        rows["from_age"] = np.array(start)
+    rows["age_start"] = np.array(low)
+    rows["age_end"] = np.array([np.nan if age == np.inf else age for age in high])
+    return rows
 
 
 def initial_axis(chain: ChainData) -> Rows:
@@ -86,23 +97,26 @@ def initial_axis(chain: ChainData) -> Rows:
 
 
 def additive_axes(name: str, context: OutcomeContext) -> list[Rows]:
-    """The axes of a reward's values: [window, initial state and total, outcome and total]."""
+    """Return a reward's axes: its name, windows, and initial and outcome states with totals."""
     outcomes = axis("outcome_state", [*context.pools.labels[: context.pools.living], TOTAL])
     windows = window_axis(context.span, context.span.windows)
     return [axis("reward", [name]), windows, initial_axis(context.chain), outcomes]
 
 
 def make_schema(kind: str, keys: Sequence[str], context: OutcomeContext, level: float) -> Schema:
-    """`from_age` among `keys` is kept only if the user gave it."""
+    """Describe a verb's table. `from_age` stays among its `keys` only if the user gave it."""
     chain, pools = context.chain, context.pools
-    states = [
-        n
-        for s, o in zip(chain.states.labels, pools.outcome, strict=True)
-        for n in (pools.labels[o], s)
-    ]
-    kept = tuple(key for key in keys if key != "from_age" or context.span.from_ages)
-    schema = Schema(kind, kept, tuple(chain.groups[0].values), level, tuple(dict.fromkeys(states)))
-    return replace(schema, closing_age=float(chain.edges[-2]) if chain.close == "exit" else None)
+    states = []  # each pool comes just before its first state
+    for state, outcome in zip(chain.states.labels, pools.outcome, strict=True):
+        states += [pools.labels[outcome], state]
+    return Schema(
+        kind,
+        keys=tuple(key for key in keys if key != "from_age" or context.span.from_ages),
+        by=tuple(chain.groups[0].values),
+        level=level,
+        states=tuple(dict.fromkeys(states)),
+        closing_age=float(chain.edges[-2]) if chain.close == "exit" else None,
+    )
 
 
 def tabulate(
@@ -111,76 +125,107 @@ def tabulate(
     schema: Schema,
     timed: bool = False,
 ) -> pd.DataFrame:
-    """With `timed`, it may depend on the timing."""
-    parts, undetermined = [], list[Group]()
-    for group in chain.groups:
-        outcome = outcome_of(group)
-        estimate, values = evaluate(chain, group, outcome.function, outcome.cost)
-        if timed and group.variation is not None and group.variation.timing is not None:
-            values += through_timing(chain, group, lambda g: outcome_of(g).function)
-        if group.supplied is not None and "initial_state" in outcome.rows:
-            unknown = _needs_missing_rows(chain, group, outcome.rows)
-            estimate[unknown], values[unknown] = np.nan, np.nan
-        kept = slice(None) if outcome.keep is None else outcome.keep(estimate)
+    """Return the table of each group's outcome. `timed` says that it depends on when moves happen.
+
+    All the estimates come first. They tell how many rows the table has, and so whether there is
+    room for its errors.
+    """
+    outcomes = [outcome_of(group) for group in chain.groups]
+    found = _estimates(chain, outcomes)
+    shown = [
+        np.ones(len(estimate), bool) if outcome.keep is None else outcome.keep(estimate)
+        for outcome, estimate in zip(outcomes, found, strict=True)
+    ]
+    chain = chain.with_errors(table_rows=sum(int(kept.sum()) for kept in shown))
+    retimed = (lambda group: outcome_of(group).function) if timed else None
+    undetermined = []
+
+    def part(group: Group, outcome: Outcome, estimate: Array, kept: Array) -> Part:
+        errors = outcome_errors(chain, group, outcome.function, estimate, outcome.cost, retimed)
         if group.undetermined is not None:
-            change = arbitrariness(chain, group, outcome.function, estimate)
-            undetermined += [group] * bool(
-                blank_arbitrary(chain, estimate, values, change)[kept].any()
-            )
+            extremes = at_extremes(chain, group, outcome.function, outcome.cost)
+            if blank_undetermined(chain, estimate, errors, extremes)[kept].any():
+                undetermined.append(group)
         support = chances(len(estimate)) if outcome.support is None else outcome.support
         rows = select(outcome.rows, kept)
-        parts.append(
-            Part(group.label, group.values, rows, estimate[kept], values[kept], support[kept])
-        )
+        return Part(group.label, group.values, rows, estimate[kept], errors[kept], support[kept])
+
+    parts = list(map(part, chain.groups, outcomes, found, shown))
     if undetermined:
         chain.warn_of_undetermined(undetermined)
     return assemble(chain, parts, schema)
 
 
-def blank_arbitrary(chain: ChainData, estimate: Array, values: Array, change: Array) -> Array:
-    """Set to NaN, and return, the rows that undetermined probabilities `change` by more than a trifle."""
-    error = Uncertainty(values, chain.blocks, chain.replicated).standard_errors()
-    hanging = change > np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
-    estimate[hanging], values[hanging] = np.nan, np.nan
-    return np.asarray(hanging)
+def _estimates(chain: ChainData, outcomes: Sequence[Outcome]) -> list[Array]:
+    """Return each group's estimates. Groups that share a function are computed together."""
+    found = []
+    pairs = list(zip(outcomes, chain.groups, strict=True))
+    for _, run in itertools.groupby(pairs, lambda pair: id(pair[0].function)):
+        (outcome, *_), groups = zip(*run, strict=True)
+        found += estimates(chain, groups, outcome.function, outcome.cost)
+    for (outcome, group), estimate in zip(pairs, found, strict=True):
+        if group.supplied is not None and "initial_state" in outcome.rows:
+            estimate[_needs_missing_rows(chain, group, outcome.rows)] = np.nan
+    return found
+
+
+def blank_undetermined(chain: ChainData, estimate: Array, errors: Array, extremes: Array) -> Array:
+    """Set to NaN the results that depend on undetermined probabilities, and return which they are.
+
+    `extremes` [version, row] holds the results on the `extreme_versions`. A result is blanked if
+    one of those moves it by more than a twentieth of its standard error, or a thousandth of itself.
+    """
+    lost = np.isnan(extremes) & ~np.isnan(estimate)
+    change = np.nan_to_num(np.where(lost, np.inf, np.abs(extremes - estimate))).max(axis=0)
+    error = Uncertainty(errors, chain.blocks, chain.replicated).standard_errors()
+    blanked = change > np.fmin(0.05 * error, 1e-3 * np.abs(estimate)) + 1e-9
+    estimate[blanked] = np.nan
+    errors[blanked] = np.nan
+    return np.asarray(blanked)
 
 
 def assemble(chain: ChainData, parts: list[Part], schema: Schema) -> pd.DataFrame:
-    """It empties `parts`, which may be large."""
+    """Join the groups' rows in one table, reward by reward. `parts` is emptied to free memory."""
     groups = [(part.label, part.by) for part in parts]
-    number = np.repeat(np.arange(len(parts)), [len(part.estimate) for part in parts])
-    rows = stack_rows([part.rows | {_SUPPORT: part.support} for part in parts]) | {"group": number}
+    rows = stack_rows([part.rows for part in parts])
+    rows["group"] = np.repeat(np.arange(len(parts)), [len(part.estimate) for part in parts])
     estimate = np.concatenate([part.estimate for part in parts])
-    values = np.concatenate([part.values for part in parts])
+    errors = np.concatenate([part.errors for part in parts])
+    support = np.concatenate([part.support for part in parts])
     parts.clear()
     if len(groups) > 1 and "reward" in rows:
         order = np.argsort(pd.factorize(rows["reward"])[0], kind="stable")
-        rows, estimate, values = select(rows, order), estimate[order], values[order]
+        rows = select(rows, order)
+        estimate, errors, support = estimate[order], errors[order], support[order]
     for name in rows.keys() & {"age", "from_age", "value", *AGE_PARTS}:
         rows[name] = whole_if_possible(rows[name].round(10))
-    support = rows.pop(_SUPPORT)
     labels = rows | group_columns(groups, rows["group"], schema)
-    uncertainty = Uncertainty(values, chain.blocks, chain.replicated)
+    uncertainty = Uncertainty(errors, chain.blocks, chain.replicated)
     return make_table(labels, [Estimates(estimate, uncertainty)], schema, support)
 
 
 def group_columns(
     groups: Sequence[tuple[str, Mapping[str, Any]]], number: Array, schema: Schema
 ) -> dict[str, Any]:
-    """`group` and the `by` columns, for rows that belong to the groups with these numbers."""
+    """Return the column `group` and the `by` columns, given the number of each row's group.
+
+    Each of `groups` is a label, and the values of the `by` variables.
+    """
     columns = {"group": [label for label, _ in groups]}
     columns |= {c: [values[name] for _, values in groups] for name, c in schema.by_columns.items()}
     return {name: pd.Index(values).take(number) for name, values in columns.items()}
 
 
 def _needs_missing_rows(chain: ChainData, group: Group, rows: Rows) -> Array:
-    """Which results start in a state from which a row that was not supplied can be reached."""
+    """Mark the results from whose initial state a row that was not supplied can be reached."""
     assert group.supplied is not None
-    needs, living = ~group.supplied, len(group.initial)
-    for _ in range(living * (chain.close == "open")):
-        needs[-1] |= (group.probabilities[-1, :, :living] > 0) @ needs[-1]
+    needs = ~group.supplied
+    possible = group.probabilities[..., : len(group.initial)] > 0
+    if chain.close == "open":  # the last interval repeats; one pass for each state reaches all
+        for _ in chain.states.living:
+            needs[-1] |= possible[-1] @ needs[-1]
     for interval in reversed(range(len(needs) - 1)):
-        needs[interval] |= (group.probabilities[interval, :, :living] > 0) @ needs[interval + 1]
+        needs[interval] |= possible[interval] @ needs[interval + 1]
     start = locate(chain.edges, np.minimum(rows.get("from_age", chain.edges[0]), chain.edges[-2]))
     state = pd.Index(chain.states.living).get_indexer(pd.Index(rows["initial_state"]))
     return np.asarray((state >= 0) & needs[start, state])
