@@ -147,7 +147,7 @@ class DeltaErrors(Errors):
         )
         # Equal calls get equal names, and so share their variables, even on copies of the fit.
         digest = hashlib.sha256()
-        for array in (values.tocoo().row, values.indices, values.data, residual):
+        for array in (values.indptr, values.indices, values.data, residual):
             digest.update(array.tobytes())
         [first] = self.parameters.blocks
         block = Block(first.source, digest.hexdigest()[:16], residual.shape[1], overlap, first.df)

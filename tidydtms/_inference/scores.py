@@ -114,7 +114,8 @@ def _blocks(clusters: Clusters, sizes: Array, cells: int, transitions: int) -> I
         stratum = clusters.stratum[run]
         size = np.ones(len(stratum)) if clusters.size is None else clusters.size[run]
         factor = size * (sizes / (sizes - 1))[stratum]
-        yield _Block(weights, factor, indicator(stratum, len(sizes), size).T)
+        layout = (size, stratum, np.arange(len(size) + 1))
+        yield _Block(weights, factor, scipy.sparse.csc_array(layout, (len(sizes), len(size))))
 
 
 def _scale_rows(matrix: Matrix, factor: Array) -> Matrix:
@@ -209,7 +210,7 @@ class ClusterScores:
         for block, scores in self._scores_by_block():
             parts = (block.weights @ by_cell, scores)
             by_stratum += np.hstack([dense(block.strata @ part) for part in parts])
-            in_stratum = (block.strata > 0).tocsc()
+            in_stratum = block.strata > 0
             for some in blocks(len(block.factor), 4 * _ENTRIES // count):
                 factor = block.factor[some, None]
                 multipliers = rng.standard_normal((len(factor), count)) * np.sqrt(factor)

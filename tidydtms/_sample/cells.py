@@ -60,7 +60,8 @@ class Cells:
         """
         number, example = distinct([self[name] for name in names] or [np.zeros(len(self), np.int8)])
         columns = {name: self[name][example] for name in (self.columns if keep_others else names)}
-        weight, count = (tally(number, len(example), a) for a in (self.weight, self.count))
+        count = tally(number, len(example), self.count)
+        weight = count if self.weight is self.count else tally(number, len(example), self.weight)
         return Cells(columns, weight, count), number
 
     def margin(self, names: Sequence[str], keep_others: bool = False) -> Cells:

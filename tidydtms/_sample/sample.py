@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.arrays import Array, indicator
-from tidydtms._core.codes import Coded, combine, encode, index_type, tally
+from tidydtms._core.codes import Coded, combine, encode, index_type, look_up, tally
 from tidydtms._core.columns import get, is_dates, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
@@ -212,10 +212,10 @@ def _make_cells(
     example: Array | slice
     if len(coded) == len(keys):
         cell, example = combine(coded)
-        size = len(example)
+        count = tally(cell, len(example), pairs.copies)
     else:
-        size = len(pairs)
-        cell, example = np.arange(size, dtype=index_type(size)), slice(None)
+        cell, example = np.arange(len(pairs), dtype=index_type(len(pairs))), slice(None)
+        count = np.ones(len(pairs)) if pairs.copies is None else pairs.copies.astype(float)
     columns = {}
     for name, key in keys.items():
         if not isinstance(key, Coded):
@@ -223,14 +223,13 @@ def _make_cells(
         elif name in (*categories, "origin", DESTINATION, STEPS):
             columns[name] = key.codes[example]
         else:
-            columns[name] = key.values.to_numpy()[key.codes[example]]
+            columns[name] = look_up(key.values.to_numpy(), key.codes[example])
     if pairs.window is not None:
         columns[SINCE], columns[UNTIL] = pairs.windows[columns[SINCE]].T
-    count = tally(cell, size, pairs.copies)
     if weight is None:
         return Cells(columns, count, count), cell
     total = weight if pairs.copies is None else weight * pairs.copies
-    return Cells(columns, tally(cell, size, total), count), cell
+    return Cells(columns, tally(cell, len(count), total), count), cell
 
 
 def count_changes(pairs: Pairs, held: Coded | Array, ordered: bool) -> Array:
