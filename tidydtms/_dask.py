@@ -135,9 +135,10 @@ class DaskRoute(Route):
         starts = Starts(join(pieces).margin(keys), fitted.living, fitted.lattice, edges)
         sandwich = None
         if fitted.clustered:
-            by_piece = samples.collect(_reduce, fitted, starts)
-            sums = [sum(values[1:], values[0]) for values in zip(*by_piece, strict=True)]
-            sandwich = ReducedScores(ScoreSums(*sums[:2]), *sums[2:], fitted.sizes)
+            of_scores, of_cells = zip(*samples.collect(_reduce, fitted, starts), strict=True)
+            scores = ScoreSums(*map(sum, zip(*of_scores, strict=True)))
+            cells = TotalSums(*map(sum, zip(*of_cells, strict=True)))
+            sandwich = ReducedScores(scores, cells, fitted.sizes)
         gathered = isinstance(likelihoods[0], Local)
         return Retained(starts, sandwich, list(map(only, likelihoods)) if gathered else None)
 
@@ -146,21 +147,20 @@ class DaskRoute(Route):
 class ReducedScores:
     """The `Variability` of a Dask fit, from sums over clusters in place of the clusters.
 
-    `reach`, `cross` and `by_stratum` are the `TotalSums` of the weight in each start cell. Any
-    total over the start cells is a linear combination of those weights, so its sums follow.
+    `cells` holds the sums for the weight in each start cell. Any total over the start cells is a
+    linear combination of those weights, so its sums follow.
     """
 
     scores: ScoreSums
-    reach: Matrix
-    cross: Array
-    by_stratum: Matrix
+    cells: TotalSums
     sizes: Array
 
     def score_sums(self) -> ScoreSums:
         return self.scores
 
     def total_sums(self, people: People, values: Matrix) -> TotalSums:
-        return TotalSums(self.reach @ values, values.T @ self.cross, self.by_stratum @ values)
+        reach, cross, by_stratum, _ = self.cells
+        return TotalSums(reach @ values, values.T @ cross, by_stratum @ values)
 
     def normal_draws(
         self, people: People, values: Matrix, rng: np.random.Generator, count: int
@@ -172,7 +172,7 @@ class ReducedScores:
         multipliers. Here these are drawn from a sparse Cholesky factor of their joint covariance,
         and the third then centres the other two.
         """
-        reach, cross, by_stratum = self.reach, self.cross, self.by_stratum
+        reach, cross, by_stratum, _ = self.cells
         totals = scipy.sparse.csr_array(np.hstack([dense(by_stratum), self.scores.by_stratum]))
         factor = scipy.sparse.diags_array(self.sizes / (self.sizes - 1))
         products = scipy.sparse.block_array([[reach, cross], [cross.T, self.scores.square]])
@@ -211,8 +211,8 @@ def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
     return replace(cells, columns={**cells.columns, "age": age})
 
 
-def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...]:
-    """Return one piece's part of the sums in `ReducedScores`, as a flat tuple."""
+def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[ScoreSums, Sequence[Matrix]]:
+    """Return one piece's part of the sums in `ReducedScores`. It needs no `units`."""
     count = len(starts.cells)
     classed = _classed(sample.cells, starts.edges, fitted)
     # Numbering both sets of cells together finds the start cell of each of the piece's cells.
@@ -223,5 +223,4 @@ def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...
     ]
     scores = fitted.cluster_scores(sample, likelihoods, start, starts)
     each_cell = scipy.sparse.eye_array(count, format="csr")
-    sums = scores.total_sums(People(starts.cells, None), each_cell)
-    return *scores.score_sums(), sums.reach, sums.cross, scipy.sparse.csr_array(sums.by_stratum)
+    return scores.score_sums(), scores.total_sums(People(starts.cells, None), each_cell)[:3]

@@ -18,17 +18,8 @@ import pandas as pd
 from tidydtms._core.ages import TOLERANCE, Lattice
 from tidydtms._core.arrays import Array, keep_freed_memory
 from tidydtms._core.columns import get, is_confirmed, warn_of_codes
-from tidydtms._core.errors import (
-    DataWarning,
-    InferenceWarning,
-    agreeing,
-    check_limit,
-    counted,
-    finite_number,
-    listing,
-    warn,
-)
-from tidydtms._core.labels import as_list, group_text
+from tidydtms._core.errors import DataWarning, agreeing, check_limit, counted, finite_number, warn
+from tidydtms._core.labels import as_list
 from tidydtms._core.shards import Shards, only
 from tidydtms._fit.bootstrap import with_replicate_weights
 from tidydtms._fit.fit import Ages, Fit
@@ -78,6 +69,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     fitted = Fitted(
         groups=groups,
         fits=fits,
+        living=len(audit.states.living),
         sizes=np.array(list(strata.values()), dtype=float),
         clustered=clustered,
         start_keys=["origin", "age", *narrowing],
@@ -94,7 +86,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         ranges = samples.collect(category_ranges, narrowing, audit.spacing.step)
         ages = replace(ages, by_category=join(ranges))
         if options.cov != "model":
-            in_one_cluster = _in_one_cluster(ranges, plan, covariates)
+            in_one_cluster = within_one_cluster(ranges, _category_sets(plan, narrowing), covariates)
     all_narrow = len(narrowing) == len(covariates)
     fit = Fit(
         options=options,
@@ -121,6 +113,8 @@ class Fitted:
 
     groups: FitGroups
     fits: Sequence[GroupFit]
+    living: int
+    """The number of living states."""
     sizes: Array
     """The number of clusters in each stratum."""
     clustered: bool
@@ -131,11 +125,6 @@ class Fitted:
     """The fit's default grid."""
     initial_ages: list[float]
     """The fit's default window for initial shares, or an empty list."""
-
-    @property
-    def living(self) -> int:
-        """The number of living states."""
-        return len(self.fits[0].allowed)
 
     @property
     def width(self) -> int:
@@ -175,7 +164,7 @@ class Retained(NamedTuple):
 
 
 class Route:
-    """The route of a pandas frame: there is one piece, and the model keeps its cells and clusters."""
+    """The route of a pandas frame. It is one piece, and the model keeps its cells and clusters."""
 
     def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
         """Return the cells on which the likelihood is maximised."""
@@ -287,7 +276,7 @@ def _fit_groups(
     audit: Audit,
     ages: Ages,
 ) -> tuple[list[GroupFit], list[Shards[GroupLikelihood]]]:
-    """Fit each `by` group. Return the fits, and each fit's likelihood on the pieces of its cells."""
+    """Fit each `by` group. Return the fits, and their likelihoods on each piece of the cells."""
     states, formula = audit.states, plan.formula
     forbidden = read_forbidden(plan.options.forbid, states)
     if formula is not None:
@@ -315,24 +304,14 @@ def _fit_groups(
     return fits, likelihoods
 
 
-def _in_one_cluster(
-    ranges: Sequence[Cells], plan: FitPlan, covariates: Mapping[str, Covariate]
-) -> list[dict[str, float]]:
-    """Return, and warn of, the `by` groups and the categories of terms that lie in one cluster."""
+def _category_sets(plan: FitPlan, narrowing: list[str]) -> list[tuple[str, ...]]:
+    """Return the sets of covariates whose combinations of values have parameters of their own.
+
+    These are the `by` variables, alone and together with the categories of each term.
+    """
     terms = [] if plan.formula is None else map(plan.formula.variables, plan.formula.terms)
-    categories = [[n for n in term if n in covariates and covariates[n].narrows] for term in terms]
-    sets = dict.fromkeys((*plan.by, *names) for names in [[], *categories])
-    found = within_one_cluster(ranges, [names for names in sets if names])
-    if found:
-        labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
-        warn(
-            InferenceWarning,
-            f"All transitions with {listing(labels)} lie in one cluster"
-            f"{agreeing(found, '', ' each')}, so their sampling error cannot be estimated. Results "
-            "for such a level have NaN errors, and the errors of its coefficients are too small. "
-            "Merge it with another level.",
-        )
-    return found
+    sets = ((*plan.by, *(name for name in term if name in narrowing)) for term in [(), *terms])
+    return [names for names in dict.fromkeys(sets) if names]
 
 
 def _describe_errors(options: FitOptions, sizes: Array) -> str:

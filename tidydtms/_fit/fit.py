@@ -71,7 +71,7 @@ class Fit:
     """The cells to average over, or None for a Dask fit with numeric covariates."""
 
     def has_error(self, levels: Mapping[str, float]) -> bool:
-        """Return whether the design can tell the error of results for these values of covariates."""
+        """Return whether the design can tell the error of results at these covariate values."""
         return not any(lonely.items() <= levels.items() for lonely in self.in_one_cluster)
 
     @property

@@ -54,10 +54,8 @@ class Resampler:
             cell, size = clusters.cell, clusters.count
             if clusters.weight is None:  # equal transitions need not be told apart
                 cell, size = np.arange(cells), tally(cell, cells, size)
-            bounds = np.arange(len(cell) + 1)
-            clusters = Clusters(
-                cell, clusters.weight, None, bounds, np.zeros(len(cell), "i1"), size
-            )
+            bounds, stratum = np.arange(len(cell) + 1), np.zeros(len(cell), np.int8)
+            clusters = Clusters(cell, clusters.weight, None, bounds, stratum, size)
         elif scores.sizes.min() < 2:
             raise DtmsError(
                 "The block bootstrap needs two clusters or more. Use method='multinomial'."
@@ -108,14 +106,14 @@ def refit(scores: ClusterScores, batches: Iterable[Array], count: int, what: str
 
 @dataclass(frozen=True)
 class RefitErrors(Errors):
-    """Errors from refits, with a bootstrap's weights or a survey's. Each is replicate less estimate."""
+    """Errors from a bootstrap's or a survey's refits. Each is a replicate less the estimate."""
 
     starts: Starts
     parameters: Uncertainty
     start: Array
     """The start cell of each cell."""
     weights: Array | None
-    """The weights [cell, replicate], or None if they are too many to keep and must be drawn again."""
+    """The weights [cell, replicate], or None if they are so many that each call redraws them."""
     resampler: Resampler | None = None
     used: Array | None = None
     """Whether each replicate is used, if not all are. A bootstrap leaves out its failed refits."""

@@ -128,7 +128,6 @@ class DeltaErrors(Errors):
 
     def totals(self, people: People, values: Matrix) -> Uncertainty:
         sums = self.variability.total_sums(people, values)
-        over_starts = sums.units is None
         products = values.T @ sums.reach if sums.units is None else sums.units.T @ sums.units
         centre = centring(sums.by_stratum, self.variability.sizes)
         covariance = dense(products) - centre @ centre.T
@@ -138,10 +137,10 @@ class DeltaErrors(Errors):
 
         overlap = Overlap(
             loadings=residual,
-            influence=values if over_starts else scipy.sparse.csr_array(sums.reach.shape),
+            influence=values if people.start is None else scipy.sparse.csr_array(sums.reach.shape),
             reach=sums.reach,
             explained=np.hstack([centre, regression]),
-            complete=np.full(len(residual), over_starts),
+            complete=np.full(len(residual), people.start is None),
             classes=self.starts.classes(),
             units=sums.units,
         )

@@ -85,7 +85,7 @@ class Variability(Protocol):
         """Return the sums for the meat, or None if the inverse information is to be used."""
 
     def total_sums(self, people: People, values: Matrix) -> TotalSums:
-        """Return the sums for the covariance of some totals, with each other and with the scores."""
+        """Return the sums for the covariance of totals, with each other and with the scores."""
 
     def normal_draws(
         self, people: People, values: Matrix, rng: np.random.Generator, count: int
@@ -258,7 +258,7 @@ class ClusterScores:
         return product
 
     def _scores(self, index: Array | slice) -> Matrix:
-        """Return the scores [cell, score] of some cells. Those of other groups' parameters are 0."""
+        """Return the scores [cell, score] of some cells, with 0 for other groups' parameters."""
         if len(self.likelihoods) == 1:
             return self.likelihoods[0].scores(index)
         wanted = np.arange(*index.indices(len(self.start))) if isinstance(index, slice) else index

@@ -85,7 +85,7 @@ class EmpiricalFit:
     closing_loglik: float = 0
 
     def key(self, cells: Cells) -> Array:
-        """Return a number for each cell's interval, origin and destination, rising in that order."""
+        """Number each cell's interval, origin and destination, rising in that order."""
         living, count = self.allowed.shape
         row = cells["age"] * living + cells["origin"]
         return np.asarray(row * (count + 1) + cells[DESTINATION])
@@ -211,9 +211,7 @@ class EmpiricalFit:
 
     def predict(self, request: Request) -> Iterator[Prediction]:
         shape = (len(request.ages), *self.allowed.shape)
-        mixing = scipy.sparse.csr_array(
-            (np.prod(shape), len(self.theta))
-        )  # [probability, parameter]
+        mixing: Matrix = 0  # it becomes a sparse array [probability, parameter]
         empty = np.ones(shape[:2], dtype=bool)
         for wanted, weight in self.intervals.around(request.ages):
             parameter, borrowed = self._nearest(wanted)

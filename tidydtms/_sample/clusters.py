@@ -37,12 +37,14 @@ class Clusters:
     """How many identical clusters each cluster stands for."""
 
     @classmethod
-    def of_units(cls, unit: Array, cell: Array, weight: Array, copies: Array | None) -> Clusters:
-        """Return clusters in one stratum. `unit` is the number of each transition's cluster."""
+    def of_units(
+        cls, unit: Array, stratum: Array, cell: Array, weight: Array | None, copies: Array | None
+    ) -> Clusters:
+        """Sort transitions into clusters. `unit` is the number of each transition's cluster."""
         order = np.argsort(unit, kind="stable")
-        bounds = np.searchsorted(unit[order], np.arange(unit.max() + 2))
-        copies = None if copies is None else copies[order]
-        return cls(cell[order], weight[order], copies, bounds, np.zeros(len(bounds) - 1, np.int8))
+        bounds = np.searchsorted(unit[order], np.arange(len(stratum) + 1))
+        weight, copies = (None if values is None else values[order] for values in (weight, copies))
+        return cls(cell[order], weight, copies, bounds, stratum)
 
     def __len__(self) -> int:
         return len(self.stratum)
@@ -96,22 +98,20 @@ def make_clusters(
     if weight is not None and len(cell) < len(pairs):
         used = np.flatnonzero(weight)
     weight, copies = (None if values is None else values[used] for values in (weight, pairs.copies))
-    size = None
     if cluster is not None:
         named = _read_codes(pairs, cluster, "cluster")
-        number, first = combine([(c.codes, len(c.values)) for c in (stratum, named)])
-        order = np.argsort(number[used], kind="stable")
-        bounds = np.searchsorted(number[used][order], np.arange(len(first) + 1))
-        cell = cell[order]
-        weight, copies = (None if values is None else values[order] for values in (weight, copies))
-    elif pairs.subject is not None:
+        unit, first = combine([(c.codes, len(c.values)) for c in (stratum, named)])
+        clusters = Clusters.of_units(unit[used], stratum.codes[first], cell, weight, copies)
+        return clusters, stratum.values
+    size = None
+    if pairs.subject is not None:
         begins = np.append(True, pairs.subject[1:] != pairs.subject[:-1])
         first = np.flatnonzero(begins[: len(pairs)])
-        bounds = np.append(first, len(pairs))
     else:  # without ids, each copy of a transition is a cluster
-        first, bounds = np.arange(len(pairs)), np.arange(len(pairs) + 1)
+        first = np.arange(len(pairs))
         size, copies = pairs.copies, None
-    if cluster is None and not isinstance(used, slice):
+    bounds = np.append(first, len(pairs))
+    if not isinstance(used, slice):
         bounds = np.searchsorted(used, bounds)
     return Clusters(cell, weight, copies, bounds, stratum.codes[first], size), stratum.values
 

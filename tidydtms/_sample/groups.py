@@ -159,9 +159,8 @@ def category_ranges(sample: Sample, names: Sequence[str], step: float) -> Cells:
     """
     cells, clusters = sample.cells, sample.clusters
     margin, of_cell = cells.regroup(names)
-    youngest, oldest = _ranges(
-        of_cell, len(margin), cells["age"], cells["age"] + cells[STEPS] * step
-    )
+    ends = cells["age"] + cells[STEPS] * step
+    youngest, oldest = _ranges(of_cell, len(margin), cells["age"], ends)
     largest = np.diff(clusters.bounds).max(initial=0)
     if clusters.copies is not None:
         largest *= clusters.copies.max(initial=0).item()
@@ -185,9 +184,9 @@ def _ranges(number: Array, size: int, low: Array, high: Array) -> tuple[Array, A
 
 
 def within_one_cluster(
-    pieces: Sequence[Cells], sets: Sequence[Sequence[str]]
+    pieces: Sequence[Cells], sets: Sequence[Sequence[str]], covariates: Mapping[str, Covariate]
 ) -> list[dict[str, float]]:
-    """Return the values of each set of covariates whose transitions all lie in one cluster.
+    """Return, and warn of, the values of each set of covariates that lie in one cluster.
 
     At the estimate, that cluster's scores for the parameters of those values add up to 0, so the
     sandwich sees no variance there. `pieces` are the `category_ranges` of each piece of the data.
@@ -201,4 +200,13 @@ def within_one_cluster(
         margin, number = ranges.regroup(names)
         lonely = np.flatnonzero(np.equal(*_ranges(number, len(margin), low, high)))
         found += [{name: float(margin[name][cell]) for name in names} for cell in lonely]
+    if found:
+        labels = (group_text({n: covariates[n].level(v) for n, v in one.items()}) for one in found)
+        warn(
+            InferenceWarning,
+            f"All transitions with {listing(labels)} lie in one cluster"
+            f"{agreeing(found, '', ' each')}, so their sampling error cannot be estimated. Results "
+            "for such a level have NaN errors, and the errors of its coefficients are too small. "
+            "Merge it with another level.",
+        )
     return found

@@ -32,7 +32,7 @@ Kind = Literal["brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap"]
 
 @dataclass(frozen=True)
 class ReplicateWeights:
-    """A description of replicate weights. `replicate_weights` makes one, and explains the fields."""
+    """A description of replicate weights. `replicate_weights` explains the fields."""
 
     columns: tuple[Hashable, ...]
     kind: str
@@ -144,7 +144,7 @@ def replicate_weights(
 
 
 def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) -> Array:
-    """Return the replicate weights [pair, replicate] of the pairs whose main `weight` is above 0."""
+    """Return the replicate weights [pair, replicate] of the pairs with a `weight` above 0."""
     used = weight > 0
     values = np.empty((len(columns), np.count_nonzero(used)))
     revived = []

@@ -111,7 +111,9 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         weights = read_replicates(sampled, roles.replicates, weight)
         replicates = indicator(cell, len(cells), used.copies).T @ weights
         replicate_rank = rank(weights)
-        clusters = Clusters.of_units(units(weights, used_weight), cell, used_weight, used.copies)
+        unit = units(weights, used_weight)
+        one_stratum = np.zeros(unit.max() + 1, np.int8)
+        clusters = Clusters.of_units(unit, one_stratum, cell, used_weight, used.copies)
     return Sample(
         cells=cells,
         clusters=clusters,

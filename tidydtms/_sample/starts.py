@@ -59,8 +59,14 @@ class Starts:
         Without `high`, the window has as many whole intervals as it takes to hold `ENOUGH`
         transitions. With `more=(n, k)` it widens further to hold n, but to at most k intervals.
         """
-        self._check_edges([low] if high is None else [low, high])
         ages, slack = self.cells["age"], self.lattice.slack
+        for age in [low] if high is None else [low, high]:
+            if self.edges is not None and np.abs(self.edges - age).min() > slack:
+                raise DtmsError(
+                    f"A Dask fit keeps ragged ages only in the intervals of its grid, and {age:g} "
+                    "is not a limit of such an interval. Pass `base_age` and `initial_ages` to "
+                    "fit(), or give `initial`."
+                )
         chosen = ages >= low - slack
         for name, value in levels.items():
             chosen &= self.cells[name] == value
@@ -71,15 +77,6 @@ class Starts:
         upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
         wider = min(int(np.searchsorted(upto, more[0])), more[1] - 1)
         return members[interval <= max(int(np.searchsorted(upto, ENOUGH)), wider)]
-
-    def _check_edges(self, ages: list[float]) -> None:
-        for age in ages:
-            if self.edges is not None and np.abs(self.edges - age).min() > self.lattice.slack:
-                raise DtmsError(
-                    f"A Dask fit keeps ragged ages only in the intervals of its grid, and {age:g} "
-                    "is not a limit of such an interval. Pass `base_age` and `initial_ages` to "
-                    "fit(), or give `initial`."
-                )
 
     def classes(self) -> Array | None:
         """Return the class of each start cell, or None if no two cells would share a class.
