@@ -6,9 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import tidydtms.dask
-from tests.helpers import assert_same, quiet
-
-pytestmark = quiet
+from tests.helpers import assert_same, warns
 
 
 def check(model, expected):
@@ -40,7 +38,7 @@ def test_two_workers_equal_pandas(df, tmp_path):
         {"by": "sex", "formula": "age"},
         {"cluster": "psu", "strata": "stratum"},
         {"cov": "model"},
-        {"gaps": "bridge"},
+        {"gaps": "bridge", "step": 1},
     ],
     ids=str,
 )
@@ -49,10 +47,9 @@ def test_options(df, options):
     if "gaps" in options:
         df = df[df["age"] % 4 > 0].assign(age=lambda t: t["age"] + t["id"] / 2001)
     options = {"formula": "age + sex", **options}
-    check(
-        dd.from_pandas(df, npartitions=2 if "gaps" in options else 4).dtms.fit(**options),
-        df.dtms.fit(**options),
-    )
+    ddf = dd.from_pandas(df, npartitions=2 if "gaps" in options else 4)
+    with warns(*["no closing rows"] if "gaps" in options else []):
+        check(ddf.dtms.fit(**options), df.dtms.fit(**options))
 
 
 def test_what_is_not_supported_says_so(df):

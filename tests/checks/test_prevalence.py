@@ -6,9 +6,8 @@ import pytest
 import scipy
 
 import tidydtms
-from tests.helpers import assert_same, pick, quiet, silence
+from tests.helpers import assert_same, pick, warns
 
-pytestmark = quiet
 KEYS = {"group": "sex=male", "age_range": "70-90", "outcome_state": "mild"}
 OPTIONS = {"by": "sex", "age_ranges": [(50, 80), (70, 90)]}
 
@@ -22,10 +21,9 @@ def share(df, weights):
 
 def test_a_weighted_mean_and_its_sandwich(df):
     df = df.assign(w=1 + df.index % 4, psu=df["id"] % 5, region=df["id"] % 4)
-    with silence():
-        table = df.sample(frac=1, random_state=0).dtms.prevalence(
-            weights="w", cluster="psu", strata="region", **OPTIONS
-        )
+    table = df.sample(frac=1, random_state=0).dtms.prevalence(
+        weights="w", cluster="psu", strata="region", **OPTIONS
+    )
     mean, influence = share(df, df["w"])
     totals = influence.groupby([df["region"], df["psu"]]).sum().unstack()
     error = np.sqrt(5 * totals.var(axis=1).sum())
@@ -63,15 +61,14 @@ def test_it_reads_a_panel_as_a_fit_does(df):
     np.testing.assert_allclose(found["estimate"], df[~gone].dtms.prevalence()["estimate"])
     before_the_last = df[df["id"] == df["id"].shift(-1)]
     moves = df.dtms.transitions()
-    assert_same(
-        moves.dtms.prevalence(states=["none", "mild", "severe"]), before_the_last.dtms.prevalence()
-    )
+    expected = before_the_last.dtms.prevalence(absorbing=[])
+    assert_same(moves.dtms.prevalence(states=["none", "mild", "severe"]), expected)
 
 
 def test_what_is_missing_or_lonely_is_said(df):
-    with pytest.warns(tidydtms.DtmsWarning, match=r"dropped.*'sex' \(1\)"):
+    with warns(r"dropped.*'sex' \(1\)"):
         df.assign(sex=df["sex"].mask(df.index == 0)).dtms.prevalence(by="sex")
-    with pytest.warns(tidydtms.DtmsWarning, match="one subject or cluster"):
+    with warns("one subject or cluster"):
         table = df.assign(alone=df["id"] == 1).dtms.prevalence(by="alone")
     assert table["std_error"].isna().equals(table["alone"])
     with pytest.raises(tidydtms.DtmsError, match="Nobody is seen"):

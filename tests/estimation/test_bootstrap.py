@@ -5,9 +5,7 @@ import pytest
 
 import tidydtms
 from tests import coverage_study
-from tests.helpers import quiet, totals
-
-pytestmark = quiet
+from tests.helpers import totals, warns
 
 
 @pytest.fixture(scope="module")
@@ -27,12 +25,13 @@ def small():
         ("block", {"by": "sex"}),
         ("block", {"method": "counts"}),
         ("normal", {"method": "counts"}),
-        ("block", {"gaps": "bridge"}),
+        ("block", {"gaps": "bridge", "step": 1}),
     ],
 )
 def test_errors_agree_with_the_delta_method(small, method, options):
     df = small[(small["age"] % 4 != 2) | (small["state"] == "dead")] if "gaps" in options else small
-    model = df.dtms.fit(exit_age=85, close="stop", **options)
+    with warns(*["no closing rows"] if "gaps" in options else []):
+        model = df.dtms.fit(exit_age=85, close="stop", **options)
     boot = model.bootstrap(300, method=method, rng=1)
     for verb in (
         lambda m: totals(m.rewards(["lexp", "mdur"])),
@@ -81,8 +80,9 @@ def test_a_progress_bar_appears_only_after_two_seconds(small, monkeypatch, capsy
 def test_failed_refits_are_counted(small):
     entered = small[small["id"].duplicated()].groupby("id")["state"].nunique()
     lone = entered.idxmax()  # one person who enters every state
-    model = small.assign(rare=small["id"] == lone).dtms.fit("age + rare")
-    with pytest.warns(tidydtms.DtmsWarning, match=r"\d+ of 30 bootstrap refits failed"):
+    with warns("'rare=True' lie in one cluster"):
+        model = small.assign(rare=small["id"] == lone).dtms.fit("age + rare")
+    with warns(r"\d+ of 30 bootstrap refits failed"):
         model.bootstrap(30, rng=1)
 
 

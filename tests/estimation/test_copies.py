@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, on_dask, quiet
+from tests.helpers import assert_same, on_dask
 
-pytestmark = quiet
 CALLS = [
     {"at": {"sex": "female"}, "initial_ages": (50, 53)},
     {"at": {"sex": "male"}, "initial_ages": (50, 53)},

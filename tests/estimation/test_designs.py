@@ -7,10 +7,9 @@ from scipy import linalg, stats
 
 import tidydtms
 from tests import coverage_study
-from tests.helpers import NUMBERS, assert_same, on_dask, quiet, silence, totals
+from tests.helpers import NUMBERS, assert_same, on_dask, totals, warns
 from tidydtms import replicate_weights
 
-pytestmark = quiet
 GRID = {"base_age": 60, "exit_age": 90, "close": "stop", "initial_ages": (60, 64)}
 
 
@@ -23,13 +22,15 @@ def survey():
     return df.assign(**{f"rep{r}": df["w"] * (1 + 0.7 * signs[:, r]) for r in range(8)})
 
 
-def clustered(df, formula="age + sex", **options):
-    return df.dtms.fit(formula, weights="w", cluster="psu", strata="stratum", **GRID | options)
+def clustered(df, *warnings, formula="age + sex", **options):
+    with warns("InferenceWarning.*only 14 clusters, with 7 degrees.*keep them", *warnings):
+        return df.dtms.fit(formula, weights="w", cluster="psu", strata="stratum", **GRID | options)
 
 
-def replicated(df, formula="age + sex", **options):
+def replicated(df, *warnings, formula="age + sex", **options):
     fay = replicate_weights("rep*", kind="fay", rho=0.3)
-    return df.dtms.fit(formula, weights="w", **GRID | {"replicates": fay} | options)
+    with warns(*warnings):
+        return df.dtms.fit(formula, weights="w", **GRID | {"replicates": fay} | options)
 
 
 @pytest.mark.parametrize("fit", [clustered, replicated])
@@ -69,7 +70,7 @@ def test_independent_fits_take_the_smaller_df_and_the_bootstrap_widens(survey):
 
 @pytest.mark.parametrize("fit", [clustered, replicated])
 def test_more_hypotheses_than_degrees_of_freedom_get_no_p_value(survey, fit):
-    with pytest.warns(tidydtms.DtmsWarning, match="7 degrees of freedom, too few"):
+    with warns("7 degrees of freedom, too few"):
         assert fit(survey).coefficients().dtms.wald()["p_value"].isna().all()
 
 
@@ -88,8 +89,7 @@ def test_factors_are_told_from_weights_and_scales_go_by_name(survey):
     survey = survey.assign(
         **survey[columns].div(survey["w"], axis=0), w=survey["w"] / survey["w"].mean()
     )
-    with pytest.warns(tidydtms.DtmsWarning, match="if these are factors"):
-        replicated(survey)
+    replicated(survey, "do not vary with the main weight.*if these are factors")
     described = tidydtms.replicate_weights(["a", "b"], kind="jkn", scale={"b": 2, "a": 1})
     assert described == tidydtms.replicate_weights(["a", "b"], kind="jkn", scale=[1, 2])
 
@@ -135,7 +135,9 @@ def loops(survey):
 
 
 @pytest.mark.parametrize(
-    "options", [{"gaps": "bridge", "deaths": "wave"}, {"formula": "age", "by": "sex"}], ids=str
+    "options",
+    [{"gaps": "bridge", "deaths": "wave", "step": 1}, {"formula": "age", "by": "sex"}],
+    ids=str,
 )
 def test_replicates_equal_a_loop_of_fits(survey, options):
     df = survey[survey["age"] % 4 != 2] if "gaps" in options else survey
@@ -174,8 +176,7 @@ def test_bad_replicate_weights(survey):
     }.items():
         with pytest.raises(tidydtms.DtmsError, match=message):
             call()
-    with pytest.warns(tidydtms.DtmsWarning, match="if these are factors"):
-        replicated(survey.assign(w=survey["w"] * 100))
+    replicated(survey.assign(w=survey["w"] * 100), "add up to 0.01 times.*if these are factors")
 
 
 @pytest.mark.parametrize("fit", [clustered, replicated])
@@ -184,8 +185,7 @@ def test_bad_replicate_weights(survey):
 )
 def test_a_group_within_one_cluster_has_no_error(survey, fit, options):
     df = survey.assign(island=(survey["stratum"] == 0) & (survey["psu"] == 0))
-    with pytest.warns(tidydtms.DtmsWarning, match="'island=True' lie in one cluster"):
-        table = fit(df, **options).rewards(by="island")
+    table = fit(df, "'island=True' lie in one cluster", **options).rewards(by="island")
     assert table["std_error"].isna().equals(table["island"])
     assert table["estimate"].notna().all()
 
@@ -194,20 +194,23 @@ def test_a_group_within_one_cluster_has_no_error(survey, fit, options):
 def test_a_group_that_vanishes_from_a_replicate_fails_there(survey, options):
     df = survey.assign(island=(survey["stratum"] < 2) & (survey["psu"] == 0))
     options = {"formula": "age", "by": "island", **options}
-    with pytest.warns(tidydtms.DtmsWarning, match=r"(1\d|[5-9]) of 40 bootstrap refits failed"):
+    with warns(r"(1\d|[5-9]) of 40 bootstrap refits failed"):
         clustered(df, **options).bootstrap(40, rng=1)
     halves = df.assign(**{f"rep{r}": 2 * df["w"] * (df[f"rep{r}"] > df["w"]) for r in range(8)})
+    empty = ["Empty cells in group 'island=True'"] if "method" in options else []
     for kind, known in (("brr", True), ("jk2", False)):
-        model = replicated(halves, replicates=replicate_weights("rep*", kind=kind), **options)
-        with pytest.warns(tidydtms.DtmsWarning, match="undefined in up to 2 replicates"):
+        described = replicate_weights("rep*", kind=kind)
+        model = replicated(halves, "2 of 8 refits", replicates=described, **options)
+        with warns("undefined in up to 2 replicates", *empty):
             table = model.rewards()
         assert (table["std_error"] > 0).equals(~table["island"] | known)
 
 
 def test_normal_draws_hold_a_separated_direction(df):
     ever = df.groupby("id")["state"].transform(lambda states: (states == "severe").any())
-    model = df.assign(never=(df["id"] % 5 == 0) & ~ever).dtms.fit("age + never")
-    with pytest.warns(tidydtms.DtmsWarning, match="held fixed in the draws.*penalty=1"):
+    with warns("Separation.*'never'"):
+        model = df.assign(never=(df["id"] % 5 == 0) & ~ever).dtms.fit("age + never")
+    with warns("held fixed in the draws.*penalty=1"):
         drawn = model.bootstrap(400, method="normal", rng=1)
     errors = [
         totals(m.rewards(by="never", initial={"none": 1}))["std_error"] for m in (drawn, model)
@@ -219,7 +222,7 @@ def test_normal_draws_hold_a_separated_direction(df):
 
 def test_an_open_chain_that_does_not_absorb_in_some_replicate():
     model = tidydtms.datasets.cognition(n=1000).dtms.fit(method="counts", close="open")
-    with pytest.warns(tidydtms.DtmsWarning, match="never absorbs"):
+    with warns("never absorbs", "Empty cells"):
         table = model.bootstrap(200, rng=1).rewards(exit_age=103)
     assert table["std_error"].max() < 5
 
@@ -251,7 +254,24 @@ def test_information_criteria_ignore_the_scale_of_weights(survey):
 
 
 def test_the_advice_on_few_clusters_respects_the_design(survey):
-    with pytest.warns(tidydtms.DtmsWarning, match="only 14 clusters, with 7 degrees.*keep them"):
-        clustered(survey)
-    with silence():
-        clustered(survey.assign(psu=survey["id"] % 21))
+    clustered(survey)
+    finer = survey.assign(psu=survey["id"] % 21)
+    finer.dtms.fit("age + sex", weights="w", cluster="psu", strata="stratum", **GRID)
+
+
+@pytest.mark.parametrize("mse", [True, False])
+def test_the_centre_of_replicates(survey, mse):
+    """Every replicate favours the ill, so that their mean lies far from the estimate."""
+    ill = survey["state"] == "ill"
+    df = survey.assign(**{f"rep{r}": survey[f"rep{r}"] * (1 + ill) for r in range(8)})
+    model = replicated(df, replicates=replicate_weights("rep*", kind="brr", mse=mse))
+    row = totals(model.occupancy()).query("age == 60 and outcome_state == 'ill'")
+    starts = df.dtms.transitions().query("60 <= age < 64")
+    estimate, *shares = (
+        np.average(starts["origin"] == "ill", weights=starts[name])
+        for name in ["w", *(f"rep{r}" for r in range(8))]
+    )
+    about_mean = np.std(shares)
+    about_estimate = np.sqrt(np.mean(np.square(shares - estimate)))
+    assert about_estimate > 2 * about_mean
+    assert row["std_error"].item() == pytest.approx(about_estimate if mse else about_mean)

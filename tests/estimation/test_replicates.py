@@ -6,10 +6,9 @@ import pytest
 
 import tidydtms
 from tests import coverage_study
-from tests.helpers import quiet, totals
+from tests.helpers import totals, warns
 from tidydtms._tables.result import resolve
 
-pytestmark = quiet
 GRID = {"base_age": 60, "exit_age": 85, "close": "stop", "initial_ages": (60, 66)}
 
 
@@ -66,7 +65,9 @@ def test_a_replicate_equals_its_full_refit(survey, method, options):
     table, factor = boot.rewards(["lexp", "mdur"], at={"x": 0}), factors(boot, rows)
     errors = model.rewards(["lexp", "mdur"], at={"x": 0})["std_error"].to_numpy()
     for drawn, times in zip(replicates(table).T, factor.T, strict=True):
-        refit = rows.assign(w=rows["w"] * times).dtms.fit(weights="w", **call)
+        # The multinomial bootstrap leaves out single transitions, and so parts of histories.
+        with warns(*["have a weight of 0"] if method == "multinomial" else []):
+            refit = rows.assign(w=rows["w"] * times).dtms.fit(weights="w", **call)
         expected = refit.rewards(["lexp", "mdur"], at={"x": 0})["estimate"]
         assert (np.abs(drawn - expected) <= 1e-3 * errors + 1e-12).all()
 
@@ -84,7 +85,11 @@ def test_a_replicate_equals_its_full_refit(survey, method, options):
         np.testing.assert_allclose(times.sum(), len(clusters) - 1)
 
 
-def test_initial_shares_stay_with_their_refits_when_some_fail(survey):
+@pytest.mark.parametrize("weights_kept", [True, False])
+@warns("'rare=True' lie in one cluster", "2 of 12 bootstrap refits failed")
+def test_initial_shares_stay_with_their_refits_when_some_fail(survey, weights_kept, monkeypatch):
+    if not weights_kept:
+        monkeypatch.setattr("tidydtms._fit.bootstrap.MOST_WEIGHTS", 0)
     seen = survey[survey["id"].duplicated()].groupby("id")["state"].nunique()
     rows = with_x(survey.assign(rare=survey["id"] == seen.idxmax())).dtms.transitions()
     model = rows.dtms.fit("age + rare + x", weights="w", states=coverage_study.STATES, **GRID)

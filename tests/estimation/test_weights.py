@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.helpers import pick, quiet
-
-pytestmark = quiet
+from tests.helpers import pick
 
 
 @pytest.fixture
@@ -23,7 +21,8 @@ def weighted(df):
 )
 def test_whole_weights_give_the_estimates_of_repeated_rows(weighted, options):
     rows = weighted.dtms.transitions()
-    call = {"initial_ages": (50, 55), "states": ["none", "mild", "severe"], **options}
+    grid = {"base_age": 70, "exit_age": 95, "close": "stop", "initial_ages": (70, 75)}
+    call = {"states": ["none", "mild", "severe"], **grid, **options}
     one, other = (
         rows.dtms.fit(weights="w", **call),
         rows.loc[rows.index.repeat(rows["w"])].dtms.fit(**call),
