@@ -57,6 +57,18 @@ def test_a_single_stage_gives_the_survival_curve():
     )
 
 
+def test_many_rewards_on_a_long_grid():
+    """What their moves earn is too much to hold at once, so it is worked out in blocks of ages."""
+    ages, p = np.arange(2000), 0.999
+    table = long_table(np.tile([[p, 1 - p]], (len(ages), 1, 1)), ages, ["alive", "dead"])
+    worth = [tidydtms.time_value({"alive": k}, name=f"worth {k}") for k in range(1, 41)]
+    found = tidydtms.from_probabilities(table, close="stop").rewards(["xatr", *worth])
+    found = totals(found).query("outcome_state == 'total'")["estimate"]
+    deaths = p**ages * (1 - p)
+    life = (p**ages - deaths / 2).sum()
+    np.testing.assert_allclose(found, [deaths @ (ages + 0.5), *life * np.arange(1, 41)])
+
+
 def test_open_chain_equals_a_very_long_one():
     ages = [*lives.EDGES[:-1], *np.arange(68, 900, 3.5)]
     repeated = lives.CHANCES[np.minimum(np.arange(len(ages)), 3)]

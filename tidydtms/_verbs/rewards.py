@@ -26,7 +26,7 @@ from tidydtms._outcomes.recursions import (
     with_total,
 )
 from tidydtms._outcomes.values import Reward
-from tidydtms._tables.intervals import AMOUNT, chances, signed, support
+from tidydtms._tables.intervals import AMOUNT, SUPPORT, chances, signed, support
 from tidydtms._tables.result import AGE_PARTS
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
@@ -145,7 +145,7 @@ def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> 
         rows=stack_rows(each) | {"reward": names.repeat([len(rows["reward"]) for rows in each])},
         function=Calculation(span.starts, by_state, combine),
         cost=context.timing.size * len(credits) // 2,
-        support=np.concatenate(supports, dtype=supports[0].dtype),
+        support=np.concatenate(supports, dtype=SUPPORT),  # numpy is slow to infer this type
     )
 
 
