@@ -14,24 +14,27 @@ def simulated():
     return df.assign(drinks=df["drinks"] + np.random.default_rng(0).random(5001)[df["id"]])
 
 
-def averaging(people):
+def averaging(people, replicates=0):
     df = simulated()
     model, rng = df.dtms.fit(FORMULA), np.random.default_rng(1)
+    if replicates:
+        model = model.bootstrap(replicates, rng=2)
     frame = df.sample(people, replace=True, random_state=rng)[["sex", "educ"]]
     frame["drinks"] = rng.uniform(0, 20, people)
     return lambda: model.rewards(["lexp", "mdur"], average=frame)
 
 
-def memory(people):
-    return extra_peak(averaging(people))
+def memory(people, replicates=0):
+    return extra_peak(averaging(people, replicates))
 
 
 def run():
     model = simulated().dtms.fit(FORMULA)
-    s, frame, many, own, gap = best_times(
+    s, frame, many, drawn, own, gap = best_times(
         statsmodels_job(),
         averaging(1000),
         averaging(10_000),
+        averaging(1000, replicates=200),
         lambda: model.rewards(["lexp", "mdur"], average="group", initial_ages=(50, 51)),
         lambda: model.decompose("sex", "female", "male"),
         repeats=3,
@@ -42,4 +45,8 @@ def run():
     report("ten times the people", many / frame, 12, "times the time")
     peaks = [in_fresh_process("populations", "memory", people) / 1e9 for people in (1000, 10_000)]
     report("their extra peak memory", peaks[1], None, "GB", f"{peaks[0]:.2f} GB for 1,000")
+    each = f"{drawn / 200 / 1000 * 1e6:.0f} microseconds for each person in each replicate"
+    report("200 bootstrap replicates of the average over 1,000 people", drawn / s, None, "S", each)
+    peak = in_fresh_process("populations", "memory", 1000, 200) / 1e9
+    report("their extra peak memory", peak, None, "GB")
     report("a decomposition of lexp, with errors", gap / s, 0.5, "S")
