@@ -5,9 +5,8 @@ from scipy.linalg import expm
 
 import tidydtms
 from tests import lives
-from tests.helpers import assert_same, long_table, quiet, silence, totals
+from tests.helpers import assert_same, long_table, totals, warns
 
-pytestmark = quiet
 TABLE = long_table(lives.CHANCES, lives.EDGES[:-1], lives.STATES)
 VERBS = {
     "rewards": lambda c: c.rewards(
@@ -41,10 +40,11 @@ def test_derivatives_equal_numeric_ones(verb, close, column):
         shifted = table.assign(**{column: table[column] + shift * direction})
         return verb(make(shifted, cov=cov, initial=lives.INITIAL, exit_age=68, close=close))
 
-    numeric = (result(1e-5)["estimate"] - result(-1e-5)["estimate"]).abs() / 2e-5
-    np.testing.assert_allclose(
-        result(0, np.outer(direction, direction))["std_error"], numeric, rtol=1e-5, atol=1e-6
-    )
+    expected = {"exit": "still be alive", "rate": "two moves within an interval"}
+    with warns(*(text for cause, text in expected.items() if cause in (close, column))):
+        numeric = (result(1e-5)["estimate"] - result(-1e-5)["estimate"]).abs() / 2e-5
+        found = result(0, np.outer(direction, direction))["std_error"]
+    np.testing.assert_allclose(found, numeric, rtol=1e-5, atol=1e-6)
 
 
 def test_our_own_probabilities_come_back(model):
@@ -56,6 +56,7 @@ def test_our_own_probabilities_come_back(model):
     assert tidydtms.from_probabilities(table).rewards()["std_error"].isna().all()
 
 
+@warns("has one age", "two moves within an interval")
 def test_rates():
     rates = pd.DataFrame(
         [(0, "a", "b", 0.2), (0, "a", "dead", 0.1), (0, "b", "dead", 0.4)],
@@ -117,6 +118,7 @@ def test_observed_initial_shares(df):
         np.testing.assert_allclose(totals(model.occupancy(**profile))["estimate"][:3], expected)
 
 
+@warns("still be alive at 81")
 def test_default_grids(df):
     young = df[df["age"] <= 80]
     ragged = young.assign(age=young["age"] + 0.3 + young["id"] % 2 / 3)
@@ -137,6 +139,7 @@ def test_default_grids(df):
     ],
     ids=["each state's own", "those of all states", "equal"],
 )
+@warns("still be alive")
 def test_causes_of_death_in_the_closing_interval(last, expected):
     chances = np.array([[[0.7, 0.1, 0.1, 0.1]] * 2, last])
     table = long_table(chances, [0, 1], ["a", "b", "cancer death", "other death"])
@@ -151,12 +154,12 @@ def test_closing_warns_from_five_survivors_in_a_hundred():
         table = long_table(np.array([[[surviving, 1 - surviving]]]), [0], ["alive", "dead"])
         return tidydtms.from_probabilities(table, exit_age=1, close="exit")
 
-    with pytest.warns(tidydtms.DtmsWarning, match="6% of group 'all' would still be alive"):
+    with warns("6% of group 'all' would still be alive"):
         close(0.06)
-    with silence():
-        close(0.04)
+    close(0.04)
 
 
+@warns("still be alive at 61")
 def test_the_closing_interval_needs_no_age_beyond_the_data(df):
     model = df[df["age"] <= 60].dtms.fit("C(age)")
     expected = totals(model.rewards(close="stop"))["estimate"].iloc[-1]

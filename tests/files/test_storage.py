@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tidydtms
-from tests.helpers import NUMBERS, assert_same
+from tests.helpers import NUMBERS, assert_same, warns
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -121,7 +121,30 @@ def test_what_cannot_be_saved_is_named(model, tmp_path):
     with pytest.raises(tidydtms.DtmsError, match="is a folder"):
         tidydtms.save(table, tmp_path)
     table = table[:2].assign(kids=[1, "2+"], band=pd.cut([1, 2], [0, 1, 2]))
-    with pytest.warns(tidydtms.DtmsWarning, match="'(kids|band)'.*saved as text"):
+    with warns("'(kids|band)'.*saved as text"):
         tidydtms.save(table, tmp_path / "a.parquet")
     loaded = tidydtms.load(tmp_path / "a.parquet")
     assert loaded[["kids", "band"]].iloc[0].tolist() == ["1", "(0, 1]"]
+
+
+@pytest.mark.parametrize("average", [None, "sample"])
+def test_what_the_data_does_not_determine_stays_unknown(df, tmp_path, average):
+    """No woman has high education, so results that put such a person in a group are NaN."""
+    with warns("A cell is empty"):
+        model = df[(df["sex"] == "male") | (df["educ"] != "high")].dtms.fit("age + sex * educ")
+    chain = model.chain(by="sex", average=average)
+    with warns("'sex=female' cannot be estimated"):
+        expected = chain.rewards()
+    with warns("'sex=female' cannot be estimated"):
+        found = round_trip(chain, tmp_path).rewards()
+    assert found["estimate"].isna().tolist() == (found["sex"] == "female").tolist()
+    assert_same(found, expected)
+
+
+def test_a_loaded_mixture_knows_which_members_are_undetermined(df, tmp_path):
+    """A member who is one in a billion cannot move a result, however unknown her own life is."""
+    with warns("A cell is empty"):
+        model = df[(df["sex"] == "male") | (df["educ"] != "high")].dtms.fit("age + sex * educ")
+    people = pd.DataFrame({"sex": "female", "educ": ["low", "high"], "weight": [1, 1e-9]})
+    found = round_trip(model.chain(average=people), tmp_path).rewards()
+    assert_same(found, model.rewards(average=people[:1]), rtol=1e-6)

@@ -6,16 +6,14 @@ import pytest
 
 import tidydtms
 from tests.coverage_study import population, population_truth
-from tests.helpers import assert_same, on_dask, quiet, silence, totals
-
-pytestmark = quiet
+from tests.helpers import assert_same, on_dask, totals, warns
+from tidydtms._core.errors import LIMITS
 
 
 @pytest.mark.parametrize("average", ["group", "sample"])
 def test_the_truth_of_a_simulation(average):
     model = population(30_000, np.random.default_rng(0)).dtms.fit("age + sex + risk", exit_age=100)
-    with silence():
-        found = totals(model.rewards(by="sex", average=average))
+    found = totals(model.rewards(by="sex", average=average))
     truth = totals(population_truth(average).rewards())["estimate"].to_numpy()
     assert (np.abs(found["estimate"] - truth) < 3 * found["std_error"]).all()
     other = totals(model.rewards(by="sex", average="sample" if average == "group" else "group"))
@@ -61,7 +59,8 @@ def test_the_default_window(people, end):
 def test_without_covariates_only_the_window_differs(df, method):
     model = df.dtms.fit(method=method, by="sex", initial_ages=(50, 54))
     for source in (model, model.bootstrap(10, rng=0)):
-        assert_same(source.rewards(average="group"), source.rewards())
+        with warns("borrow the shares") if method == "counts" else warns():
+            assert_same(source.rewards(average="group"), source.rewards())
 
 
 def test_dask_keeps_categories_but_not_numbers(df):
@@ -73,9 +72,10 @@ def test_dask_keeps_categories_but_not_numbers(df):
 
 
 def test_an_empty_cell_matters_only_to_those_in_it(df):
-    model = df[(df["sex"] == "male") | (df["educ"] != "high")].dtms.fit("age + sex * educ")
+    with warns("A cell is empty"):
+        model = df[(df["sex"] == "male") | (df["educ"] != "high")].dtms.fit("age + sex * educ")
     assert model.rewards(by="sex", average="group")["estimate"].notna().all()
-    with pytest.warns(tidydtms.DtmsWarning, match="sex=female.*cannot be estimated"):
+    with warns("FitWarning.*sex=female.*cannot be estimated"):
         standardised = totals(model.rewards(by="sex", average="sample"))
     assert standardised["estimate"].isna().tolist() == [True] * 4 + [False] * 4
 
@@ -117,9 +117,33 @@ def test_covariates_that_change_are_warned_of(df, average):
         ("widowed", "changes within"),
     ]:
         model = df.dtms.fit(f"age + {name}", exit_age=95, close="stop")
-        with pytest.warns(tidydtms.DtmsWarning, match=f"{name}.*{cause}.*frozen for life"):
+        with warns(f"DataWarning.*{name}.*{cause}.*frozen for life"):
             model.chain(average=average)
-    with pytest.warns(tidydtms.DtmsWarning, match="changes within"):
+    with warns("changes within", "beyond the observed ages of group 'widowed=True'"):
         model.chain(by="widowed", average="group")
-    with silence():
-        model.chain(at={"widowed": lambda age: age > 80}, average=average)
+    model.chain(at={"widowed": lambda age: age > 80}, average=average)
+
+
+def test_the_limit_counts_the_kinds_of_people_in_all_groups(model, monkeypatch):
+    """Equal rows are one kind whatever their states, and rows without weight are none."""
+    people = pd.DataFrame(
+        {
+            "educ": "low",
+            "drinks": [0, 0, 1, 2, 3],
+            "state": ["none", "mild", "none", "none", "none"],
+            "weight": [1, 1, 1, 1, 0],
+        }
+    )
+    monkeypatch.setitem(LIMITS, "kinds of people", 6)
+    assert "over 6 kinds of people" in repr(model.chain(by="sex", average=people))
+    monkeypatch.setitem(LIMITS, "kinds of people", 5)
+    with pytest.raises(tidydtms.DtmsError, match="^6 kinds of people are over the limit of 5"):
+        model.chain(by="sex", average=people)
+
+
+def test_the_limit_holds_for_a_samples_own_people(df, model, monkeypatch):
+    people = df.dtms.transitions().query("age == 50")
+    kinds = len(people[["sex", "educ", "drinks"]].drop_duplicates())
+    monkeypatch.setitem(LIMITS, "kinds of people", kinds - 1)
+    with pytest.raises(tidydtms.DtmsError, match=f"^{kinds} kinds of people.*Round continuous"):
+        model.chain(by="sex", average="group", initial_ages=(50, 51))

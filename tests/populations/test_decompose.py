@@ -6,9 +6,8 @@ import pytest
 
 import tidydtms
 from tests import lives
-from tests.helpers import KEYS, assert_same, long_table, quiet, silence, totals
+from tests.helpers import KEYS, assert_same, long_table, totals, warns
 
-pytestmark = quiet
 OTHER = np.random.default_rng(8).dirichlet([4, 3, 2, 1, 1], (4, 3))
 COST = tidydtms.transition_value({("a", "b"): 3, ("b", "other death"): -1}, name="cost")
 QALY = tidydtms.time_value({"a": 1, "b": 0.6}, name="qaly")
@@ -47,14 +46,15 @@ def sums(parts):
 @pytest.mark.parametrize("close", ["exit", "stop", "open"])
 @pytest.mark.parametrize("omit", ["stay", "death"])
 def test_the_parts_add_up_to_the_contrast(names, options, close, omit):
-    chains = both(close)
-    parts = chains.decompose("scenario", "x", "y", names, omit=omit, **options)
-    gap = totals(chains.rewards(names, **options)).dtms.contrast("scenario", "x", "y")
+    with warns("still be alive") if close == "exit" else warns():
+        chains = both(close)
+        parts = chains.decompose("scenario", "x", "y", names, omit=omit, **options)
+        swapped = chains.decompose("scenario", "y", "x", names, omit=omit, **options)
+        gap = totals(chains.rewards(names, **options)).dtms.contrast("scenario", "x", "y")
     total = parts.query("component == 'total'")
     assert total[KEYS].to_numpy().tolist() == gap[KEYS].to_numpy().tolist()
     np.testing.assert_allclose(total["estimate"], gap["estimate"], rtol=0, atol=1e-9)
     np.testing.assert_allclose(sums(parts), gap["estimate"], rtol=0, atol=1e-9)
-    swapped = chains.decompose("scenario", "y", "x", names, omit=omit, **options)
     np.testing.assert_allclose(swapped["estimate"], -parts["estimate"], atol=1e-9)
 
 
@@ -80,6 +80,7 @@ def test_sensitivity_is_the_numeric_derivative(names, options, close, omit, move
     np.testing.assert_allclose(found["estimate"], (up - down) / 2e-5, rtol=1e-6, atol=1e-7)
 
 
+@warns("still be alive")
 def test_a_gap_in_one_move_at_one_age_is_all_there():
     changed = lives.CHANCES.copy()
     changed[2, 1] += [0.05, -0.05, 0, 0, 0]
@@ -92,8 +93,7 @@ def test_a_gap_in_one_move_at_one_age_is_all_there():
 
 @pytest.mark.parametrize("options", [{}, {"average": "group"}, {"by": "educ", "from_age": 70}])
 def test_the_total_is_the_contrast_in_estimate_and_error(model, options):
-    with silence():
-        parts = model.decompose("sex", "female", "male", ["lexp", "mdur"], **options)
+    parts = model.decompose("sex", "female", "male", ["lexp", "mdur"], **options)
     by = [*filter(None, [options.get("by")]), "sex"]
     gap = totals(model.rewards(["lexp", "mdur"], **options | {"by": by}))
     gap = gap.dtms.contrast("sex", "female", "male")

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, quiet, totals
+from tests.helpers import assert_same, totals, warns
 
-pytestmark = quiet
 FORMULA, CLUSTERS = "age + sex + x", 6
 GRID = {"base_age": 70, "exit_age": 76, "close": "stop", "initial_ages": (70, 72)}
 TABLE = pd.DataFrame({"age": [70, 73, 76], "lx": [1, 0.9, 0.7]})
@@ -60,7 +59,8 @@ def assert_covariance(model, expected, tolerance):
 
 
 def test_the_delta_method_is_the_linearisation_in_each_cluster(survey, nudged):
-    model = survey.dtms.fit(FORMULA, weights="w", cluster="psu", **GRID)
+    with warns("only 6 clusters"):
+        model = survey.dtms.fit(FORMULA, weights="w", cluster="psu", **GRID)
     assert_covariance(model, CLUSTERS * np.cov(nudged[1].T), 2e-3)
 
 

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import tidydtms
-from tests.helpers import assert_same, pick, quiet
+from tests.helpers import assert_same, pick, warns
 
-pytestmark = quiet
 STATES = ["none", "mild", "severe", "dead"]
 GRID = {"base_age": 90, "exit_age": 94, "close": "stop"}
 PEOPLE = pd.DataFrame(
@@ -121,11 +120,12 @@ def test_simulated_lives(mixture, lives):
 def test_sums_are_means_over_members(model, close):
     names, grid = ["lexp", tidydtms.years_lost("dead")], GRID | {"close": close}
     mean = 0
-    for person in PEOPLE.to_dict("records"):
-        initial, weight = {person.pop("state"): 1}, person.pop("weight")
-        one = model.rewards(names, at=person, initial=initial, discount=0.03, **grid)
-        mean += weight / 5 * one.query("initial_state == 'total'")["estimate"].to_numpy()
-    found = model.rewards(names, average=PEOPLE, discount=0.03, **grid)
+    with warns("still be alive") if close == "exit" else warns():
+        for person in PEOPLE.to_dict("records"):
+            initial, weight = {person.pop("state"): 1}, person.pop("weight")
+            one = model.rewards(names, at=person, initial=initial, discount=0.03, **grid)
+            mean += weight / 5 * one.query("initial_state == 'total'")["estimate"].to_numpy()
+        found = model.rewards(names, average=PEOPLE, discount=0.03, **grid)
     np.testing.assert_allclose(found.query("initial_state == 'total'")["estimate"], mean)
 
 

@@ -6,9 +6,8 @@ import pytest
 
 import tidydtms
 from tests import lives
-from tests.helpers import assert_same, quiet, silence, totals
+from tests.helpers import assert_same, totals, warns
 
-pytestmark = quiet
 AGES = np.arange(50, 111)
 LX = np.exp(-0.04 * np.expm1(0.09 * (AGES - 50)))
 TABLE = pd.DataFrame({"age": AGES, "lx": LX})
@@ -49,8 +48,7 @@ def test_errors_of_shares_and_of_logits_are_carried_alike(df, replicated):
 @pytest.mark.parametrize("average", [None, "group"])
 def test_a_calibrated_chain_has_the_survival_of_the_table(model, average):
     table = pd.concat([TABLE.assign(Sex="male"), TABLE.assign(Sex="female", lx=LX**0.6)])
-    with silence():
-        chain = model.chain(by="sex", average=average).calibrate(table)
+    chain = model.chain(by="sex", average=average).calibrate(table)
     np.testing.assert_allclose(survival(chain, 2), [LX[:-1] ** 0.6, LX[:-1]], rtol=0, atol=1e-9)
     life = totals(chain.rewards())
     assert ((life["std_error"] == 0) == (life["outcome_state"] == "total")).all()
@@ -70,18 +68,16 @@ def test_one_shift_keeps_all_proportions():
 def test_tables_as_published(model, column):
     values = {"qx": np.append(1 - LX[1:] / LX[:-1], 1), "mx": np.append(-np.diff(np.log(LX)), 1)}
     table = pd.DataFrame({"Age": [*map(str, AGES[:-1]), "110+"], column: values[column]})
-    with silence():
-        np.testing.assert_allclose(survival(model.chain().calibrate(table))[0], LX[:-1], atol=1e-9)
+    np.testing.assert_allclose(survival(model.chain().calibrate(table))[0], LX[:-1], atol=1e-9)
 
 
 def test_groups_that_share_rows(model):
     chain = model.chain(by=["sex", "educ"])
-    with pytest.warns(tidydtms.DtmsWarning, match="each matched.*`shares`"):
+    with warns("each matched.*`shares`"):
         np.testing.assert_allclose(survival(chain.calibrate(TABLE), 6), [LX[:-1]] * 6, atol=1e-9)
     table = pd.concat([TABLE.assign(sex="male"), TABLE.assign(sex="female")])
     shares = pd.DataFrame({"educ": ["low", "medium", "high"], "share": [0.5, 0.3, 0.2]})
-    with silence():
-        alive = survival(chain.calibrate(table, shares), 6).reshape(2, 3, -1)
+    alive = survival(chain.calibrate(table, shares), 6).reshape(2, 3, -1)
     np.testing.assert_allclose([0.5, 0.3, 0.2] @ alive, [LX[:-1]] * 2, atol=1e-9)
     assert (alive[:, 2, 30] > 1.2 * alive[:, 0, 30]).all()
 
@@ -142,11 +138,10 @@ def test_where_a_scenario_is_not_what_it_seems(model):
         (sullivan.sensitivity, "no onset or recovery"),
         (lambda: tidydtms.from_rates(rates, exit_age=66).scale({("a", "b"): 0}), "shorter `step`"),
     ]:
-        with pytest.warns(tidydtms.DtmsWarning, match=cause):
+        with warns(cause):
             call()
-    with silence():
-        tidydtms.from_rates(rates, exit_age=66, step=0.1).scale({("a", "b"): 0})
-        assert_same(plain.calibrate(published).rewards(), plain.rewards())
+    tidydtms.from_rates(rates, exit_age=66, step=0.1).scale({("a", "b"): 0})
+    assert_same(plain.calibrate(published).rewards(), plain.rewards())
 
 
 def test_an_open_age_group_is_no_single_year(model):
