@@ -14,7 +14,7 @@ import numpy as np
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
-from tidydtms._outcomes.context import OutcomeContext, Span
+from tidydtms._outcomes.context import AgeWindow, OutcomeContext
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,11 @@ class Credit:
         ]
         return np.asarray(sum(terms[1:], terms[0]) if terms else 0.0)
 
-    def opening(self, span: Span) -> Array:
-        """Return `at_start` as [window, initial state, outcome]. A later age range gets 0."""
-        if self.at_start is None:
-            return np.zeros(1)
-        counted = np.array([window.low == window.start for window in span.windows])
-        return np.asarray(counted[:, None, None] * self.at_start)
+    def opening(self, window: AgeWindow) -> Array:
+        """Return what a window earns at its start: `at_start`, or 0 in a later range of ages."""
+        if self.at_start is None or window.low > window.start:
+            return np.zeros((self.earnings[0].cumulants[0].shape[2], self.outcomes))
+        return self.at_start
 
     def given(self, chains: ChainBatch, order: int) -> Credit:
         """Return this credit itself, since it does not depend on the probabilities."""
@@ -146,7 +145,10 @@ class Standard(Additive):
         if self.detail is not None:
             earnings = self._detailed(context)
         elif self.selection == "f" and self.value in ("cnt", "atr"):
-            earnings = [self._to_every_outcome(context)]
+            pools = context.pools
+            each = self._signed(1) * np.append(np.ones(pools.living), pools.living)
+            to = np.tile(each, (len(pools.same), 1, 1))
+            earnings = [self._earning(context, np.ones_like(pools.same), after=False, to=to)]
         else:
             earnings = self._by_part(context)
         at_start = to_origin(context)[:, 0] if self.first_episode else None
@@ -157,16 +159,11 @@ class Standard(Additive):
 
         `to` holds the weights of the outcomes that receive it.
         """
-        amount: Array
-        if self.value == "cnt":
-            amount = np.ones(context.timing.shape)
-        elif self.value == "atr":
-            amount = context.move_ages
-        else:
+        amount = context.move_ages if self.value == "atr" else np.ones(context.timing.shape)
+        if self.value in ("tbt", "amp", "att"):
             change = np.where(context.pools.same, 1, context.timing)
             since, until = (change, 1) if after else (0, change)
             length = context.span.lengths[:, None, None]
-            amount = np.ones(1)
             if self.value in ("amp", "att"):
                 amount = context.span.ages[:, None, None] + length * (since + until) / 2
             if self.value in ("tbt", "att"):
@@ -189,12 +186,6 @@ class Standard(Additive):
             entered = to_destination(context, sign)
             earnings.append(self._earning(context, ~same, after=True, to=entered))
         return earnings
-
-    def _to_every_outcome(self, context: OutcomeContext) -> Earning:
-        pools = context.pools
-        with_total = self._signed(1) * np.append(np.ones(pools.living), pools.living)
-        weights = np.tile(with_total, (len(pools.same), 1, 1))
-        return self._earning(context, np.ones_like(pools.same), after=False, to=weights)
 
     def _detailed(self, context: OutcomeContext) -> list[Earning]:
         """Credit both ends of the moves into, or out of, the outcome `detail`.

@@ -16,9 +16,13 @@ from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, ratio, square_root
 from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import TOTAL
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext
+from tidydtms._outcomes.credits import EPISODES, TIME
 from tidydtms._outcomes.recursions import forward, outside_shares, with_total
 
+SUMS = {"time_in_state": TIME, "episodes": EPISODES}
+"""The kinds of distributions that are of a sum. The others are of an age."""
 SUMMARY = ("mean", "sd", "q25", "median", "q75")
 _MOST_VALUES = 50_000
 """The most different sums that the living may have at one age."""
@@ -80,20 +84,27 @@ class _Step(NamedTuple):
 
 
 class SumPlan:
-    """The distribution of a sum of fixed `amounts` [interval, origin, destination] over a window.
+    """The distribution of one of `SUMS` over a window, for the outcome with that `label`.
 
     A forward pass carries the joint distribution of a person's state and sum so far. Its memory is
     in proportion to the number of sums, and its time to that number times the intervals.
+    `possible` marks the moves that can happen, as [interval, origin, destination].
     """
 
-    def __init__(self, amounts: Array, at_start: Array, possible: Array, window: AgeWindow) -> None:
-        living = len(at_start)
+    def __init__(
+        self, kind: str, label: str, context: OutcomeContext, possible: Array, window: AgeWindow
+    ) -> None:
+        living = possible.shape[1]
+        self.outside = np.ones(living, dtype=bool)  # a life may start in any state
+        credit = SUMS[kind]._prepare(context)
+        column = -1 if label == TOTAL else context.pools.labels.index(label)
+        amounts = np.sum([e.cumulants[0][0] * e.weights[..., column] for e in credit.earnings], 0)
         slack = 1e-9 * float(np.abs(amounts).max() or 1)
         intervals = range(window.start, window.high)
         earned = amounts * (np.arange(len(amounts)) >= window.low)[:, None, None]
         moves = [_by_amount(earned[i, :, :living], possible[i, :, :living]) for i in intervals]
         deaths = [_by_amount(earned[i, :, living:], possible[i, :, living:]) for i in intervals]
-        opening = at_start * (window.low == window.start)
+        opening = credit.opening(window)[:, column]
         first = _distinct(opening, slack)
         self.first = _places(first, opening)
 
@@ -104,9 +115,8 @@ class SumPlan:
             self.values = _distinct(np.append(self.values, np.add.outer(list(last), sums)), slack)
         self.survivors = _places(self.values, sums)
         self.steps = []
-        for number, (sums, later) in enumerate(
-            itertools.pairwise(_running_sums(first, moves, slack))
-        ):
+        before_and_after = itertools.pairwise(_running_sums(first, moves, slack))
+        for number, (sums, later) in enumerate(before_and_after):
             step = _Step(intervals[number], [], [], len(later))
             for amount, mask in moves[number].items():
                 reached = mask.nonzero()[1]
@@ -144,24 +154,26 @@ class SumPlan:
 
 
 class AgePlan:
-    """The distribution of the age at an event, which is any of the `moves` [origin, destination].
+    """The distribution of the age at a first entry, a last exit or absorption.
 
-    Lives are followed while they are in the living states marked `outside`. For a first entry these
-    are the states outside the target, and otherwise all of them.
+    The event is any of the `moves` [origin, destination]. Lives are followed while they are in the
+    living states marked `outside`: for a first entry those outside the target, and otherwise all.
+    The arguments are those of `SumPlan`.
     """
 
     def __init__(
-        self,
-        kind: str,
-        moves: Array,
-        outside: Array,
-        context: OutcomeContext,
-        possible: Array,
-        window: AgeWindow,
+        self, kind: str, label: str, context: OutcomeContext, possible: Array, window: AgeWindow
     ) -> None:
+        pools, living = context.pools, possible.shape[1]
+        absorbing = np.arange(len(pools.outcome)) >= living
+        chosen = absorbing if label == TOTAL else pools.member[:, pools.labels.index(label)]
+        inside = chosen[:living, None]
+        # Absorption is by the deaths from a living outcome, or by those into an absorbing one.
+        deaths = inside & absorbing if inside.any() else ~inside & chosen
+        moves = {"first_entry": ~inside & chosen, "last_exit": inside & ~chosen}.get(kind, deaths)
         self.kind = kind
         self.moves = moves
-        self.outside = outside
+        self.outside = ~chosen[:living] if kind == "first_entry" else np.ones(living, dtype=bool)
         self.window = window
         interval = np.arange(len(possible))[:, None, None]
         events = np.argwhere(possible & moves & (interval >= window.low) & (interval < window.high))

@@ -112,7 +112,7 @@ def moment_terms(chains: ChainBatch, credit: Credit, span: Span, discount: Array
         moments = remaining(chains, credit, span, discount, counted, min(starts), 3)[:, :, starts]
         found |= {number: moments[:, :, i] for i, number in enumerate(numbers)}
     mean, variance, third = np.stack([found[number] for number in range(len(found))], axis=2)
-    mean = mean + credit.opening(span)
+    mean = mean + np.stack([credit.opening(window) for window in span.windows])
     square = mean * mean
     return np.stack([mean, square, mean * square, variance, mean * variance, third], axis=-1)
 

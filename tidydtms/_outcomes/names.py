@@ -64,15 +64,10 @@ class Wanted:
 
     def counts_moves(self, pools: Pools) -> bool:
         """Return whether moves between living states count, of which a longer step sees fewer."""
-        if self.top is None:
-            return True
-        return any(
-            isinstance(part, Standard)
-            and part.selection in "nx"
-            and (part.detail is None or 0 <= part.detail < pools.living)
-            and pools.living > 1
-            for part in self.sums
-        )
+        standard = [part for part in self.sums if isinstance(part, Standard)]
+        details = [part.detail for part in standard if part.selection in "nx"]
+        between_living = any(detail is None or 0 <= detail < pools.living for detail in details)
+        return self.top is None or (between_living and pools.living > 1)
 
 
 def read_rewards(names: Any, pools: Pools) -> list[Wanted]:

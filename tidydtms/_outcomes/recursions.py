@@ -117,11 +117,9 @@ def _accumulate(moves: Array, gains: Array, span: Span) -> Array:
     return np.stack([reach[s, low] @ remaining[low, high] for s, low, high in span.windows], axis=1)
 
 
-def _mean_amounts(credits: Sequence[Credit], intervals: slice) -> Array:
+def mean_amounts(credits: Sequence[Credit], intervals: slice = slice(None)) -> Array:
     """Return what moves earn, as [batch or 1, interval, origin, destination, credit x outcome]."""
-    amounts = [credit.cumulant(1, intervals) for credit in credits]
-    batch = max(map(len, amounts))
-    return np.concatenate([a.repeat(batch, 0) if len(a) < batch else a for a in amounts], axis=-1)
+    return np.concatenate(np.broadcast_arrays(*(c.cumulant(1, intervals) for c in credits)), -1)
 
 
 class ExpectedSums:
@@ -130,39 +128,32 @@ class ExpectedSums:
     def __init__(self, credits: Sequence[Credit | LateCredit], context: OutcomeContext) -> None:
         self.credits = credits
         self.context = context
-        span, shape = context.span, context.timing.shape
-        self.openings = np.zeros(
-            (len(span.windows), shape[1], len(credits), context.pools.living + 1)
-        )
-        fixed = {i: credit for i, credit in enumerate(credits) if isinstance(credit, Credit)}
-        for number, credit in fixed.items():
-            self.openings[:, :, number] = credit.opening(span)
-        at_once = _MOST_AMOUNTS // (self.openings[0].size * shape[2])
-        self.blocks = list(blocks(shape[0], at_once))
-        self.amounts = None
-        if len(self.blocks) == 1 and len(fixed) == len(credits):
-            self.amounts = _mean_amounts(list(fixed.values()), slice(None))
+        self.outcomes = len(credits) * (context.pools.living + 1)
+        at_once = _MOST_AMOUNTS // (context.pools.same.size * self.outcomes)
+        self.blocks = list(blocks(len(context.timing), at_once))
+        fixed = [credit for credit in credits if isinstance(credit, Credit)]
+        reusable = len(self.blocks) == 1 and len(fixed) == len(credits)
+        self.amounts = mean_amounts(fixed) if reusable else None
 
     def __call__(self, chains: ChainBatch) -> Array:
         """Return the sums as [batch, window, initial state, credit x outcome]."""
-        moves, gains = chains.surviving, self._gains(chains)
+        span = self.context.span
+        credits = [credit.given(chains, 1) for credit in self.credits]
+        moves, gains = chains.surviving, self._gains(chains.probabilities, credits)
         discount = self.context.discount[:, None, None]
         if (discount != 1).any():  # an interval's amounts are discounted to its middle
             moves, gains = moves * discount, gains * np.sqrt(discount)
-        sums = _accumulate(moves, gains, self.context.span)
-        return np.asarray(sums + self.openings.reshape(sums.shape[1:]))
+        openings = [np.hstack([credit.opening(w) for credit in credits]) for w in span.windows]
+        return np.asarray(_accumulate(moves, gains, span) + openings)
 
-    def _gains(self, chains: ChainBatch) -> Array:
+    def _gains(self, probabilities: Array, credits: Sequence[Credit]) -> Array:
         """Return the expected earnings, as [batch, interval, origin, credit x outcome]."""
-        probabilities = chains.probabilities
-        credits = [credit.given(chains, 1) for credit in self.credits]
-        gains = np.empty((*probabilities.shape[:3], self.openings[0, 0].size), probabilities.dtype)
+        gains = np.empty((*probabilities.shape[:3], self.outcomes), probabilities.dtype)
         for some in self.blocks:
-            amounts = _mean_amounts(credits, some) if self.amounts is None else self.amounts
+            amounts = mean_amounts(credits, some) if self.amounts is None else self.amounts
             if len(amounts) == 1:  # the whole batch then goes into one product for each origin
-                axes = (1, 2, 0, 3)
-                out = gains[:, some].transpose(axes)
-                np.matmul(probabilities[:, some].transpose(axes), amounts[0], out=out)
+                chances, out = (a[:, some].transpose(1, 2, 0, 3) for a in (probabilities, gains))
+                np.matmul(chances, amounts[0], out=out)
             else:
                 gains[:, some] = (probabilities[:, some, :, None] @ amounts)[..., 0, :]
         return gains

@@ -25,7 +25,7 @@ from tidydtms._core.arrays import Array, ratio
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
 from tidydtms._outcomes.credits import Additive, to_origin
 from tidydtms._outcomes.names import Wanted
-from tidydtms._outcomes.recursions import Targets, endless_sum
+from tidydtms._outcomes.recursions import Targets, endless_sum, mean_amounts
 from tidydtms._outcomes.values import LifeLost
 
 
@@ -163,7 +163,7 @@ class RewardSlopes:
         span, living = self.context.span, len(among)
         earned = _after_birth(earned * self._counted(window)[:, None, None, None])
         earned = np.concatenate([earned, np.zeros_like(earned[..., :1])], axis=-1)
-        opening = np.column_stack([at_start * (window.low == window.start), np.ones(living)])
+        opening = np.column_stack([at_start, np.ones(living)])
         # With birth in front, the interval numbered `start` is the one that leads to the start.
         earned[:, window.start, :, :living] = opening * among[:, None]
         kept = np.ones((probabilities.shape[1], living))
@@ -184,16 +184,11 @@ class RewardSlopes:
         """Return each sum over those alive at the window's start, and their share of the cohort."""
         context, living = self.context, probabilities.shape[2]
         settled = [credit.given(chains, 1) for credit in self.credits.values()]
-        amounts = np.broadcast_arrays(*(credit.cumulant(1, slice(None)) for credit in settled))
         width = settled[0].outcomes
-        openings = [
-            np.zeros((living, width)) if c.at_start is None else c.at_start for c in settled
-        ]
-        earned = np.concatenate(amounts, axis=-1) * np.sqrt(context.discount)[:, None, None, None]
+        earned = mean_amounts(settled) * np.sqrt(context.discount)[:, None, None, None]
+        at_start = np.hstack([credit.opening(window) for credit in settled])
         carried = np.repeat(context.discount[:, None], living, axis=1)
-        found, alive = self._pass(
-            probabilities, window, earned, np.hstack(openings), carried, np.ones(living)
-        )
+        found, alive = self._pass(probabilities, window, earned, at_start, carried, np.ones(living))
         sums = {}
         for number, (part, credit) in enumerate(self.credits.items()):
             sums[part] = found.column(slice(number * width, (number + 1) * width))
@@ -215,7 +210,7 @@ class RewardSlopes:
         entering = deaths[:, None] * to_origin(context)[:, 0].T[:, None]
         endless = context.chain.close == "open"
         whole = _Passes(probabilities, np.ones(alive.shape[1:]), context.span, endless)
-        life = whole.worth(_after_birth(credit.life.cumulant(1, slice(None))))
+        life = whole.worth(_after_birth(mean_amounts([credit.life])))
         return np.asarray(np.moveaxis(whole.occupancy(entering), 1, -1)[:, :, :, None] * life)
 
     def _first_entries(self, probabilities: Array, window: AgeWindow) -> dict[str, Slopes]:
@@ -223,17 +218,15 @@ class RewardSlopes:
         assert self.targets is not None
         ages = self.context.move_ages
         risks, means = [], []
-        for entered, outside, defined in zip(
-            self.targets.entered, self.targets.outside, self.targets.defined[-1], strict=True
-        ):
-            if defined:
-                earned = np.stack([np.ones(ages.shape), ages], axis=-1)[None] * entered[:, None]
-                carried = np.tile(outside, (len(ages), 1))
-                at_start = np.zeros((len(outside), 2))
-                found = self._pass(probabilities, window, earned, at_start, carried, outside)[0]
-                risk, age, share = (found.column(slice(i, i + 1)) for i in range(3))
-                risks.append(risk.over(share))
-                means.append(age.over(risk))
+        for outcome in np.flatnonzero(self.targets.defined[-1]):
+            entered, outside = self.targets.entered[outcome], self.targets.outside[outcome]
+            earned = np.stack([np.ones(ages.shape), ages], axis=-1)[None] * entered[:, None]
+            carried = np.tile(outside, (len(ages), 1))
+            at_start = np.zeros((len(outside), 2))
+            found = self._pass(probabilities, window, earned, at_start, carried, outside)[0]
+            risk, age, share = (found.column(slice(i, i + 1)) for i in range(3))
+            risks.append(risk.over(share))
+            means.append(age.over(risk))
         return {"lrsk": _side_by_side(risks), "mafn": _side_by_side(means)}
 
 

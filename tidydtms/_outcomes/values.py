@@ -86,12 +86,9 @@ class _TimeValue(_Valued):
         before = np.where(np.eye(living, states), 1, context.timing)  # the share in the origin
         entered = np.pad(values, [(0, 0)] * 3 + [(0, states - living)])[:, :, :, None]
         length = context.span.lengths[:, None, None]
-        return Credit(
-            [
-                Earning(self._part(values[..., None], before, length), to_origin(context)),
-                Earning(self._part(entered, 1 - before, length), to_destination(context)),
-            ]
-        )
+        first = Earning(self._part(values[..., None], before, length), to_origin(context))
+        second = Earning(self._part(entered, 1 - before, length), to_destination(context))
+        return Credit([first, second])
 
     def _part(self, values: Array, share: Array, length: Array) -> tuple[Array, ...]:
         """Return the cumulants for a share of an interval, from those for a unit of time."""
@@ -116,12 +113,8 @@ class _TransitionValue(_Valued):
     def _prepare(self, context: OutcomeContext) -> Credit:
         values = self._on_grid(context, _MOVE)
         death = np.arange(values.shape[-1]) >= values.shape[-2]
-        return Credit(
-            [
-                Earning(tuple(values * death), to_origin(context)),
-                Earning(tuple(values), to_destination(context)),
-            ]
-        )
+        of_death = Earning(tuple(values * death), to_origin(context))
+        return Credit([of_death, Earning(tuple(values), to_destination(context))])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,8 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import DtmsError, GridWarning, check_choice, listing, warn
 from tidydtms._core.labels import TOTAL, as_list, text
-from tidydtms._outcomes.context import AgeWindow, OutcomeContext, OutcomeOptions, read_context
-from tidydtms._outcomes.credits import EPISODES, TIME
-from tidydtms._outcomes.distributions import SUMMARY, AgePlan, SumPlan, summarise
+from tidydtms._outcomes.context import OutcomeContext, OutcomeOptions, read_context
+from tidydtms._outcomes.distributions import SUMMARY, SUMS, AgePlan, SumPlan, summarise
 from tidydtms._tables.intervals import signed
 from tidydtms._verbs.tabulate import (
     REWARD_KEYS,
@@ -31,8 +30,7 @@ from tidydtms._verbs.tabulate import (
     window_axis,
 )
 
-_SUMS = {"time_in_state": TIME, "episodes": EPISODES}
-_KINDS = (*_SUMS, "first_entry", "last_exit", "absorption")
+_KINDS = (*SUMS, "first_entry", "last_exit", "absorption")
 
 
 def distribution(
@@ -108,34 +106,6 @@ def _warn_of_survivors(chain: ChainData) -> None:
         )
 
 
-def _plan(
-    context: OutcomeContext, kind: str, label: str, possible: Array, window: AgeWindow
-) -> tuple[SumPlan | AgePlan, Array]:
-    """Return the plan for one outcome and window, and the initial states for which it is defined.
-
-    `possible` marks the moves that can happen, as [interval, origin, destination].
-    """
-    pools = context.pools
-    living = len(pools.states.living)
-    everyone = np.ones(living, dtype=bool)
-    if kind in _SUMS:
-        credit = _SUMS[kind]._prepare(context)
-        column = -1 if label == TOTAL else pools.labels.index(label)
-        amounts = sum(e.cumulants[0][0] * e.weights[..., column] for e in credit.earnings)
-        at_start = np.zeros(living) if credit.at_start is None else credit.at_start[:, column]
-        return SumPlan(np.asarray(amounts), at_start, possible, window), everyone
-    absorbing = np.arange(len(pools.outcome)) >= living
-    chosen = absorbing if label == TOTAL else pools.member[:, pools.labels.index(label)]
-    inside = chosen[:living, None]
-    if kind == "first_entry":
-        outside = ~chosen[:living]
-        return AgePlan(kind, ~inside & chosen, outside, context, possible, window), outside
-    moves = inside & ~chosen
-    if kind == "absorption":  # the deaths from a living state, or those into an absorbing one
-        moves = inside & absorbing if inside.any() else everyone[:, None] & chosen
-    return AgePlan(kind, moves, everyone, context, possible, window), everyone
-
-
 def _outcome(
     context: OutcomeContext, group: Group, kind: str, labels: list[str], summary: bool
 ) -> Outcome:
@@ -148,8 +118,8 @@ def _outcome(
         # Rows are computed outcome by outcome, and then sorted by window and initial state.
         initial = initial_axis(chain) | {"place": number * (living + 1) + np.arange(living + 1)}
         for label in labels:
-            plan, defined = _plan(context, kind, label, possible, window)
-            defined = np.append(defined, True)  # for the total
+            plan = (SumPlan if kind in SUMS else AgePlan)(kind, label, context, possible, window)
+            defined = np.append(plan.outside, True)  # the initial states that have a result
             plans.append((window.start, plan, defined))
             keys = axis("reward", [kind]) | axis("outcome_state", [label])
             last = axis("measure", SUMMARY) if summary else axis("value", plan.values)
@@ -176,5 +146,5 @@ def _outcome(
     rows = select(rows, order)
     if not summary:
         return Outcome(rows, function, cost, keep=lambda probability: probability > 0)
-    positive = (rows["measure"] == "sd") | (kind in _SUMS) | (span.edges[0] >= 0)
+    positive = (rows["measure"] == "sd") | (kind in SUMS) | (span.edges[0] >= 0)
     return Outcome(rows, function, cost, support=signed(positive.astype(int)))
