@@ -41,21 +41,15 @@ def join_tables(
     if not results:
         raise DtmsError("concat() needs at least one result table.")
     joined = _join_estimates(results, independent)
-    if named and (
-        not isinstance(name, str) or any(name in r.frame or name in TESTS for r in results)
-    ):
+    taken = [*TESTS, *(column for result in results for column in result.frame)]
+    if named and (not isinstance(name, str) or name in taken):
         raise DtmsError(f"`name` must be text that no column has taken, not {name!r}.")
     schema = _common_schema([result.schema for result in results], (name,) if named else ())
-    frames = [
-        result.frame.rename(
-            columns={c: schema.by_columns[v] for v, c in result.schema.by_columns.items()}
-        )
-        for result in results
-    ]
-    if named:
-        frames = [
-            frame.assign(**{name: text(key)}) for frame, key in zip(frames, tables, strict=True)
-        ]
+    frames = []
+    for result, key in zip(results, tables if named else listed, strict=True):
+        renamed = {old: schema.by_columns[by] for by, old in result.schema.by_columns.items()}
+        frame = result.frame.rename(columns=renamed)
+        frames.append(frame.assign(**{name: text(key)}) if named else frame)
     frame = pd.concat(frames, ignore_index=True)
     order = [*schema.keys, *STATISTICS, *TESTS, DF, *AGE_PARTS, *schema.by_columns.values()]
     frame = frame[[column for column in dict.fromkeys(order) if column in frame]]
@@ -91,7 +85,7 @@ def _join_estimates(results: list[Result], independent: bool) -> list[Estimates]
         )
     each = [result.imputed or result.by_imputation * counts[0] for result in results]
     # Results from one fit share their columns of errors.
-    sources = {one.uncertainty.blocks: one.uncertainty for estimates in each for one in estimates}
+    sources = {one.uncertainty.blocks: one for estimates in each for one in estimates}
     rows = sum(len(result.frame) for result in results)
     copies = 2 if counts[0] == 1 else 3  # pooling takes one more
     check_size("concat()", rows, list(sources.values()), copies, summarised=False)
@@ -163,8 +157,8 @@ def combine_imputations(
             "data set, that are not combined already."
         )
     first = results[0]
-    each = [result.uncertainty for result in results]
-    check_size("combine_imputations()", len(first.frame), each, copies=3, summarised=False)
+    estimates = [result.by_imputation[0] for result in results]
+    check_size("combine_imputations()", len(first.frame), estimates, copies=3, summarised=False)
     estimates = [_aligned(first, result, number) for number, result in enumerate(results, 1)]
     schema = replace(first.schema, imputed=True)
     renamed = {column: schema.by_columns[name] for name, column in first.schema.by_columns.items()}
@@ -198,6 +192,7 @@ def _aligned(first: Result, other: Result, number: int) -> Estimates:
     size = len(first.frame)
     both = pd.concat([first.frame[list(keys)], other.frame[list(keys)]], ignore_index=True)
     row = distinct([both[key] for key in keys])[0]
+    # Rows with equal keys now have equal numbers, and each number should occur twice.
     alone = np.flatnonzero(np.bincount(row)[row] == 1)
     if len(alone):
         example = ", ".join(f"{key}={text(both[key].iloc[alone[0]])}" for key in keys)

@@ -45,12 +45,11 @@ def contrast(
     chosen = _level_pairs(levels, column, a, b, pairs)
     sizes = result.frame[column].value_counts().to_dict()
     most = sum(min(sizes[one], sizes[other]) for one, other in chosen)
-    check_size("contrast()", most, result.uncertainties, copies=5)
+    check_size("contrast()", most, result.by_imputation, copies=5)
     # Only the labels are put in model order, as the errors may be too large to copy needlessly.
     order = np.argsort(result.rank, kind="stable")
-    first, second = (
-        order[rows] for rows in _match(result.frame.iloc[order], schema, column, chosen)
-    )
+    first, second = _match(result.frame.iloc[order], schema, column, chosen)
+    first, second = order[first], order[second]
     compared = [_compare(one.take(first), one.take(second), how) for one in result.by_imputation]
     combine = of_ratio if how == "ratio" else of_difference
     support = combine(result.support[first], result.support[second])

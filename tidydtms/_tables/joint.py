@@ -33,7 +33,7 @@ so a complex step cannot be used."""
 def covariance(result: Result, index: pd.Index[Any]) -> pd.DataFrame:
     """Return the covariance matrix of the rows, labelled by `index` on both sides."""
     check_limit("rows of a covariance matrix", len(index), "Filter the table first.")
-    check_size("cov()", len(index), [result.uncertainty], copies=0)
+    check_size("cov()", len(index), result.by_imputation[:1], copies=0)
     loadings = result.uncertainty.loadings()
     return pd.DataFrame(loadings @ loadings.T, index=index, columns=index, copy=False)
 
@@ -45,7 +45,7 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     and has its rank k as degrees of freedom. If the covariance is estimated with d degrees of
     freedom, W (d - k + 1) / (d k) is referred to F(k, d - k + 1).
     """
-    check_size("wald()", len(result.frame), result.uncertainties, copies=3)
+    check_size("wald()", len(result.frame), result.by_imputation, copies=3)
     null = result.support["kind"] == RATIO if null is None else null
     try:
         target = np.broadcast_to(np.asarray(null, dtype=float), result.estimates.shape)
@@ -74,6 +74,7 @@ def wald(result: Result, null: Any) -> pd.DataFrame:
     loadings, between = result.uncertainty.loadings(), None
     if result.imputed:
         loadings, between = within_and_between(result.imputed)
+    # The rank is judged in units of each row's own error, so that the rows' scales do not matter.
     scaled = loadings[varying] / errors[varying, None]
     directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
     rank = int(np.count_nonzero(sizes > _RANK * sizes[0]))
@@ -165,7 +166,7 @@ def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.Da
         raise DtmsError("The Series from derive()'s function has equal labels. Make them differ.")
 
     # The errors of the given rows are copied once, and those of the derived rows a few times.
-    check_size("derive()", max(len(index), len(first)), result.uncertainties, copies=2)
+    check_size("derive()", max(len(index), len(first)), result.by_imputation, copies=2)
 
     def apply(values: Array) -> Array:
         answer = call(values)
@@ -188,6 +189,7 @@ def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
     size = len(result.frame)
     both = [np.append(result.frame[k].to_numpy(object), index.get_level_values(k)) for k in keys]
     number = distinct(both)[0]
+    # A derived row goes where the first of the rows with its keys went.
     lowest = np.full(len(number), np.inf)
     np.minimum.at(lowest, number[:size], result.rank)
     return np.argsort(np.argsort(lowest[number[size:]], kind="stable"))

@@ -123,11 +123,6 @@ class Result:
     def estimates(self) -> Array:
         return self.frame["estimate"].to_numpy()
 
-    @property
-    def uncertainties(self) -> list[Uncertainty]:
-        """The uncertainty of each of `by_imputation`."""
-        return [one.uncertainty for one in self.imputed] or [self.uncertainty]
-
     def take(self, rows: Array) -> Result:
         return Result(
             frame=self.frame.iloc[rows].reset_index(drop=True),
@@ -175,18 +170,18 @@ class _Link(str):
 
 
 def check_size(
-    what: str, rows: int, uncertainties: Sequence[Uncertainty], copies: int, summarised: bool = True
+    what: str, rows: int, estimates: Sequence[Estimates], copies: int, summarised: bool = True
 ) -> None:
     """Refuse a job that would hold more `copies` of its rows' errors than fit in memory.
 
-    The errors have the columns of all `uncertainties`. If replicates are `summarised` as standard
-    errors or limits, that takes further copies.
+    The errors have the columns of all the `estimates` together. If replicates are `summarised` as
+    standard errors or limits, that takes further copies.
     """
-    widths = [uncertainty.values.shape[1] for uncertainty in uncertainties]
+    widths = [one.uncertainty.values.shape[1] for one in estimates]
     for_each_row = copies * sum(widths)
     columns = counted(sum(widths), "source of error", "sources of error")
     way_out = "Filter the table first, and work on one part at a time."
-    if any(uncertainty.replicated for uncertainty in uncertainties):
+    if any(one.uncertainty.replicated for one in estimates):
         for_each_row += _COPIES_FOR_REPLICATES * max(widths) if summarised else 0
         columns = counted(sum(widths), "replicate")
         way_out = "Filter the table first, or use fewer replicates."
@@ -248,7 +243,7 @@ def with_intervals(table: pd.DataFrame, level: float | None, scale: str) -> pd.D
     check_choice("scale", scale, ("linear", "log"))
     result = resolve(table)
     schema = result.schema if level is None else replace(result.schema, level=read_level(level))
-    check_size("intervals()", len(table), [result.uncertainty], copies=0)
+    check_size("intervals()", len(table), result.by_imputation[:1], copies=0)
     df = row_df(result.by_imputation, result.uncertainty)
     logs = scale == "log" and schema.kind != "coefficients"
     low, high = limits(result.estimates, result.uncertainty, result.support, df, schema.level, logs)
@@ -297,8 +292,7 @@ def resolve(table: pd.DataFrame) -> Result:
         raise _lost(f"{columns} {listing(absent)} {are} gone")
     if not len(table):
         raise DtmsError("This table has no rows. Check the filter that made it.")
-    held = [whole.uncertainty, *(one.uncertainty for one in whole.imputed)]
-    check_size("This table", len(table), held, copies=1, summarised=False)
+    check_size("This table", len(table), whole.by_imputation, copies=1, summarised=False)
     checked = [name for name in (*schema.keys, *schema.by_columns.values()) if name in names]
     both = [
         np.concatenate([whole.frame[name].to_numpy(object), get(table, name).to_numpy(object)])
@@ -356,8 +350,10 @@ def wide(result: Result, show: str, decimals: int) -> pd.DataFrame:
         raise DtmsError("wide() needs rows of one kind. Filter the table first.")
     down, across = layout
     varying = [key for key in keys if key not in layout and frame[key].nunique(dropna=False) > 1]
+    # Keys that vary become levels of the row index: most above `down`, and a few below it.
     inner = [key for key in varying if key in ("measure", "value", "band", "term", "contrast")]
     rows = [*(key for key in varying if key not in inner), down, *inner]
+    # Each key is numbered in model order, so that sorting the numbers orders the rows.
     places = [pd.Index(result.levels(key)).get_indexer(pd.Index(frame[key])) for key in rows]
     unique, first, row = np.unique(
         np.column_stack(places), axis=0, return_index=True, return_inverse=True
