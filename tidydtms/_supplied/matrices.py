@@ -235,12 +235,12 @@ def _exponential_errors(exponent: Array, lengths: Array, rate_errors: Array) -> 
     intervals, living, states, columns = rate_errors.shape
     errors = np.zeros((intervals, living, 2 * states, columns))
     estimated = rate_errors.any(axis=-1) & ~np.eye(living, states, dtype=bool)
-    for interval, length in enumerate(lengths):
+    for interval in np.flatnonzero(estimated.any(axis=(1, 2))):
         slopes = np.empty((living, 2 * states, estimated[interval].sum()))
         for rate, (origin, destination) in enumerate(np.argwhere(estimated[interval])):
             change = np.zeros(exponent.shape[1:])
-            change[origin, destination] = length
-            change[origin, origin] = -length
+            change[origin, destination] = lengths[interval]
+            change[origin, origin] = -lengths[interval]
             slope = scipy.linalg.expm_frechet(exponent[interval], change, compute_expm=False)
             slopes[..., rate] = slope[:living]
         errors[interval] = np.tensordot(slopes, rate_errors[interval, estimated[interval]], axes=1)
