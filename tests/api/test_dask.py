@@ -7,6 +7,7 @@ from distributed import Client, LocalCluster
 
 import tidydtms.dask
 from tests.helpers import assert_same, warns
+from tidydtms._core.errors import LIMITS
 
 
 def check(model, expected):
@@ -63,3 +64,13 @@ def test_what_is_not_supported_says_so(df):
     ):
         with pytest.raises(tidydtms.DtmsError, match="not supported"):
             call()
+
+
+def test_classes_of_ragged_ages_keep_the_window_of_the_fit(df, monkeypatch):
+    monkeypatch.setitem(LIMITS, "intervals", 100)  # more distinct ages are put into classes
+    df = df.assign(age=df["age"] + df["id"] / 2001)
+    options = {"formula": "age + sex", "initial_ages": (50.4, 57.7)}
+    model = dd.from_pandas(df, npartitions=2).dtms.fit(**options)
+    check(model, df.dtms.fit(**options))
+    with pytest.raises(tidydtms.DtmsError, match="57.2 is not a limit"):
+        model.rewards(initial_ages=(50.4, 57.2))

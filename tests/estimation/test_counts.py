@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import assert_same, panel, pick, totals
+from tests.helpers import assert_same, panel, pick, totals, warns
 
 
 @pytest.mark.parametrize("apart", [1, 2], ids=["every age", "every other age"])
@@ -49,3 +49,21 @@ def test_survival_by_day_has_the_error_of_a_mean():
     life = model.rewards(close="stop").iloc[-1]
     assert life["estimate"] == pytest.approx(days.mean() - 0.5)
     assert life["std_error"] == pytest.approx(days.std(ddof=1) / np.sqrt(len(days)))
+
+
+def test_a_closing_pair_adds_the_square_of_its_exposure_to_the_model_variance():
+    df = panel(*["0:a 1:a", "0:a 1:dead", "0:a 0.5:?"] * 40)
+    options = {"unknown": "?", "step": 1, "deaths": "exact", "ages": "exact", "close": "stop"}
+    table = df.dtms.fit(method="counts", cov="model", **options).probabilities()
+    died, exposure = np.repeat([0, 1, 0], 40), np.repeat([1, 1, 0.5], 40)
+    residuals = died - exposure * died.sum() / exposure.sum()
+    expected = np.sqrt(residuals @ residuals) / exposure.sum()
+    assert pick(table, "std_error", age=0, destination="dead") == pytest.approx(expected)
+
+
+def test_an_empty_age_borrows_from_the_nearest_and_at_a_tie_from_the_younger():
+    df = panel(*["0:a 1:a", "0:a 1:dead", *["4:a 5:a"] * 3, "4:a 5:dead"] * 30)
+    with warns("FitWarning: Empty cells.*'a' at ages 1, 2, 3"):
+        table = df.dtms.fit(method="counts", close="stop").probabilities()
+    dying = table.query("destination == 'dead'")["estimate"]
+    assert dying.tolist() == pytest.approx([0.5, 0.5, 0.5, 0.25, 0.25])

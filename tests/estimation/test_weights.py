@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.helpers import pick
+from tests.helpers import pick, warns
 
 
 @pytest.fixture
@@ -47,3 +47,12 @@ def test_initial_shares_under_the_model_covariance_are_multinomial(df):
     table = drawn.occupancy(exit_age=52, close="stop")
     spread = pick(table, "std_error", age=50, initial_state="total", outcome_state="mild")
     assert spread == pytest.approx(error, rel=0.06)
+
+
+def test_one_subject_is_one_cluster_however_large_its_counts(df):
+    rows = df.dtms.transitions()
+    lone = rows.groupby("id")["destination"].nunique().idxmax()
+    rows = rows.assign(alone=rows["id"] == lone, n=np.where(rows["id"] == lone, 100, 1))
+    with warns("'alone=True' lie in one cluster"):
+        model = rows.dtms.fit("age + alone", counts="n")
+    assert model._fit.in_one_cluster == [{"alone": 1}]
