@@ -135,10 +135,9 @@ class DaskRoute(Route):
         starts = Starts(join(pieces).margin(keys), fitted.living, fitted.lattice, edges)
         sandwich = None
         if fitted.clustered:
-            of_scores, of_cells = zip(*samples.collect(_reduce, fitted, starts), strict=True)
-            scores = ScoreSums(*map(sum, zip(*of_scores, strict=True)))
-            cells = TotalSums(*map(sum, zip(*of_cells, strict=True)))
-            sandwich = ReducedScores(scores, cells, fitted.sizes)
+            by_piece = samples.collect(_reduce, fitted, starts)
+            sums = [sum(values[1:], values[0]) for values in zip(*by_piece, strict=True)]
+            sandwich = ReducedScores(ScoreSums(*sums[:2]), TotalSums(*sums[2:]), fitted.sizes)
         gathered = isinstance(likelihoods[0], Local)
         return Retained(starts, sandwich, list(map(only, likelihoods)) if gathered else None)
 
@@ -211,8 +210,8 @@ def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
     return replace(cells, columns={**cells.columns, "age": age})
 
 
-def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[ScoreSums, Sequence[Matrix]]:
-    """Return one piece's part of the sums in `ReducedScores`. It needs no `units`."""
+def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...]:
+    """Return one piece's `ScoreSums`, then the `TotalSums` of its start cells, as one tuple."""
     count = len(starts.cells)
     classed = _classed(sample.cells, starts.edges, fitted)
     # Numbering both sets of cells together finds the start cell of each of the piece's cells.
@@ -223,4 +222,4 @@ def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[ScoreSums, 
     ]
     scores = fitted.cluster_scores(sample, likelihoods, start, starts)
     each_cell = scipy.sparse.eye_array(count, format="csr")
-    return scores.score_sums(), scores.total_sums(People(starts.cells, None), each_cell)[:3]
+    return *scores.score_sums(), *scores.total_sums(People(starts.cells, None), each_cell)[:3]
