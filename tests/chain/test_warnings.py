@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import tidydtms
 from tests import designs
 from tests.helpers import pick, totals, warns
 
@@ -32,9 +33,16 @@ def test_episodes_on_an_inferred_step(lives):
     inferred, row = df.dtms.fit(FORMULA, **options), {"outcome_state": "ill"}
     inferred.rewards(["lexp", "stab", "maab"])
     fine = pick(totals(df.dtms.fit(FORMULA, step=0.5, **options).rewards("mdur")), **row)
+    chain = inferred.chain()
+    first, last = map(float, chain.rewards()["age_range"][0].split("-"))
+    step = chain.probabilities()["age"].unique()[1] - first
+    confirmed = df.dtms.fit(FORMULA, step=step, exit_age=last, **options).chain()
+    confirmed.rewards("lrsk")
+    joined = tidydtms.concat({"confirmed": confirmed, "inferred": chain}, independent=True)
     for verb in (
         lambda: inferred.rewards("lrsk"),
-        lambda: inferred.chain().moments("epis"),
+        lambda: chain.moments("epis"),
+        lambda: joined.rewards("lrsk"),
         lambda: inferred.distribution("first_entry"),
         lambda: inferred.rewards("mdur"),
     ):

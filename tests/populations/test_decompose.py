@@ -91,6 +91,18 @@ def test_a_gap_in_one_move_at_one_age_is_all_there():
     assert found.to_numpy().tolist() == [["b -> a", "63.5-64.5"], ["total", "all"]]
 
 
+def test_rows_that_one_table_lacks_make_no_part_of_the_gap():
+    """All of x start in a, so its table needs no other rows at the first age. Those of y stand in."""
+    table = long_table(OTHER, lives.EDGES[:-1], lives.STATES).query("age > 60 or origin == 'a'")
+    filled = OTHER.copy()
+    filled[0, 1:] = lives.CHANCES[0, 1:]
+    found, expected = (
+        tidydtms.concat({"x": x, "y": lives.chain("stop")}).decompose("scenario", "x", "y")
+        for x in (tidydtms.from_probabilities(table, exit_age=68), chain(filled, "stop", {"a": 1}))
+    )
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=1e-12)
+
+
 @pytest.mark.parametrize("options", [{}, {"average": "group"}, {"by": "educ", "from_age": 70}])
 def test_the_total_is_the_contrast_in_estimate_and_error(model, options):
     parts = model.decompose("sex", "female", "male", ["lexp", "mdur"], **options)

@@ -29,6 +29,7 @@ def results(model):
     return {
         "group": totals(own.rewards(["lexp", "lrsk"])),
         "sample": model.rewards("mdur", by="sex", average="sample", from_age=73),
+        "fixed states": totals(model.rewards(average="group", initial={"none": 0.7, "mild": 0.3})),
         "held": totals(held.rewards()),
         "frame": totals(model.rewards(by="sex", average=frame)),
         "scaled": totals(own.scale(policy, (72, 75)).rewards()),
