@@ -196,11 +196,14 @@ def moved(shares: Array, changes: Array, replicated: bool) -> Array:
 
 def perturbed_on_logits(probabilities: Array, logit_changes: Array) -> Array:
     """Perturb probabilities p along a change ds of their logits: dp = p (ds - sum of p ds)."""
+    # The result is in row order, and is made faster from arrays in that order.
+    probabilities, logit_changes = map(np.ascontiguousarray, (probabilities, logit_changes))
     mean = np.einsum("...d,...d->...", logit_changes, probabilities)[..., None]
     return moved(probabilities, probabilities * (logit_changes - mean), replicated=False)
 
 
 def has_timing_errors(group: Group) -> bool:
+    """Tell whether a group's timing is itself estimated, as it is from rates with a covariance."""
     return group.variation is not None and group.variation.timing is not None
 
 

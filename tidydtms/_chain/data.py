@@ -134,6 +134,7 @@ class Group:
     undetermined: Array | None = None
     """[interval, origin]: True where the data does not determine the probabilities of some kind."""
     members: Members | None = None
+    """The kinds of people, in a mixture. Other code uses `shares` and `probabilities_of`."""
 
     @property
     def shares(self) -> Array:
@@ -282,6 +283,7 @@ class ChainData:
         return f"moves from {'; '.join(places[:3])}"
 
     def warn_of_undetermined(self, groups: Sequence[Group]) -> None:
+        """Warn that some results of these groups were set to NaN, and say on what they depend."""
         warn(
             FitWarning,
             f"Some results of {groups_text([group.label for group in groups])} cannot be "

@@ -92,12 +92,14 @@ def outcome_errors(
     if retimed is not None and has_timing_errors(group):
 
         def with_timing(column: Array) -> Array:
+            """Perturb the timing and the chain together. A batch can have only one timing."""
             own_outcome = retimed(with_perturbed_timing(group, column.item()))
             return own_outcome(versions(chain, group, column).closed(chain))
 
         return errors_of(chain, [group], with_timing, estimate, at_once=1)
 
     def along(local_errors: Array) -> Array:
+        """Return the errors that the results would have, if the group's were these."""
         varied = replace(group, variation=Variation(variation.basis, local_errors))
         return errors_of(
             chain,
@@ -144,6 +146,7 @@ class _Mixture:
         self.quantities = [values.shape[-1] for values in outcome.by_state(first)]
         """The number of quantities for each start."""
         self.sum_count = self.living * sum(count + 2 for count in self.quantities)
+        """The number of sums over members; `_terms` lists them."""
         self.at_once = max(1, _MIXTURE_ENTRIES // max(cost, members.offset.size, self.sum_count))
         """The number of chains in a batch."""
 
@@ -177,6 +180,7 @@ class _Mixture:
                     len(columns), lambda kinds: versions(self.chain, group, columns, kinds)
                 )
 
+            # At least 8 replicates share each block of members, whose estimates they all need.
             at_once = max(self.at_once // self.count, min(self.at_once, 8))
             return errors_of(self.chain, [group], replicates, estimate, at_once)
 
@@ -193,8 +197,10 @@ class _Mixture:
         chain, share_errors = self.chain, group.variation.share_errors
         sums = np.zeros(self.sum_count)
         slopes = np.zeros((chain.width, self.sum_count))
+        of_one_member = logit_errors(group, ALL, slice(1))[1].size
+        at_once = min(self.at_once, _MOST_MEMBERS, ENTRIES // of_one_member)
         with progress("averaging", "people", self.count) as bar:
-            for kinds in blocks(self.count, min(self.at_once, _MOST_MEMBERS)):
+            for kinds in blocks(self.count, at_once):
                 unclosed = self._at_estimate(kinds)
                 chains = unclosed.closed(chain)
                 values = self.outcome.by_state(chains)
@@ -219,7 +225,6 @@ class _Mixture:
         direction, as [column, direction x member].
         """
         basis, local = logit_errors(group, ALL, kinds)
-        probabilities = np.ascontiguousarray(chains.probabilities)
         ranks, destinations = np.nonzero(local.any(axis=(0, 1)))
         for some in blocks(len(ranks), self.at_once // len(chains.initial)):
             rank, destination = ranks[some], destinations[some]
@@ -227,7 +232,8 @@ class _Mixture:
             changes[np.arange(len(rank)), 0, ..., destination] = np.moveaxis(
                 basis[..., rank], -1, 0
             )
-            perturbed = perturbed_on_logits(probabilities, changes).reshape(-1, *changes.shape[2:])
+            perturbed = perturbed_on_logits(chains.probabilities, changes)
+            perturbed = perturbed.reshape(-1, *self.members.offset.shape)
             distances = local[:, :, rank, destination].swapaxes(1, 2).reshape(len(local), -1)
             yield ChainBatch(perturbed, np.tile(chains.initial + 0j, (len(rank), 1))), distances
 

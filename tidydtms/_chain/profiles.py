@@ -67,6 +67,7 @@ class Profiles:
 
 
 def _covariate(fit: Fit, name: Any, option: str) -> Covariate:
+    """Return the model's covariate that the user names in an option."""
     hint = "It is not in the model: add it to the formula, or to `by` in fit()."
     names = list(fit.covariates)
     return fit.covariates[names[position(f"covariate in `{option}`:", name, names, hint)]]

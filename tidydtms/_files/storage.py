@@ -56,6 +56,7 @@ _CHAIN_COLUMNS: dict[str, tuple[type, str, str]] = {
 """For each column of a saved chain: the class and the field that it holds, and that field's axes.
 The format fixes the names of the columns."""
 _FLAGS = ("from_rates", "step_inferred")
+"""Fields of `ChainData` that are kept in the header, and are false in files of version 1."""
 
 
 def write(content: ChainData | Result, path: Path) -> None:
@@ -139,6 +140,7 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
 
 
 def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
+    """Rebuild a chain from its file. The header gives the lengths of the arrays' axes."""
     states = States(tuple(header["living"]), tuple(header["absorbing"]))
     blocks = _unpack_blocks(header)
     sizes = {
@@ -233,6 +235,7 @@ def _pop_numbers(table: Any) -> tuple[Any, Array]:
 
 
 def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
+    """Rebuild a result from its file, taking the columns that `_pack_result` added off the end."""
     fields = header["schema"]
     schema = Schema(
         kind=fields["kind"],

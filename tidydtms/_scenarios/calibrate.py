@@ -11,7 +11,7 @@ replicate or perturbation of the chain, which gives their errors.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,9 +21,9 @@ import pandas as pd
 import scipy
 
 from tidydtms._chain.batches import ENTRIES, ChainBatch, errors_of, versions
-from tidydtms._chain.data import ChainData, Group, check_room, groups_text
+from tidydtms._chain.data import ALL, ChainData, Group, check_room, groups_text
 from tidydtms._core.ages import NOISE
-from tidydtms._core.arrays import Array, ratio
+from tidydtms._core.arrays import Array, blocks, ratio
 from tidydtms._core.columns import complete_numbers, get, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
@@ -33,6 +33,8 @@ from tidydtms._supplied.tabular import read_index
 
 _FARTHEST = 60.0
 """An offset that is as good as infinite. The search stays within plus and minus this."""
+_INTERVALS = 8
+"""The probabilities of a large mixture are made for this many intervals at a time."""
 _OPEN_SURVIVORS = 0.005
 """The share of a cohort that may outlive the grid of an open chain without a warning."""
 
@@ -71,8 +73,7 @@ def calibrate(chain: ChainData, table: Any, shares: Any) -> ChainData:
             )
         errors = None
         if all(group.variation is not None for group in matched):
-            # A version holds about eight arrays as large as one interval's probabilities.
-            size = 8 * sum(group.shares.size for group in matched) * len(chain.states.labels)
+            size = _INTERVALS * sum(g.shares.size for g in matched) * len(chain.states.labels)
             under = partial(_offsets, chain, target, offsets)
             errors = errors_of(chain, matched, under, offsets, ENTRIES // max(size, len(offsets)))
         factors = np.exp(offsets[:, None, None] * absorbing(chain))
@@ -104,18 +105,25 @@ def _offsets(
     living = len(chain.states.living)
     count = 1 if columns is None else len(columns)
 
-    def batches(interval: int) -> list[ChainBatch]:
-        only = slice(interval, interval + 1)
-        return [versions(chain, chain.groups[n], columns, intervals=only) for n in target.groups]
+    def batches(intervals: slice) -> list[ChainBatch]:
+        return [versions(chain, chain.groups[n], columns, ALL, intervals) for n in target.groups]
+
+    def each_interval() -> Iterator[Array]:
+        for some in blocks(len(target.dying), _INTERVALS):
+            found = np.hstack([by_version(batch.probabilities) for batch in batches(some)])
+            yield from map(np.ascontiguousarray, np.moveaxis(found, 2, 0))
+
+    def by_version(array: Array) -> Array:
+        return array.reshape(count, -1, *array.shape[1:])
 
     # The kinds of people of all the groups are one axis: `alive` is [version, kind, state].
-    initial = [_summing_to_one(batch.initial.reshape(count, -1, living)) for batch in batches(0)]
+    initial = [_summing_to_one(by_version(batch.initial)) for batch in batches(slice(1))]
     alive = np.hstack([share * own for share, own in zip(target.shares, initial, strict=True)])
     offsets = np.zeros((count, len(chain.edges) - 1), alive.dtype)
-    shape = (count, -1, living, len(chain.states.labels))
-    for interval, dying in enumerate(target.dying):
-        moves = np.hstack([batch.probabilities.reshape(shape) for batch in batches(interval)])
-        live, die = moves[..., :living] @ np.ones(living), moves @ absorbing(chain)
+    for interval, (dying, moves) in enumerate(zip(target.dying, each_interval(), strict=True)):
+        # numpy's own sums are slow along so short an axis.
+        live: Any = sum(moves[..., state] for state in range(living))
+        die: Any = sum(moves[..., state] for state in range(living, moves.shape[-1]))
         offset = _solve(alive, live, die, dying, 0 if near is None else near[interval])
         with np.errstate(invalid="ignore"):
             weight = alive / (live + die * np.exp(offset)[:, None, None])

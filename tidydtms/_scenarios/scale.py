@@ -43,6 +43,7 @@ def scale(chain: ChainData, moves: Any, ages: Any) -> ChainData:
             f"{listing(idle)} {agreeing(idle, 'has', 'have')} probability 0 at these ages, so "
             f"scaling {agreeing(idle, 'it', 'them')} changes nothing. Check `factors` and `ages`.",
         )
+    # A move with probability 1 has no odds. Groups whose table lacks rows are not checked.
     certain = np.any(
         [(g.probabilities == 1) & (factors != 1) for g in chain.groups if g.supplied is None],
         axis=0,

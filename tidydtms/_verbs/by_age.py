@@ -87,6 +87,7 @@ def occupancy(chain: ChainData, among: str, from_age: Any, pool: Any, level: flo
         return np.concatenate(results, axis=1)
 
     def anyone_alive(estimate: Array) -> Array:
+        """Mark the rows of ages at which some share is defined."""
         return np.isin(rows["age"], rows["age"][~np.isnan(estimate)])
 
     outcome = Outcome(rows, Calculation(span.starts, by_state, combine), keep=anyone_alive)

@@ -2,6 +2,8 @@
 
 After Horiuchi, Wilmoth and Pletcher (2008), each probability contributes its difference times the
 integral of the reward's derivative in it, along the straight line from one chain to the other.
+The initial shares contribute in the same way, and the parts add up to the whole gap. The errors
+come from repeating all of this on each version of the two chains.
 """
 
 from __future__ import annotations

@@ -94,6 +94,7 @@ class Question:
             )
 
     def slopes(self, context: OutcomeContext) -> RewardSlopes:
+        """Return the function that gives the rewards and their derivatives, for one timing."""
         return RewardSlopes(context, self.wanted, self.targets)
 
     @property

@@ -93,6 +93,7 @@ def window_axis(span: Span, windows: Sequence[AgeWindow]) -> Rows:
 
 
 def initial_axis(chain: ChainData) -> Rows:
+    """Return a row for each living state that a life can start in, and one for the whole cohort."""
     return axis("initial_state", [*chain.states.living, TOTAL])
 
 
