@@ -60,7 +60,7 @@ def to_statsmodels(fit: Fit) -> Any:
         warn(
             DataWarning,
             "statsmodels' MNLogit has no part-steps, so it leaves out "
-            f"{counted(np.count_nonzero(~whole), 'closing or bridged pair')}. Its estimates differ "
+            f"{counted(int((~whole).sum()), 'closing or bridged pair')}. Its estimates differ "
             "from ours, and overstate mortality. "
             "Use coefficients() and cov_params() for the model itself.",
         )
