@@ -156,12 +156,15 @@ def is_confirmed(missing: Any, column: Hashable) -> bool:
 
 def outermost(column: pd.Series[Any]) -> Array:
     """Return a column's lowest and highest numbers, enough of them to tell whether any is a code."""
-    if column.dtype.kind not in "iuf" or not column.count():
+    if column.dtype.kind not in "iuf":
         return np.empty(0)
-    ends = np.array([column.min(), column.max()], dtype=float)
+    values = np.asarray(column.dropna() if column.hasnans else column)
+    ends = np.array([values.min(), values.max()] if len(values) else [], dtype=float)
     if not any(_CODE.fullmatch(text(end)) for end in ends):
         return ends
-    values = np.sort(np.asarray(column.dropna().unique(), dtype=float))
+    if values.dtype.kind == "i" and 0 <= ends[0] <= ends[1] < 10_000:  # Counting beats hashing.
+        values = np.flatnonzero(np.bincount(values))
+    values = np.sort(pd.unique(values).astype(float))
     return np.concatenate([values[:200], values[-200:]])
 
 

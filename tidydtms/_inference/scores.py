@@ -25,7 +25,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from tidydtms._core.arrays import Array, Matrix, blocks, dense, indicator
+from tidydtms._core.arrays import Array, Matrix, blocks, dense, indicator, inner
 from tidydtms._models.protocols import GroupLikelihood
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.starts import People
@@ -133,7 +133,8 @@ def _sum_scores(by_block: Iterator[tuple[_Block, Matrix]], strata: int, width: i
         scaled = _scale_rows(scores, np.sqrt(block.factor))
         if scipy.sparse.issparse(scaled) and scaled.nnz > 0.1 * scaled.shape[0] * width:
             scaled = dense(scaled)  # the sparse product would be slower
-        square += dense(scaled.T @ scaled)
+        narrow = isinstance(scaled, np.ndarray) and width <= 64
+        square += inner(scaled.T[None], scaled.T[None]) if narrow else dense(scaled.T @ scaled)
     return ScoreSums(square, by_stratum)
 
 

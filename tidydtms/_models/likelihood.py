@@ -8,7 +8,6 @@ from dataclasses import replace
 from operator import methodcaller
 
 import numpy as np
-import scipy
 
 from tidydtms._core.arrays import Array, blocks, in_threads
 from tidydtms._core.errors import counted
@@ -127,11 +126,10 @@ class CellLikelihood:
         width = len(self.design.names)
         triangles = [np.zeros((width, width))]
         for rows in self.stand_ins(every_step, unseen):
-            for part in blocks(len(rows), max(4096, 4 * width)):
+            # Blocks of a narrow design are kept so small that BLAS starts no threads for them.
+            for part in blocks(len(rows), max(8192 // width, 40 * width)):
                 weighted = (rows.x[:, part] * np.sqrt(rows.weight[part])).T
-                # numpy's `qr` would copy the block twice.
-                packed = scipy.linalg.lapack.dgeqrf(weighted, 64 * width, overwrite_a=True)[0]
-                triangles.append(np.triu(packed[:width]))
+                triangles.append(np.linalg.qr(weighted, mode="r"))
         return np.asarray(np.linalg.qr(np.vstack(triangles), mode="r"))
 
     def products(self, whiten: Array, unseen: float) -> Array:
