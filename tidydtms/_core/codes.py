@@ -34,7 +34,7 @@ class Coded:
 
 def index_type(size: int) -> type[np.signedinteger[Any]]:
     """Return the narrowest integer type that holds `size`."""
-    return next(t for t in (np.int8, np.int16, np.int32, np.int64) if size <= np.iinfo(t).max)
+    return (np.int8, np.int16, np.int32, np.int64)[sum(size >= 2**bits for bits in (7, 15, 31))]
 
 
 def recode(codes: Array, table: Sequence[int] | Array) -> Array:
@@ -69,6 +69,8 @@ def encode(column: pd.Series[Any]) -> Coded:
         same = pd.factorize(coded.values.map(text))[0]
         example = np.unique(same, return_index=True)[1]
         coded = Coded(recode(coded.codes, same), coded.values[example], coded.ranked)
+    if isinstance(coded.values, pd.RangeIndex):
+        return coded
     blank = np.asarray(coded.values.isna())
     if pd.api.types.is_string_dtype(coded.values):
         blank = blank | np.asarray(coded.values.str.strip() == "", dtype=bool)
@@ -95,6 +97,12 @@ def _encode(column: pd.Series[Any]) -> Coded:
             codes = np.empty(len(values), index_type(high - low + 1))
             np.subtract(values, low, out=codes, dtype=np.int64, casting="unsafe")
             return Coded(codes, pd.RangeIndex(low, high + 1))
+    if isinstance(column.array, pd.arrays.ArrowStringArray) and len(column) > _BLOCK:
+        # pandas would do the same, but copy the codes several times as int64.
+        chunks = column.array.__arrow_array__().dictionary_encode().chunks  # type: ignore[attr-defined]
+        labels = pd.Index(pd.array(chunks[-1].dictionary, dtype=dtype))
+        parts = [chunk.indices.fill_null(-1).to_numpy() for chunk in chunks]
+        return Coded(np.concatenate(parts, dtype=index_type(len(labels))), labels)
     codes, uniques = pd.factorize(column)
     return Coded(codes.astype(index_type(len(uniques))), uniques)
 

@@ -162,8 +162,9 @@ def outermost(column: pd.Series[Any]) -> Array:
     ends = np.array([values.min(), values.max()] if len(values) else [], dtype=float)
     if not any(_CODE.fullmatch(text(end)) for end in ends):
         return ends
-    if values.dtype.kind == "i" and 0 <= ends[0] <= ends[1] < 10_000:  # Counting beats hashing.
-        values = np.flatnonzero(np.bincount(values))
+    some = np.unique(np.append(values[:: len(values) // 1000 + 1], ends))
+    if ends[0] >= 0 and np.diff(some).max(initial=0) < (ends[1] - ends[0]) / 20:
+        return some  # A sample already shows that no gap is wide, as with ages that reach 99.
     values = np.sort(pd.unique(values).astype(float))
     return np.concatenate([values[:200], values[-200:]])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
 import pandas as pd
@@ -92,7 +92,7 @@ class Columns:
     @property
     def names(self) -> list[Hashable]:
         """The columns that are read from the user's frame."""
-        *others, parts = astuple(self)[1:]
+        *others, parts = list(vars(self).values())[1:]
         return [name for name in (*(parts or [self.id]), *others) if name is not None]
 
 
