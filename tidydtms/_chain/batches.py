@@ -207,11 +207,14 @@ def has_timing_errors(group: Group) -> bool:
     return group.variation is not None and group.variation.timing is not None
 
 
-def with_perturbed_timing(group: Group, column: int) -> Group:
-    """Return the group with its timing perturbed along one column, if the timing has errors."""
+def with_perturbed_timing(group: Group, columns: int | Array) -> Group:
+    """Return the group with its timing perturbed along one column, if the timing has errors.
+
+    An array of columns gives the timing a leading axis for the batch.
+    """
     if group.variation is None or group.variation.timing is None or group.timing is None:
         return group
-    change = group.variation.timing[:, column].reshape(group.timing.shape)
+    change = group.variation.timing[:, columns].T.reshape(*np.shape(columns), *group.timing.shape)
     return replace(group, timing=group.timing + 1j * STEP * change)
 
 

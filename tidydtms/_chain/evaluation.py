@@ -91,12 +91,14 @@ def outcome_errors(
         return _Mixture(chain, group.members, outcome, cost).errors(group, estimate)
     if retimed is not None and has_timing_errors(group):
 
-        def with_timing(column: Array) -> Array:
-            """Perturb the timing and the chain together. A batch can have only one timing."""
-            own_outcome = retimed(with_perturbed_timing(group, column.item()))
-            return own_outcome(versions(chain, group, column).closed(chain))
+        def with_timing(columns: Array) -> Array:
+            """Perturb the timing and the chain together, along the same columns."""
+            own_outcome = retimed(with_perturbed_timing(group, columns))
+            return own_outcome(versions(chain, group, columns).closed(chain))
 
-        return errors_of(chain, [group], with_timing, estimate, at_once=1)
+        # Each version has its own amounts for every outcome state, so these batches are small.
+        size = max(cost, group.probabilities.size, len(estimate)) * len(chain.states.labels)
+        return errors_of(chain, [group], with_timing, estimate, max(1, ENTRIES // 8 // size))
 
     def along(local_errors: Array) -> Array:
         """Return the errors that the results would have, if the group's were these."""

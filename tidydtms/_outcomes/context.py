@@ -186,7 +186,8 @@ class OutcomeContext:
     span: Span
     pools: Pools
     timing: Array
-    """The share of an interval that passes before a move, as [interval, origin, destination]."""
+    """The share of an interval that passes before a move, as [interval, origin, destination].
+    While its errors are carried through an outcome, it has a leading axis for the batch."""
     discount: Array
     """The discount factor over the whole of each interval."""
 
@@ -237,7 +238,8 @@ def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> Out
         last = span.source == len(chain.edges) - 2
         span = replace(span, lengths=np.where(last, group.last_length, span.lengths))
     timing = _read_timing(options.timing, chain, group, pools)
-    return OutcomeContext(chain, span, pools, timing[span.source], (1 + rate) ** -span.lengths)
+    timing = timing[..., span.source, :, :]
+    return OutcomeContext(chain, span, pools, timing, (1 + rate) ** -span.lengths)
 
 
 def _read_pools(pool: Any, states: States) -> Pools:

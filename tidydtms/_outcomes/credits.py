@@ -168,7 +168,7 @@ class Standard(Additive):
                 amount = context.span.ages[:, None, None] + length * (since + until) / 2
             if self.value in ("tbt", "att"):
                 amount = amount * length * (until - since)
-        return Earning(((amount * moves)[None],), to)
+        return Earning(((amount * moves).reshape(-1, *context.timing.shape[-3:]),), to)
 
     def _signed(self, usual: int) -> int:
         """Return the sign that `self.sign` makes of the usual one."""

@@ -130,7 +130,7 @@ class ExpectedSums:
         self.context = context
         self.outcomes = len(credits) * (context.pools.living + 1)
         at_once = _MOST_AMOUNTS // (context.pools.same.size * self.outcomes)
-        self.blocks = list(blocks(len(context.timing), at_once))
+        self.blocks = list(blocks(len(context.span.lengths), at_once))
         fixed = [credit for credit in credits if isinstance(credit, Credit)]
         reusable = len(self.blocks) == 1 and len(fixed) == len(credits)
         self.amounts = mean_amounts(fixed) if reusable else None

@@ -216,12 +216,12 @@ class RewardSlopes:
     def _first_entries(self, probabilities: Array, window: AgeWindow) -> dict[str, Slopes]:
         """Return the slopes of the lifetime risk and of the mean age at first entry."""
         assert self.targets is not None
-        ages = self.context.move_ages
+        ages = self.context.move_ages.reshape(-1, *self.context.timing.shape[-3:])
         risks, means = [], []
         for outcome in np.flatnonzero(self.targets.defined[-1]):
             entered, outside = self.targets.entered[outcome], self.targets.outside[outcome]
-            earned = np.stack([np.ones(ages.shape), ages], axis=-1)[None] * entered[:, None]
-            carried = np.tile(outside, (len(ages), 1))
+            earned = np.stack([np.ones(ages.shape), ages], axis=-1) * entered[:, None]
+            carried = np.tile(outside, (ages.shape[1], 1))
             at_start = np.zeros((len(outside), 2))
             found = self._pass(probabilities, window, earned, at_start, carried, outside)[0]
             risk, age, share = (found.column(slice(i, i + 1)) for i in range(3))

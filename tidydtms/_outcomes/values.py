@@ -82,7 +82,7 @@ class _TimeValue(_Valued):
 
     def _prepare(self, context: OutcomeContext) -> Credit:
         values = self._on_grid(context, ["state"])
-        living, states = context.timing.shape[1:]
+        living, states = context.timing.shape[-2:]
         before = np.where(np.eye(living, states), 1, context.timing)  # the share in the origin
         entered = np.pad(values, [(0, 0)] * 3 + [(0, states - living)])[:, :, :, None]
         length = context.span.lengths[:, None, None]
