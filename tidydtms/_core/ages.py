@@ -1,4 +1,4 @@
-"""The lattice of ages, and every rule on when two ages are the same.
+"""The lattice of ages, every rule on when two ages are the same, and users' ranges of ages.
 
 A lattice is a set of ages that lie whole steps apart. A file may hold 63 years and a month as
 63.083332 or as 63.08. Such ages are put back on their lattice once, when the step is known. From
@@ -8,6 +8,7 @@ then on the panel, the formula and the grid hold the very same floats, so that `
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from tidydtms._core.arrays import Array
+from tidydtms._core.errors import DtmsError, finite_number, listing
+from tidydtms._core.labels import age_text, as_list, range_text
 
 NOISE = 1e-9
 """The rounding error of our own arithmetic, in steps."""
@@ -189,6 +192,38 @@ def locate(edges: Array, ages: Any) -> Array:
         has_digits = (ages.round(digits) == ages) & (ages.round(digits - 1) != ages)
         found |= has_digits & (unit < 0.55 * length) & (distance <= 0.501 * unit)
     return np.where(found, place, -1)
+
+
+def read_breakpoints(ages: Any, option: str, least: int = 2) -> Array:
+    """Return the rising ages that a user gave in `option`. The outer ones may be infinite."""
+    limits = [a if a in (-np.inf, np.inf) else finite_number(option, a) for a in as_list(ages)]
+    if len(limits) < least or any(low >= high for low, high in itertools.pairwise(limits)):
+        raise DtmsError(f"The ages in `{option}` must rise, as in [50, 60], but are {ages!r}.")
+    return np.array(limits, dtype=float)
+
+
+def read_ranges(age_ranges: Any) -> Array:
+    """Return `age_ranges`, given as breakpoints or as pairs, as an array [range, from or to]."""
+    items = [as_list(item) for item in as_list(age_ranges)]
+    if len(items) > 1 and all(len(item) == 1 for item in items):
+        items = [low + high for low, high in itertools.pairwise(items)]
+    if not items or any(len(item) != 2 for item in items):
+        raise DtmsError(
+            "`age_ranges` takes breakpoints such as [50, 60, 110] or pairs such as "
+            f"[(50, 60), (55, 70)], not {age_ranges!r}."
+        )
+    return np.array([read_breakpoints(pair, "age_ranges") for pair in items])
+
+
+def locate_breakpoints(edges: Array, ages: Array, option: str) -> Array:
+    """Return the positions of breakpoints on a grid. Those beyond its ends count as the ends."""
+    place = locate(edges, ages.clip(edges[0], edges[-1]))
+    if (place < 0).any():
+        raise DtmsError(
+            f"`{option}` takes rising ages of the grid, {range_text(edges[0], edges[-1])} "
+            f"({listing(map(age_text, edges), 3)}), but has {listing(ages[place < 0])}."
+        )
+    return place
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._chain.data import ChainData, Group
-from tidydtms._core.ages import exact, locate
+from tidydtms._core.ages import exact, locate, read_ranges
 from tidydtms._core.arrays import Array
 from tidydtms._core.columns import complete_numbers, find, get, look_for
 from tidydtms._core.errors import (
@@ -264,19 +263,6 @@ def _read_pools(pool: Any, states: States) -> Pools:
     return Pools(states, labels, np.array([labels.index(label) for label in renamed]))
 
 
-def read_ranges(age_ranges: Any) -> list[tuple[Any, Any]]:
-    """Return `age_ranges`, given as breakpoints or as pairs, as pairs of ages not yet checked."""
-    items = [as_list(item) for item in as_list(age_ranges)]
-    if items and all(len(item) == 2 for item in items):
-        return [(low, high) for low, high in items]
-    if len(items) > 1 and all(len(item) == 1 for item in items):
-        return list(itertools.pairwise(item[0] for item in items))
-    raise DtmsError(
-        "`age_ranges` takes breakpoints such as [50, 60, 110] or pairs such as "
-        f"[(50, 60), (55, 70)], not {age_ranges!r}."
-    )
-
-
 def _edge(chain: ChainData, age: Any, option: str) -> float:
     """Return an age's position on the grid, which goes on beyond its end if the chain is open."""
     edges = chain.edges
@@ -316,10 +302,12 @@ def _read_span(chain: ChainData, age_ranges: Any, from_age: Any) -> Span:
     if age_ranges is not None:
         ranges = [
             (_edge(chain, low, "age_ranges"), _edge(chain, high, "age_ranges"))
-            for low, high in read_ranges(age_ranges)
+            for low, high in read_ranges(age_ranges).tolist()
         ]
-        if any(low >= high for low, high in ranges):
-            raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")
+        if any(low == high for low, high in ranges):
+            raise DtmsError(
+                f"Each range in `age_ranges`, {age_ranges!r}, must span a step or more."
+            )
     if max(starts) >= max(high for _, high in ranges):
         raise DtmsError("A `from_age` lies at or beyond the end of all `age_ranges`. Lower it.")
     limits = [edge for pair in ranges for edge in pair if edge < np.inf]

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.data import plain
+from tidydtms._core.ages import read_breakpoints
 from tidydtms._core.arrays import Array, ratio, whole_if_possible
-from tidydtms._core.errors import DtmsError, check_limit, finite_number
+from tidydtms._core.errors import DtmsError, check_limit
 from tidydtms._core.labels import as_list, free_name, group_text, position, range_text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
@@ -31,10 +32,7 @@ _MOST_BANDS = 10
 def _edges(fit: Fit, age_ranges: Any) -> Array:
     """Return the limits of the age bands. By default a band is a round number of steps wide."""
     if age_ranges is not None:
-        edges = np.array([finite_number("age_ranges", age) for age in as_list(age_ranges)])
-        if len(edges) < 2 or (np.diff(edges) <= 0).any():
-            raise DtmsError(f"`age_ranges` takes rising breakpoints here, not {age_ranges!r}.")
-        return edges
+        return read_breakpoints(age_ranges, "age_ranges")
     grid = fit.ages.observed
     steps = int(grid.interval(fit.ages.oldest)) + 1
     round_widths = (base * 10**power for power in range(9) for base in (1, 2, 5))
@@ -107,8 +105,9 @@ def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
     at_risk = observed.sum(axis=-1, keepdims=True)
     variance = (expected * (1 - ratio(expected, at_risk))).clip(0)
     residual = ratio(observed - expected, np.sqrt(variance * fit.unit_weight))
+    ends = np.where(np.isinf(edges[1:]), np.nan, edges[1:])
     bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
-    bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(edges[1:])}
+    bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(ends)}
     groups = axis("group", [group_text(values) for values in by_values])
     taken = [*COLUMNS, "age_start", "age_end"]
     named = {

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.data import plain
-from tidydtms._core.ages import NOISE, Lattice
+from tidydtms._core.ages import NOISE, Lattice, read_ranges
 from tidydtms._core.arrays import Array, whole_if_possible
 from tidydtms._core.errors import (
     DataWarning,
@@ -23,7 +23,6 @@ from tidydtms._core.errors import (
     InferenceWarning,
     agreeing,
     check_limit,
-    finite_number,
     listing,
     warn,
 )
@@ -34,7 +33,6 @@ from tidydtms._fit.plan import FitOptions, FitPlan
 from tidydtms._inference.bootstrap import RefitErrors
 from tidydtms._inference.delta import NO_VARIANCE
 from tidydtms._inference.scores import covariance_of_totals
-from tidydtms._outcomes.context import read_ranges
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
 from tidydtms._sample.covariates import describe, harmonise
@@ -133,13 +131,7 @@ def _read_bands(age_ranges: Any, ages: Array) -> Array:
         width = next(w for w in widths if w >= least and np.ptp(ages) < (_MOST_BANDS - 1) * w)
         first, last = np.floor(ages[[0, -1]] / width + NOISE)
         return np.asarray(width * (np.arange(first, last + 1)[:, None] + [0, 1])).round(10)
-    bands = []
-    for low, high in read_ranges(age_ranges):
-        low = finite_number("age_ranges", low)
-        bands.append((low, high if high == np.inf else finite_number("age_ranges", high)))
-    if any(low >= high for low, high in bands):
-        raise DtmsError(f"Each range in `age_ranges` must rise, but {age_ranges!r} does not.")
-    return np.array(list(dict.fromkeys(bands)))
+    return np.array(list(dict.fromkeys(map(tuple, read_ranges(age_ranges)))))
 
 
 def _share_errors(

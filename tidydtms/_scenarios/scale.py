@@ -11,7 +11,7 @@ import numpy as np
 from tidydtms._chain.batches import ENTRIES, STEP, errors_of, versions
 from tidydtms._chain.data import ChainData, Group, Variation
 from tidydtms._chain.evaluation import with_odds_multiplied
-from tidydtms._core.ages import locate
+from tidydtms._core.ages import locate_breakpoints, read_breakpoints
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.errors import (
     DataWarning,
@@ -88,16 +88,13 @@ def _read_factors(chain: ChainData, moves: Any) -> Array:
 def _read_ages(chain: ChainData, ages: Any) -> Array:
     """Mark the intervals that lie within the range `ages`; by default, all."""
     edges = chain.edges
-    limits = [-np.inf, np.inf] if ages is None else as_list(ages)
-    if len(limits) != 2:
-        raise DtmsError(f"`ages` is a range (from, to), `to` excluded, not {ages!r}.")
-    low, high = (age if age in (-np.inf, np.inf) else finite_number("ages", age) for age in limits)
-    first, last = locate(edges, np.clip([low, high], edges[0], edges[-1]))
-    if first < 0 or last < 0 or first >= last:
+    limits = read_breakpoints([-np.inf, np.inf] if ages is None else ages, "ages")
+    first, *_, last = locate_breakpoints(edges, limits, "ages")
+    if len(limits) != 2 or first == last:
         raise DtmsError(
-            f"`ages` must rise from one age of the grid to another, but is {ages!r}. The grid is "
-            f"{range_text(edges[0], edges[-1])}: {listing(map(age_text, edges), 3)}."
+            f"`ages` is a range (from, to) within {range_text(edges[0], edges[-1])}, not {ages!r}."
         )
+    high = limits[1]
     if chain.close == "open" and last == len(edges) - 1 and np.isfinite(high):
         warn(
             GridWarning,

@@ -27,18 +27,17 @@ from tidydtms._chain.batches import (
 )
 from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import as_one_chain, flow_rows
-from tidydtms._core.ages import locate
+from tidydtms._core.ages import locate_breakpoints, read_breakpoints
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
     FitWarning,
     agreeing,
-    finite_number,
     listing,
     warn,
 )
-from tidydtms._core.labels import TOTAL, age_text, as_list, group_text, position, range_text, text
+from tidydtms._core.labels import TOTAL, age_text, group_text, position, range_text, text
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.slopes import RewardSlopes, against
 from tidydtms._tables.contrast import operand
@@ -143,16 +142,10 @@ def _read_bands(chain: ChainData, bands: Any) -> tuple[Array, Rows]:
     if bands is None:
         return np.zeros(1, int), {}
     edges = chain.edges
-    ages = np.array(
-        [np.inf if age == np.inf else finite_number("bands", age) for age in as_list(bands)]
-    )
-    place = locate(edges, ages.clip(edges[0], edges[-1]))
-    beyond = chain.close == "open" and ((ages >= edges[-1]) & np.isfinite(ages))[:-1].any()
-    if not len(ages) or (np.diff(ages) <= 0).any() or (place < 0).any() or beyond:
-        raise DtmsError(
-            f"`bands` takes rising ages of the grid, {range_text(edges[0], edges[-1])} "
-            f"({listing(map(age_text, edges), 3)}), not {bands!r}."
-        )
+    ages = read_breakpoints(bands, "bands", least=1)
+    place = locate_breakpoints(edges, ages, "bands")
+    if chain.close == "open" and (ages[:-1] >= edges[-1]).any():
+        raise DtmsError(f"Only the last of `bands` may reach `exit_age`, {age_text(edges[-1])}.")
     cuts = np.union1d(place[place < len(edges) - 1], [0])
     limits = [*edges[cuts], np.inf if chain.close == "open" else edges[-1]]
     return cuts, axis("band", [range_text(*pair) for pair in itertools.pairwise(limits)])
