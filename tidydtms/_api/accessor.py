@@ -274,7 +274,7 @@ class Accessor(Fitting, Analyses):
         >>> years.dtms.derive(lambda s: s / s.sum())["outcome_state"].tolist()
         ['none', 'mild', 'severe']
         """
-        return joint.derive(resolve(self._frame), function)
+        return contrast.derive(resolve(self._frame), function)
 
     def wald(self, null: Any = None) -> pd.DataFrame:
         """Test jointly that all estimates equal `null`, a number or one for each row.

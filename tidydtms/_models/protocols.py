@@ -92,19 +92,22 @@ class GroupFit(Protocol):
         """The number of free parameters."""
 
     @property
-    def bread(self) -> Array:
-        """The matrix that turns summed scores into a change of the parameters."""
+    def bread(self) -> Matrix:
+        """The matrix [parameter, score] that turns summed scores into a change of the parameters.
+
+        A logit has a score for each parameter. Observed shares may have fewer, and sparse matrices.
+        """
 
     @property
     def unidentified(self) -> Array:
         """The directions [parameter, direction] that the data does not determine, as loadings."""
 
     @property
-    def prior_meat(self) -> Array:
-        """What a penalty adds to the sum of squared scores, as [parameter, parameter]."""
+    def prior_meat(self) -> Matrix:
+        """What a penalty adds to the sum of squared scores, as [score, score]."""
 
-    def model_covariance(self) -> Array:
-        """Return the covariance of the parameters if the transitions are independent."""
+    def model_covariance(self) -> Matrix:
+        """Return the estimates' covariance [score, score] if the transitions are independent."""
 
     def draw(self, errors: Array, /) -> Array:
         """Adjust normal errors [parameter, replicate], so that they lead to valid parameters."""

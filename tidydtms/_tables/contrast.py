@@ -1,4 +1,4 @@
-"""Differences and ratios between the rows of a result."""
+"""New estimates from those of a result: differences and ratios of rows, or any smooth function."""
 
 from __future__ import annotations
 
@@ -23,10 +23,22 @@ from tidydtms._core.errors import (
     warn,
 )
 from tidydtms._core.labels import TOTAL, group_text, position, text
-from tidydtms._tables.intervals import Estimates, of_difference, of_ratio
-from tidydtms._tables.result import NOISE, STATE_KEYS, Result, Schema, check_size, make_table
+from tidydtms._tables.intervals import Estimates, of_difference, of_ratio, support
+from tidydtms._tables.result import (
+    AGE_PARTS,
+    NOISE,
+    STATE_KEYS,
+    Result,
+    Schema,
+    check_size,
+    make_table,
+)
 
 _SIGNS = {"difference": "-", "ratio": "/"}
+_DERIVED = "derived"
+_STEP = 1e-3
+"""The step of a numerical derivative, in standard errors. A user's function need not be analytic,
+so a complex step cannot be used."""
 
 
 def contrast(
@@ -191,3 +203,130 @@ def _for_each_distinct(columns: list[Any], describe: Callable[[int], Any]) -> li
     """Return `describe(row)` for every row, calling it once for each combination of values."""
     number, examples = distinct(columns)
     return list(np.array([describe(row) for row in examples], dtype=object)[number])
+
+
+def derive(result: Result, function: Callable[[pd.Series[float]], Any]) -> pd.DataFrame:
+    """Return a table of what a user's function makes of the estimates, with its uncertainty."""
+    index = pd.MultiIndex.from_frame(result.frame[list(result.schema.keys)])
+
+    def call(values: Array) -> pd.Series[float]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)  # about unsorted keys
+            answer = function(pd.Series(values, index=index, name="estimate", copy=True))
+        if isinstance(answer, numbers.Real) or (isinstance(answer, np.ndarray) and not answer.ndim):
+            return pd.Series([float(answer)], index=[_DERIVED])
+        if not isinstance(answer, pd.Series) or answer.dtype.kind not in "fiub" or not len(answer):
+            raise DtmsError(
+                "The function in derive() must return a number or a Series of numbers, not "
+                f"{type(answer).__name__}."
+            )
+        return answer
+
+    first = call(result.estimates)
+    if first.index.has_duplicates:
+        raise DtmsError("The Series from derive()'s function has equal labels. Make them differ.")
+
+    # The errors of the given rows are copied once, and those of the derived rows a few times.
+    check_size("derive()", max(len(index), len(first)), result.by_imputation, copies=2)
+
+    def apply(values: Array) -> Array:
+        answer = call(values)
+        answer = answer if answer.index.equals(first.index) else answer.reindex(first.index)
+        found = answer.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isinf(found), np.nan, found)
+
+    labels = _derived_labels(result, first.index)
+    estimates = [_propagate(given, apply) for given in result.by_imputation]
+    schema = replace(result.schema, kind=_DERIVED, contrasts=())
+    rank = _rank(result, first.index)
+    return make_table(labels, estimates, schema, support(len(first)), rank=rank)
+
+
+def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
+    """Return the model order of derived rows that keep some keys, however the table was sorted."""
+    keys = [key for key in result.schema.keys if key in index.names]
+    if not keys:
+        return None
+    size = len(result.frame)
+    both = [np.append(result.frame[k].to_numpy(object), index.get_level_values(k)) for k in keys]
+    number = distinct(both)[0]
+    # A derived row goes where the first of the rows with its keys went.
+    lowest = np.full(len(number), np.inf)
+    np.minimum.at(lowest, number[:size], result.rank)
+    return np.argsort(np.argsort(lowest[number[size:]], kind="stable"))
+
+
+def _propagate(given: Estimates, function: Callable[[Array], Array]) -> Estimates:
+    """Return a function of some estimates, with its uncertainty.
+
+    The function is applied to each replicate. Under the delta method it is differentiated, along
+    the rows or along the columns of the loadings, whichever are fewer.
+    """
+    estimate = function(given.values)
+
+    def slope(direction: Array) -> Array:
+        """Return the derivative along a direction, by a five-point central difference."""
+        near, far = (
+            function(given.values + step) - function(given.values - step)
+            for step in (_STEP * direction, 2 * _STEP * direction)
+        )
+        return np.asarray((8 * near - far) / (12 * _STEP))
+
+    def slope_in(row: np.intp, size: float) -> Array:
+        return slope(np.where(np.arange(len(given.values)) == row, size, 0))
+
+    sizes = given.uncertainty.standard_errors()
+    varying = np.flatnonzero(sizes > 0)
+    # The function never sees an unknown error, which a sum in pandas would skip as missing.
+    unknown = np.isnan(given.uncertainty.values) & ~np.isnan(given.values)[:, None]
+    given_errors = np.nan_to_num(given.uncertainty.values)
+    errors = np.zeros((len(estimate), given_errors.shape[1]))
+    if given.uncertainty.replicated:
+        for column, change in enumerate(given_errors.T):
+            errors[:, column] = function(given.values + change) - estimate
+    elif len(varying) <= errors.shape[1]:
+        for row in varying:
+            errors += np.outer(slope_in(row, sizes[row]), given_errors[row] / sizes[row])
+    else:
+        for column, direction in enumerate(given_errors.T):
+            errors[:, column] = slope(direction)
+    for row in np.flatnonzero(unknown.any(axis=1)):  # what depends on such a row is unknown too
+        depends = slope_in(row, 1 + abs(given.values[row])) != 0
+        errors[np.ix_(depends, unknown[row])] = np.nan
+    errors[np.isnan(estimate)] = np.nan
+    return Estimates(estimate, given.uncertainty.with_values(errors))
+
+
+def _derived_labels(result: Result, index: pd.Index[Any]) -> dict[str, Any]:
+    """Return the label columns of derived rows, from the `index` of the function's Series.
+
+    A key that the index lacks keeps its value if that is constant, and otherwise reads "derived".
+    Levels of the index that are no keys are written into the first key that it lacks.
+    """
+    frame, schema = result.frame, result.schema
+    labels: dict[str, Any] = {}
+    for key in schema.keys:
+        constant = frame[key].nunique(dropna=False) == 1
+        if key in index.names:
+            labels[key] = index.get_level_values(key).to_numpy()
+        else:
+            labels[key] = np.repeat(frame[key].iloc[0] if constant else _DERIVED, len(index))
+    other_levels = [
+        index.get_level_values(i) for i, name in enumerate(index.names) if name not in schema.keys
+    ]
+    lacking = [k for k in ("reward", "term", *schema.keys) if k in labels and k not in index.names]
+    if other_levels and not lacking:
+        raise DtmsError(
+            "The Series from derive()'s function has more index levels than the table has keys. "
+            "Drop a level from its index."
+        )
+    if other_levels:
+        labels[lacking[0]] = [", ".join(map(text, row)) for row in zip(*other_levels, strict=True)]
+    elif "reward" in lacking:  # the rows are no longer the reward that they came from
+        labels["reward"] = [_DERIVED] * len(index)
+    parts = {"age_range": list(AGE_PARTS), "group": list(schema.by_columns.values())}
+    for key, names in parts.items():
+        if key in labels and names:
+            known = frame.drop_duplicates(key).set_index(key)[names].reindex(labels[key])
+            labels |= {name: known[name].to_numpy() for name in names}
+    return labels
