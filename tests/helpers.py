@@ -13,7 +13,6 @@ import tidydtms
 
 KEYS = ["reward", "initial_state", "outcome_state", "group", "age_range"]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
-quiet = pytest.mark.filterwarnings("ignore::tidydtms.DtmsWarning")
 
 
 def panel(*histories):
@@ -72,11 +71,3 @@ def warns(*patterns, may=()):
     assert not unexpected, f"Unexpected warnings: {list(dict.fromkeys(unexpected))}"
     absent = [pattern for pattern in patterns if not any(re.search(pattern, t) for t in given)]
     assert not absent, f"These warnings were expected, but not given: {absent}"
-
-
-@contextmanager
-def silence():
-    """No warning may be given here, even in a test that is `quiet`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        yield
