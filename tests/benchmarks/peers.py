@@ -75,10 +75,10 @@ def run():
     model = df.dtms.fit(FORMULA)
     check("statsmodels", statsmodels().llf, model.loglik)
     jobs = {
-        "DataFrame to 14 rewards by gender, clustered errors": (main_job, 0.1),
+        "DataFrame to 14 rewards by gender, clustered errors": (main_job, 0.11),
         "500 block-bootstrap refits and lexp by gender": (
             lambda: model.bootstrap(500, rng=1).rewards(by="gender"),
-            1.5,
+            0.8,
         ),
         "time-in-state distributions of all states, with errors": (
             lambda: model.distribution("time_in_state", by="gender"),
@@ -130,7 +130,7 @@ def continuous(df):
     check("scikit-learn", theirs, ours().loglik)
     peer, own = best_times(scikit, ours)
     job = "with a continuous covariate, reshaping and errors included"
-    report(job, own / peer, 0.67, "x scikit-learn", f"({peer:.3f} s)")
+    report(job, own / peer, 0.45, "x scikit-learn", f"({peer:.3f} s)")
 
 
 def _cancer_like(ages):

@@ -1,5 +1,5 @@
 """The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files] [populations]
-[coverage] [surveys] [averages] [checks] [designs]`.
+[counts] [rates] [distributions] [coverage] [surveys] [averages] [checks] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -17,6 +17,9 @@ MODULES = {
     "register": "register",
     "files": "wide_file",
     "populations": "populations",
+    "counts": "counts",
+    "rates": "rates",
+    "distributions": "distributions",
     "averages": "population_coverage",
     "checks": "check_sizes",
     "designs": "design_study",
