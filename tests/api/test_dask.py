@@ -16,7 +16,8 @@ def check(model, expected):
         assert_same(verb(model), verb(expected), rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # Dask leaves its sockets to be collected.
+@warns("'x' changes within subjects")
 def test_two_workers_equal_pandas(df, tmp_path):
     df = df.assign(x=np.random.default_rng(1).normal(size=len(df)), w=1.0 + df["id"] % 3)
     for number in range(4):  # every subject is split across the files

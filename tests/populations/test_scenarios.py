@@ -93,7 +93,7 @@ def test_bad_scenarios_are_named(model):
         (lambda: chain.scale({("none", "none"): 2}), "against staying"),
         (lambda: chain.scale({("none", "mild"): -0.2}), "use 0.8"),
         (lambda: chain.scale({"none": 2}), "a factor for each move"),
-        (lambda: chain.scale({("none", "mild"): 2}, (60.5, 70)), "age of the grid"),
+        (lambda: chain.scale({("none", "mild"): 2}, (60.5, 70)), "ages of the grid.*60.5"),
         (
             lambda: tidydtms.concat({"a": chain, "b": model.chain(base_age=60)}),
             "same states and grid",

@@ -221,7 +221,7 @@ def locate_breakpoints(edges: Array, ages: Array, option: str) -> Array:
     if (place < 0).any():
         raise DtmsError(
             f"`{option}` takes rising ages of the grid, {range_text(edges[0], edges[-1])} "
-            f"({listing(map(age_text, edges), 3)}), but has {listing(ages[place < 0])}."
+            f"({', '.join(map(age_text, edges[:3]))}, ...), but has {listing(ages[place < 0])}."
         )
     return place
 

@@ -99,7 +99,7 @@ def _encode(column: pd.Series[Any]) -> Coded:
             return Coded(codes, pd.RangeIndex(low, high + 1))
     if isinstance(column.array, pd.arrays.ArrowStringArray) and len(column) > _BLOCK:
         # pandas would do the same, but copy the codes several times as int64.
-        chunks = column.array.__arrow_array__().dictionary_encode().chunks  # type: ignore[attr-defined]
+        chunks = column.array.__arrow_array__().dictionary_encode().chunks
         labels = pd.Index(pd.array(chunks[-1].dictionary, dtype=dtype))
         parts = [chunk.indices.fill_null(-1).to_numpy() for chunk in chunks]
         return Coded(np.concatenate(parts, dtype=index_type(len(labels))), labels)

@@ -129,7 +129,7 @@ class CellLikelihood:
             # Blocks of a narrow design are kept so small that BLAS starts no threads for them.
             for part in blocks(len(rows), max(8192 // width, 40 * width)):
                 weighted = (rows.x[:, part] * np.sqrt(rows.weight[part])).T
-                triangles.append(np.linalg.qr(weighted, mode="r"))
+                triangles.append(np.asarray(np.linalg.qr(weighted, mode="r")))
         return np.asarray(np.linalg.qr(np.vstack(triangles), mode="r"))
 
     def products(self, whiten: Array, unseen: float) -> Array:

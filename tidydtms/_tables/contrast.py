@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import numbers
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
