@@ -148,6 +148,14 @@ def test_replicates_equal_a_loop_of_fits(survey, options):
     np.testing.assert_allclose(table["std_error"], np.sqrt(variance), rtol=1e-4)
 
 
+@pytest.mark.parametrize("growth", [0, 0.01])
+def test_replicate_weights_that_are_all_alike_are_refused_without_a_warning(survey, growth):
+    alike = survey.assign(**{f"rep{r}": survey["w"] * (1 + growth * r) for r in range(8)})
+    fay = replicate_weights("rep*", kind="fay", rho=0.3)
+    with warns(), pytest.raises(tidydtms.DtmsError, match="all alike"):
+        alike.dtms.fit("age + sex", weights="w", replicates=fay)
+
+
 def test_bad_replicate_weights(survey):
     first = survey.index == 0
     for message, call in {
@@ -168,9 +176,6 @@ def test_bad_replicate_weights(survey):
         "`rho` is for kind='fay'": lambda: replicate_weights("rep*", kind="brr", rho=0.5),
         "Leave out `strata`": lambda: replicated(survey, strata="stratum"),
         "takes a description": lambda: replicated(survey, replicates="rep*"),
-        "all alike": lambda: replicated(
-            survey.assign(**{f"rep{r}": survey["w"] for r in range(8)})
-        ),
         "would ignore that design": lambda: replicated(survey).bootstrap(),
         "not supported on a Dask": lambda: replicated(on_dask(survey)),
     }.items():

@@ -68,11 +68,6 @@ class ReplicateWeights:
 
     def block(self, count: int, rank: int) -> Block:
         """Return the `Block` of `count` replicates, whose weights have this `rank`."""
-        if rank < 2:
-            raise DtmsError(
-                "The replicate weights are all alike, or multiples of one another, so they show no "
-                "variation. Check the columns in `replicates`."
-            )
         defaults = {
             "brr": 1 / count,
             "fay": 1 / (count * (1 - (self.rho or 0)) ** 2),
@@ -181,10 +176,19 @@ def read_replicates(pairs: Pairs, columns: Sequence[Hashable], weight: Array) ->
     return values.T
 
 
-def rank(weights: Array) -> int:
-    """Return the rank of the weights. Singular values under 1e-5 of the largest are rounding."""
+def checked_rank(weights: Array) -> int:
+    """Return the rank of the weights [pair, replicate], and refuse weights that do not vary.
+
+    Singular values under 1e-5 of the largest count as rounding.
+    """
     squares = np.linalg.eigvalsh(weights.T @ weights)
-    return int(np.count_nonzero(squares > 1e-10 * squares[-1]))
+    rank = int(np.count_nonzero(squares > 1e-10 * squares[-1]))
+    if rank < 2:
+        raise DtmsError(
+            "The replicate weights are all alike, or multiples of one another, so they show no "
+            "variation. Check the columns in `replicates`."
+        )
+    return rank
 
 
 def units(weights: Array, weight: Array) -> Array:

@@ -18,7 +18,7 @@ from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
 from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
 from tidydtms._sample.clusters import Clusters, make_clusters
-from tidydtms._sample.replicates import rank, read_replicates, units
+from tidydtms._sample.replicates import checked_rank, read_replicates, units
 
 _PROBE = 8192
 """About so many values of a numeric column are looked at to decide whether it is continuous."""
@@ -110,7 +110,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         assert weight is not None and used_weight is not None
         weights = read_replicates(sampled, roles.replicates, weight)
         replicates = indicator(cell, len(cells), used.copies).T @ weights
-        replicate_rank = rank(weights)
+        replicate_rank = checked_rank(weights)
         unit = units(weights, used_weight)
         one_stratum = np.zeros(unit.max() + 1, np.int8)
         clusters = Clusters.of_units(unit, one_stratum, cell, used_weight, used.copies)
