@@ -1,7 +1,9 @@
 """The likelihood of pairs of observations that lie several steps apart.
 
-The states between the two observations are unseen, so the likelihood sums over all paths. The
-forward and backward passes of a hidden Markov model do that in time proportional to the steps.
+A pair is two successive observations of one subject, and a step is the interval of age for which
+the model gives transition probabilities. The states between the two observations are unseen, so the
+likelihood sums over all paths. The forward and backward passes of a hidden Markov model do that in
+time proportional to the steps. States are numbered with the living ones before the absorbing ones.
 
 Take a pair of K steps from state o. Let P[k, i, j] be the probability of a move from the living
 state i to state j in step k. Three arrays describe the pair:
@@ -10,17 +12,25 @@ state i to state j in step k. Three arrays describe the pair:
 - ahead[k, i] is the same for someone in the living state i when step k begins;
 - before[k, i] is the chance of being in the living state i when step k begins.
 
-What was seen enters through `after`. For a living j, after[K - 1, j] is 1 if the pair can end in j,
-and otherwise 0. For an absorbing j in which the pair can end, after[k, j] is the part of step k
-that lies in the pair's window for absorption, because deaths are spread evenly within a step. The
-backward pass fills in the rest, from the last step to the first, and gives the likelihood L:
+What was seen enters through `after`. A pair's window for absorption is the stretch of time in which
+a death would agree with what was seen. Deaths are spread evenly within a step, so a death in step k
+falls in the window with a chance w[k], the part of that step that the window covers.
+
+- If the pair ends in the living state j, after[K - 1, j] is 1.
+- If it ends in the absorbing state j, after[k, j] is w[k] in every step.
+- A closing pair ends with the subject known to be alive, but in an unknown state. It has those
+  entries for every j. Its window is the rest of the last step, after the follow-up has ended.
+
+All other entries start at 0. The backward pass fills in the living states, from the last step to
+the first, and gives the likelihood L:
 
     ahead[k] = P[k] after[k],    after[k - 1, living] = ahead[k],    L = ahead[0, o].
 
 The forward pass starts from certainty in o, and has before[k + 1] = before[k] P[k, :, living].
 
 Each row P[k, i] is the softmax of the logits eta[k, i, j] = c[j]' z[k, i], with coefficients c and
-design z. L is linear in that row, and the derivative of the softmax gives
+design z. The first destination is the reference, so c[0] is 0 and has no score. L is linear in that
+row of P, and the derivative of the softmax gives
 
     d log L / d eta[k, i, j] = before[k, i] g[k, i, j],
     g[k, i, j] = P[k, i, j] (after[k, j] - ahead[k, i]) / L.
@@ -28,8 +38,14 @@ design z. L is linear in that row, and the derivative of the softmax gives
 The score for c[j] is therefore s[j] = the sum over k and i of before[k, i] g[k, i, j] z[k, i].
 `Bridge._derivatives` derives the exact observed information in the same way.
 
-The design is not stored for each step. It is z[k, i] = the sum over r of a[r, k] f[i, r], with a
-few functions a of age and their factors f; see `_formula/steps.py`.
+The design is not stored for each step. It is z[k, i] = the sum over r of a[r, k] f[i, r]. Here a[r]
+is one of a few functions of age, such as 1, age and age squared, and its factor f[i, r] is a row of
+the design's width. Pairs with the same covariates, called a profile, share their factors. `Steps`
+holds a and f for the formula's own columns. The matrix `Logits.whiten` turns those columns into the
+orthogonal ones of z, and `Logits.logit_offset` gives a move that cannot happen a probability of 0.
+
+A `Bridge` holds a batch of pairs. The search for the maximum calls `evaluate`, the standard errors
+need `scores`, and the check of the fit needs `flows`. Each begins with `_backward`.
 
 Arrays have the pair as their last axis, so that every operation runs along it. In `einsum`, n is
 the pair, k the step, i the origin, j any destination, d a destination other than the first, r a
@@ -84,12 +100,14 @@ class Bridge:
     steps: Steps
     """The functions a and the factors f, which are not yet whitened."""
     cell: Array
-    """The position of each pair among all cells of the likelihood."""
+    """The position of each pair among the likelihood's cells. A cell is a set of equal pairs, so
+    one pair here stands for them all."""
     weight: Array
+    """The total weight of the equal pairs that each pair stands for."""
     origin: Array
+    """The living state in which each pair starts."""
     destination: Array
-    """The state in which each pair ends. The number of states marks a closing pair, which is known
-    only to be alive at the end of its follow-up, and can end its last step in any state."""
+    """The state in which each pair ends. The code after the last state's marks a closing pair."""
     since: Array
     """Where each pair's window for absorption begins, in steps from the start of the pair."""
     until: Array
@@ -101,7 +119,7 @@ class Bridge:
         return np.moveaxis(by_profile, 0, -1).take(self.steps.profile, axis=-1)
 
     def _window(self) -> Array:
-        """Return the part of each step [step, pair] that lies within the window for absorption."""
+        """Return w [step, pair]: the part of each step that the window for absorption covers."""
         step = np.arange(self.steps.count.max(), dtype=float)[:, None]
         overlap = np.minimum(self.until, step + 1) - np.maximum(self.since, step)
         return np.asarray(np.maximum(overlap, 0, out=overlap))
@@ -143,9 +161,10 @@ class Bridge:
         return before
 
     def _summed_over_steps(self, backward: _Backward, weight: Array | float) -> Array:
-        """Return the sum over steps of weight * before * g * a, as [origin, function, d, pair].
+        """Return the sum over steps of weight * before * g * a.
 
-        Times the factors f, this is the weighted score.
+        The axes are [origin, function, destination but the first, pair]. Multiplied by the factors
+        f and summed over origins and functions, this is the weighted score.
         """
         before = self._forward(backward, weight / backward.likelihood.clip(_IMPOSSIBLE))
         gradient = backward.logit_gradient()
@@ -159,7 +178,7 @@ class Bridge:
         return np.asarray(scores.reshape(-1, len(self.origin)).T)
 
     def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
-        """Return the weighted log-likelihood and its derivatives.
+        """Return the weighted log-likelihood, its gradient and, if wanted, its information.
 
         The log-likelihood is minus infinity if a pair that has weight is impossible.
         """
@@ -183,16 +202,17 @@ class Bridge:
 
         A pair's information is s s' - L'' / L. In L'', the two derivatives fall either on two
         different steps or on the same one. Let G[k, i] = g[k, i] kron z[k, i], and let D[k, i] be
-        the derivative of before[k, i] with respect to c. Then
+        the derivative of before[k, i] with respect to c. Destinations run from the second on. Then
 
             L'' / L = W + C + C',
-            C = the sum over k and i of (D[k, i] - before[k, i] P[k, i] kron z[k, i]) G[k, i]',
+            C = the sum over k and i of B[k, i] G[k, i]',
+            B[k, i] = D[k, i] - before[k, i] P[k, i] kron z[k, i],
             W = block diagonal, with block j the sum of before[k, i] g[k, i, j] z[k, i] z[k, i]'.
 
-        D pairs step k with all earlier steps. W and the other part of C are the second derivative
+        D pairs step k with all earlier steps. W and the other part of B give the second derivative
         of the softmax of step k itself. Differentiating the forward pass gives D: it is 0 at first,
-        and D[k + 1, j] is the sum over i of P[k, i, j] times the bracket in C, plus the sum over i
-        of before[k, i] P[k, i, j] z[k, i] in the entries for c[j].
+        and D[k + 1, j] is the sum over i of P[k, i, j] B[k, i], plus the sum over i of
+        before[k, i] P[k, i, j] z[k, i] in the entries for c[j].
         """
         _, living, states, pairs = backward.probabilities.shape
         width = len(logits.whiten)
@@ -203,6 +223,8 @@ class Bridge:
         root = np.sqrt(self.weight)
         before = self._forward(backward, root)
         g = backward.logit_gradient() * (root / backward.likelihood.clip(_IMPOSSIBLE))
+        # The loop reuses these arrays, each of which holds one step. `g_z` is G, and `d_before` is
+        # D at the top of the loop.
         d_before = np.zeros((living, states - 1, width, pairs))
         g_z, spare = np.empty_like(d_before), np.empty_like(d_before)
         z, before_z = np.empty((2, living, width, pairs))
@@ -211,17 +233,18 @@ class Bridge:
             np.einsum("rn,irqn->iqn", backward.functions[:, step], factors, out=z)
             np.multiply(before[step, :, None], z, out=before_z)
             np.multiply(g[step, :, :, None], z[:, None], out=g_z)
-            d_before -= np.multiply(p[:, 1:, None], before_z[:, None], out=spare)  # the bracket
+            d_before -= np.multiply(p[:, 1:, None], before_z[:, None], out=spare)  # now B
             by_origin = g_z.reshape(living, size, pairs)
             cross += inner(d_before.reshape(living, size, pairs), by_origin)
             within += inner(by_origin, before_z)
-            if step + 1 < len(before):
+            if step + 1 < len(before):  # from B to the next step's D
                 np.einsum("ijn,idqn->jdqn", p[:, :living], d_before, out=spare)
                 d_before, spare = spare, d_before
                 for state in range(1, living):
                     d_before[state, state - 1] += np.einsum("in,iqn->qn", p[:, state], before_z)
         sums = np.einsum("kidn,rkn->irdn", g * before[:, :, None], backward.functions)
         weighted_scores = np.einsum("irdn,irqn->dqn", sums, factors).reshape(1, size, pairs)
+        # For the weighted sum of s s', each score must carry only the root of its weight.
         root_scores = weighted_scores / np.where(root > 0, root, 1)
         information = inner(root_scores, root_scores) - block_diagonal(within) - cross - cross.T
         return weighted_scores[0].sum(axis=1), information
@@ -247,7 +270,10 @@ class Bridge:
         return np.moveaxis(np.stack([implied, expected]), -1, 2)
 
     def design_at(self, functions: Array, step: Array) -> Array:
-        """Return the design [column, pair] at one step of each pair, for someone in its origin."""
+        """Return the design [column, pair] at one `step` of each pair, for someone in its origin.
+
+        `functions` is the result of `Steps.functions`. The design is not whitened.
+        """
         at_step = functions[:, step, np.arange(len(step))]
         factors = self.steps.factors[self.steps.profile, self.origin]
         return np.asarray(np.einsum("rn,nrq->qn", at_step, factors))

@@ -4,8 +4,9 @@ With gradient g and observed information H, Newton's step is H^-1 g. The decreme
 squared distance to the maximum, in standard errors (Boyd and Vandenberghe, Convex Optimization,
 algorithm 9.5). Near a finite maximum, each step roughly squares it.
 
-Two things go wrong with the plain method. A bridged likelihood is not concave, so H can have
-negative eigenvalues. And under separation the maximum lies at infinity, where H is singular. So
+Two things go wrong with the plain method. A likelihood that sums over the unseen paths between two
+observations is not concave, so H can have negative eigenvalues. And under separation, as when
+nobody in some category makes some move, the maximum lies at infinity, where H is singular. So
 `maximise` keeps each step within a radius. Where H is not safely positive, or Newton's step is too
 long, the step is
 
@@ -14,7 +15,7 @@ long, the step is
 where |H| has the absolute eigenvalues of H, and m >= 0 is the least damping that keeps the step
 within the radius. The radius follows the gain in log-likelihood, as a share of the gain that the
 quadratic model promised: under a quarter it shrinks to a quarter of the step, and over three
-quarters it grows to twice the step. A step that loses is not taken.
+quarters it grows to at least twice the step. A step that lowers the log-likelihood is not taken.
 
 The search has converged when one of these holds:
 
@@ -25,6 +26,9 @@ The search has converged when one of these holds:
 3. The last `_PATIENCE` steps gained under `_NEGLIGIBLE_GAIN` together, but over a twentieth of
    what as many steps before them gained. The search is then crawling along a ridge whose curvature
    is lost in rounding.
+
+`_conclude` then splits the parameter space into the directions that the data determines and those
+that it does not. The inverse of H in the former is called the bread, as in the sandwich estimator.
 
 Two shortcuts serve well-behaved problems, and say when they have failed, so that `maximise` can
 take over. `approach` does without H, where H costs many gradients. `maximise_together` takes plain
@@ -49,10 +53,14 @@ _ITERATIONS = 400
 _TOLERANCE = 1e-14
 """The decrement at which a search stops by default: 1e-7 standard errors from the maximum."""
 _NEGLIGIBLE_COUNT = 1e-9
+"""An expected number of moves that counts as none, in the second stopping rule."""
 _NEGLIGIBLE_GAIN = 1e-3
+"""A gain in log-likelihood that counts as none, in the third stopping rule."""
 _PATIENCE = 10
+"""The number of steps over which the third stopping rule measures the gain."""
 _ROUNDING = 1e-13
-"""The rounding error that is allowed for in a sum over transitions, relative to their number."""
+"""The rounding error that is allowed for in a sum over transitions, relative to their number.
+Times that number, it is called `noise` below."""
 _FIRST_RADIUS = 6.0
 """The longest first step, in logits."""
 _SECANT_STEPS = 20
@@ -95,13 +103,16 @@ def maximise(
 ) -> Solution:
     """Maximise the log-likelihood of `size` transitions, starting from `theta`.
 
-    The solution is one Newton step beyond the last point that was evaluated, and has that point's
-    log-likelihood and information. Starting values and replicates need no `bread`. Without it, the
-    search ends a step sooner, as soon as the next step is sure to reach the tolerance.
+    The solution has the log-likelihood and information of the last point that was accepted. Its
+    `theta` lies one Newton step further, if that step is safe. A start at which the log-likelihood
+    is not finite fails at once.
+
+    `bread=False` is for callers that need only `theta`. The search may then end a step sooner, once
+    the next step is sure to reach the tolerance, and leaves `bread` and `unidentified` empty.
     """
     noise = _ROUNDING * size
     point = function(theta, True)
-    earlier = None
+    earlier = None  # the accepted point before `point`
     logliks = [point.loglik]
     radius = _FIRST_RADIUS
     last_decrement = np.inf
@@ -122,6 +133,7 @@ def maximise(
         trial = function(theta + step, True)
         length = float(np.sqrt(step @ step))
         promised = float(step @ point.gradient - step @ point.information @ step / 2)
+        # The gain includes an allowance for rounding, so that a tiny step is not taken for a loss.
         gained = trial.loglik - point.loglik + _ROUNDING * (abs(point.loglik) + size)
         if not gained >= promised / 4:  # written so that NaN shrinks the radius too
             radius = length / 4
@@ -145,6 +157,7 @@ def _newton_step(
     """
     if not len(gradient):
         return gradient, False
+    # This factors and solves in one call. It reports a failure unless H is positive definite.
     factor, step, failed = scipy.linalg.lapack.dposv(information, gradient)
     firm = not failed and factor.diagonal().min() ** 2 > 1e5 * noise
     return step, bool(firm and step @ step <= radius**2)
@@ -156,7 +169,8 @@ def _damped_step(point: LikelihoodValue, radius: float, noise: float) -> tuple[A
     slope = point.gradient @ direction
     curvature = np.abs(signed).clip(noise / 1000)
     if signed.min(initial=0) < -(1e-6 + 100 * noise):
-        # The surface is convex beyond rounding. At a saddle it has no slope, so it is given one.
+        # The surface curves upwards along the first direction. At a saddle it has no slope there,
+        # so it is given a small one, which leads the search away.
         slope[0] = np.copysign(max(abs(slope[0]), 1e-2 * np.sqrt(curvature[0])), slope[0])
 
     def overshoot(log_damping: float) -> float:
@@ -171,12 +185,15 @@ def _damped_step(point: LikelihoodValue, radius: float, noise: float) -> tuple[A
 
 
 def _lands_within(tolerance: float, decrement: float, last_decrement: float) -> bool:
-    """Whether convergence is plainly quadratic, so that one more step reaches the tolerance."""
+    """Return whether one more step will reach the tolerance.
+
+    A hundredfold fall shows quadratic convergence, in which a step squares the decrement.
+    """
     return bool(decrement < min(tolerance**0.5, last_decrement / 100))
 
 
 def _is_crawling(logliks: list[float]) -> bool:
-    """Whether the log-likelihoods of the steps so far meet the third stopping rule."""
+    """Return whether the log-likelihoods of the steps so far meet the third stopping rule."""
     if len(logliks) <= 2 * _PATIENCE:
         return False
     before, lately = np.diff(logliks[-1 - 2 * _PATIENCE :: _PATIENCE])
@@ -211,12 +228,13 @@ def approach(
 ) -> tuple[Array, bool]:
     """Take quasi-Newton steps from `theta`, given a good guess at the `inverse` information.
 
-    Each step s changes the gradient by -y, and the BFGS update then makes `inverse @ y` equal s.
-    The search gives up at the first step that loses, or that finds no curvature. `start` is the
-    function's value at `theta`, if that is known.
+    After each step, the BFGS update makes `inverse @ change` equal the step, where `change` is the
+    fall in the gradient. The search gives up at the first step that lowers the log-likelihood, or
+    along which the surface is not concave. `start` is the function's value at `theta`, if known.
 
-    Returns the best point, and whether its decrement is below `tolerance`. That point is not
-    evaluated: its decrement is foretold by the last rate of convergence, with a tenfold margin.
+    Returns the best point, and whether its decrement is below `tolerance`. After a success, that
+    point has not been evaluated. Its decrement is foretold as decrement**2 / last_decrement, which
+    continues the last rate of convergence, and must be under a tenth of the tolerance.
     """
     point = function(theta, False) if start is None else start
     last_decrement = 0.0
