@@ -63,7 +63,7 @@ class Partitions:
     """The `Shards` of a Dask frame."""
 
     pieces: list[Any]
-    """Delayed objects. Steps that are not kept are redone, which takes less than storing them."""
+    """Dask's delayed objects. A `map` is computed again at each use, unless it is kept."""
 
     def map(self, function: Callable[..., Any], *args: Any) -> Partitions:
         call = _dask.delayed(_Call(function, args), name=f"dtms-{uuid.uuid4().hex}", pure=False)

@@ -120,7 +120,7 @@ class Fitted:
     clustered: bool
     """Whether the errors come from the sandwich."""
     start_keys: list[str]
-    """The columns that tell start cells apart."""
+    """The columns that tell start cells apart. Start cells give the observed initial shares."""
     lattice: Lattice
     """The fit's default grid."""
     initial_ages: list[float]
@@ -134,7 +134,10 @@ class Fitted:
     def cluster_scores(
         self, sample: Sample, likelihoods: Sequence[GroupLikelihood], start: Array, starts: Starts
     ) -> ClusterScores:
-        """Put one piece's clusters together with the likelihoods of its cells."""
+        """Put one piece's clusters together with the likelihoods of its cells.
+
+        `start` holds, for each cell of the sample, its position among the `starts`.
+        """
         # An observed share has scores only from the transitions of its own age and origin.
         per_cell = max(
             fit.allowed.shape[1] if isinstance(fit, EmpiricalFit) else len(fit.theta)

@@ -1,4 +1,4 @@
-"""The options of a fit, and what it will read."""
+"""The options of a fit (`FitOptions`), and the columns that it will read (`FitPlan`)."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ DEFAULT_FORMULA = "age + I(age**2)"
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of `fit`, as the user gave them. Its docstring describes them."""
+    """The arguments of `fit`, as the user gave them. The docstring of `fit` describes them."""
 
     formula: str = DEFAULT_FORMULA
     method: str = "logit"

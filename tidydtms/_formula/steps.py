@@ -6,10 +6,10 @@ Along a pair, only the age and the unseen origin change. So the design is a shor
 
 where a profile is a combination of covariates. The functions `a` are:
 
-- the powers of age, if the formula is a polynomial in age. They are computed when needed.
-- or else a basis for the powers, splines and other functions of age, stored for each step.
-- the columns of mixed terms such as I(age > retirement), in which age cannot be parted from another
-  variable. They are stored for each step and origin, and their factors are 0 or 1.
+- If the formula is a polynomial in age, the powers of age. They are computed when needed.
+- Otherwise, a basis for the powers, splines and other functions of age. It is stored for each step.
+- In either case, also the columns of mixed terms such as I(age > retirement), in which age cannot
+  be parted from another variable. They are stored for each step and origin, with factors of 0 or 1.
 
 The factors are found by interpolation. The design is evaluated at as many ages as there are
 functions, called the nodes, and the equation above is solved for the factors.

@@ -77,7 +77,7 @@ class EmpiricalFit:
     intervals: Intervals
     allowed: Array
     kinds: Cells
-    """Their weight is multiplied by the exposure, and their count by its square."""
+    """One cell for each kind. Weights are multiplied by the exposure, and counts by its square."""
     only_free: bool
     """Whether the first parameter of each row has no score. It is 1 less the others, so the errors
     are the same. But where most rows hold nothing but stays, as with steps of a day, the covariance
@@ -152,7 +152,9 @@ class EmpiricalFit:
     def influence(self) -> Matrix:
         """The derivatives of the shares in each kind's weight, as a sparse array [kind, score].
 
-        A weight acts on the chances of absorption and survival, and on how survivors are divided.
+        A weight acts on the chances of absorption and survival (`of_survival`), and on how the
+        survivors are divided among the living states (`of_state`). Until the last line, all arrays
+        are [parameter, kind].
         """
         diagonal, together = scipy.sparse.diags_array, self._together
         exposure, surviving, alive = (f[:, 0] for f in self._factors(self.kinds.weight[:, None]))
@@ -174,7 +176,11 @@ class EmpiricalFit:
 
     @cached_property
     def bread(self) -> Matrix:
-        """A sparse array [parameter, score]. A share without a score moves against its row's."""
+        """A sparse array [parameter, score].
+
+        A share with a score has a 1 there. A share without one has -1 for the other shares of its
+        row, since the row adds up to 1.
+        """
         same = indicator(np.flatnonzero(self._scored), len(self.theta)).T
         implied = scipy.sparse.diags_array(~self._scored * 1.0) @ self._together[:, self._seen]
         return (same - implied @ same).tocsr()
@@ -272,7 +278,10 @@ class EmpiricalLikelihood:
         return scipy.sparse.diags_array(self.exposure[index]) @ self.fit.influence[self.kind[index]]
 
     def refit(self, weights: Array) -> Refits:
-        """A row that a replicate lacks keeps its estimate. The refit fails if it lacks all rows."""
+        """Compute the shares again with other weights [cell, replicate].
+
+        A row that a replicate lacks keeps its estimate. A replicate that lacks all rows fails.
+        """
         fit = self.fit
         totals = indicator(self.kind, len(fit.kinds), self.exposure).T @ weights
         errors = np.nan_to_num(fit.shares(totals) - fit.theta[:, None])
@@ -284,7 +293,7 @@ class EmpiricalLikelihood:
         return {}
 
     def flows(self, edges: Array, subgroup: Array | None) -> Array:
-        """The model is saturated, so it expects what was observed."""
+        """Return the observed moves twice, since a saturated model expects what was observed."""
         fit = self.fit
         seen = fit.kinds.take(fit._seen)
         band = np.searchsorted(edges, fit.intervals.grid.at(seen["age"]), side="right")
@@ -304,7 +313,7 @@ def _kinds(cells: Cells, intervals: Intervals, states: int) -> Cells:
 def fit_empirical(
     cells: Shards[Cells], states: States, intervals: Intervals, allowed: Array, groups: int
 ) -> EmpiricalFit:
-    """Return the observed shares of one `by` group, out of so many `groups`."""
+    """Return the observed shares of one `by` group. `groups` is the number of such groups."""
     count = len(states.labels)
     kinds = join(cells.collect(_kinds, intervals, count))
     # Where closing pairs are the only survivors, staying needs a parameter all the same.

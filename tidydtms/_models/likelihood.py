@@ -1,4 +1,9 @@
-"""The likelihood of a set of cells, as the sum of those of one step and those that are bridged."""
+"""The log-likelihood of a set of cells.
+
+Cells of one whole step go to a `OneStep`, and all others to batches of `Bridge`. `CellLikelihood`
+adds up their results. It also approximates all cells by rows of one step, called stand-ins, which
+serve for starting values, for whitening the design and for the penalty.
+"""
 
 from __future__ import annotations
 
@@ -116,7 +121,7 @@ class CellLikelihood:
                 yield OneStep(x, origin, some_move[origin], unseen * self.cells.weight)
 
     def rough(self, stride: int) -> OneStep:
-        """Return every `stride`-th stand-in. Their likelihood is cheap and concave."""
+        """Return every `stride`-th stand-in, weighted to stand for all of them."""
         parts = [rows.take(np.arange(0, len(rows), stride)) for rows in self.stand_ins()]
         some = OneStep.join(parts)
         return replace(some, weight=some.weight * stride)
@@ -155,7 +160,10 @@ class CellLikelihood:
         ]
 
     def flows(self, logits: Logits, edges: Array, subgroup: Array) -> Array:
-        """Return `GroupLikelihood.flows`. Each step counts in the band of the age at its start."""
+        """Return weighted moves [observed or expected, subgroup, age band, origin, destination].
+
+        `edges` separates the bands, and each step counts in the band of the age at its start.
+        """
         flows = np.zeros((2, int(subgroup.max()) + 1, len(edges) + 1, *self.allowed.shape))
         groups, ages = subgroup[self.plain], self.cells["age"][self.plain]
         for part in blocks(len(self.single), _BLOCK_ROWS):
@@ -176,8 +184,9 @@ def _batches(steps: Array, moves: int, width: int) -> Iterator[Array]:
     """Yield the positions of the pairs in each batch, the longest pairs first.
 
     A batch takes pairs down to 80% of the length of its longest, so that little of it is padding.
-    `moves` is the number of origins times destinations, and `width` that of the design's columns.
+    `moves` is the number of origins times destinations, and `width` the number of design columns.
     """
+    # The lengths are negated, because numpy sorts and searches only in rising order.
     negated = -steps.astype(np.int64)
     order = np.argsort(negated, kind="stable")
     negated = negated[order]

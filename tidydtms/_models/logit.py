@@ -64,6 +64,7 @@ def fit_logit(
         stacked = np.vstack(rows.collect(CellLikelihood.triangle, every_step, unseen))
         return Whitening.of(np.asarray(np.linalg.qr(stacked, mode="r")) / np.sqrt(weight))
 
+    # A quick whitening on the subsample is enough, unless it finds columns that are collinear.
     unseen = 0.0
     whitening = whiten(some, every_step=False, unseen=0)
     if not whitening.kept.all():  # the rows that were left out may tell the columns apart
@@ -83,6 +84,7 @@ def fit_logit(
     with progress("fit", "pass") as bar:
         found = find_maximum(Objective(problem, pieces, priors, bar.update), some, stride)
     if not found.converged:
+        # At equal probabilities, a pair is impossible only if no allowed path explains it.
         even = problem.logits(np.zeros_like(found.theta))
         by_piece = pieces.collect(CellLikelihood.impossible, even)
         impossible = [pair for pairs in by_piece for pair in pairs]
@@ -90,6 +92,7 @@ def fit_logit(
     if found.unidentified.size:
         warn_of_separation(design, parametrisation, found.unidentified, cells, where)
 
+    # The reported log-likelihood leaves out the penalty, whose scores join the sandwich's meat.
     loglik = found.loglik
     prior_meat = np.zeros_like(found.bread)
     for prior in priors:
@@ -232,8 +235,9 @@ class LogitLikelihood:
     def refit(self, weights: Array) -> Refits:
         """Estimate again from the estimate, with each column of `weights` [cell, replicate].
 
-        A small, plain model costs more in calls than in arithmetic, so its replicates are refitted
-        together. Those that do not plainly converge, and those of other models, go one by one.
+        A small model without bridged pairs, penalty or separation spends more time in calls than in
+        arithmetic, so its replicates are refitted together. Replicates that fail there, and those
+        of other models, are refitted one by one.
         """
         fit = self.fit
         weights = np.ascontiguousarray(weights.T)

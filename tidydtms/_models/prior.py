@@ -101,10 +101,12 @@ class _Piece(NamedTuple):
 
     def prior(self, logits: Logits, roots: Array, strength: float, shares: Array) -> Prior:
         """Return the prior. Each R in `roots` has R R' = (Z'VZ)^-1, for Z'VZ over all pieces."""
-        z, leverages = self._variances(logits)
+        z, leverages = self._variances(logits)  # v, which the loop turns into v z' (Z'VZ)^-1 z
         for part in blocks(z.shape[1], 1 << 16):
             leverages[:, part] *= np.square(roots.swapaxes(1, 2) @ z[:, part]).sum(axis=1)
         weight = strength / 2 * leverages.sum(axis=0)
+        # `rows` puts each row's pseudo-counts at its own destination. The linear term moves them
+        # from there to all destinations, by the `shares`.
         observed = self.rows.destination == np.arange(len(leverages))[:, None]
         surplus = weight * (shares.T[:, self.rows.origin] - observed)
         linear = (surplus[1:] @ z.T).ravel()
@@ -114,7 +116,10 @@ class _Piece(NamedTuple):
 def make_priors(
     likelihoods: Shards[CellLikelihood], problem: Problem, penalty: float, crossed: bool
 ) -> Shards[Prior]:
-    """Return the prior of each piece. With `crossed`, cells have pseudo-counts in every state."""
+    """Return the prior of each piece.
+
+    With `crossed`, each cell also has pseudo-counts in the living states in which it was not seen.
+    """
     pieces = likelihoods.map(_Piece.of, crossed).keep()
     # Half a transition is added to each allowed move, so that none has a share of 0.
     moves = np.sum(pieces.collect(_Piece.moves), axis=0) / problem.unit + 0.5

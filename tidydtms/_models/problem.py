@@ -1,9 +1,12 @@
 """The function that a logit fit maximises, and the way from starting values to its maximum.
 
-A pass over all cells is what costs, so `find_maximum` goes as far as it can on cheaper likelihoods:
+`Problem` turns the solver's parameters into logits, and `Objective` adds up the likelihood and any
+penalties at those logits. Most of the time goes into passes over all cells, so `find_maximum` goes
+as far as it can on cheaper likelihoods:
 
-1. It fits one-step stand-ins for ever larger subsamples of the cells. Their likelihood is concave,
-   so that a start from 0 is safe. A small fit without bridged pairs skips this.
+1. It fits ever larger subsamples of stand-ins, which are rows of one step that approximate the
+   cells (see `CellLikelihood.stand_ins`). Their likelihood is concave, so that a start from 0 is
+   safe. A small fit without bridged pairs skips this.
 2. Where bridged pairs are many, it fits the true likelihood of a subsample.
 3. If a subsample has given a good guess at the information, it takes quasi-Newton steps on all
    cells, which need only the gradient.
@@ -32,7 +35,8 @@ _RIDGE = 0.01
 _LEAST_ROWS = 4000
 """A subsample of stand-ins must have more rows than this."""
 _LEAST_PAIRS = 8000
-"""Bridged pairs are subsampled from this many on, and then to about this many if they suffice."""
+"""Bridged pairs are subsampled if there are at least this many. The subsample holds a fifth of
+them, or a smaller share if that still leaves this many."""
 _NEAR = 1e-8
 """A decrement at which the information is that of the maximum to six digits."""
 _TWO_STEPS_AWAY = 1e-4
@@ -86,7 +90,7 @@ class Objective:
     likelihood: Shards[Summand]
     penalties: Sequence[Shards[Summand]] = ()
     on_pass: Callable[[], object] = lambda: None
-    """Is called at each evaluation, to show progress."""
+    """A function that is called at each evaluation, to show progress."""
     passes: int = 0
     """The number of evaluations so far."""
 
@@ -107,11 +111,13 @@ class Objective:
 def subsample(pieces: Shards[CellLikelihood]) -> tuple[Shards[CellLikelihood], int]:
     """Return every `stride`-th cell, and the stride, which is 1 unless bridged pairs are many."""
     bridged = sum(count for _, count in pieces.collect(_count_cells))
+    if bridged < _LEAST_PAIRS:
+        return pieces, 1
     # A prime stride is unlikely to keep time with a pattern in the cells. A stride of 5 saves time
     # even where it leaves few pairs.
     primes = [p for p in (11, 23, 47, 97, 199, 401) if bridged / p >= _LEAST_PAIRS]
-    stride = max([5 if bridged >= _LEAST_PAIRS else 1, *primes])
-    return pieces.map(CellLikelihood.thinned, stride).keep() if stride > 1 else pieces, stride
+    stride = max(primes, default=5)
+    return pieces.map(CellLikelihood.thinned, stride).keep(), stride
 
 
 def _count_cells(likelihood: CellLikelihood) -> tuple[int, int]:
@@ -130,6 +136,7 @@ def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int
     def ridged(likelihood: Shards[Summand], k: int) -> Objective:
         return Objective(problem, likelihood, [Local(_Ridge(_RIDGE * k * problem.unit))])
 
+    # Stage 1.
     cells, bridged = np.sum(some.collect(_count_cells), axis=0)
     theta = np.zeros(problem.parametrisation.size)
     strides = [11**power for power in (4, 3, 2, 1) if cells / 11**power > _LEAST_ROWS]
@@ -139,6 +146,7 @@ def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int
         rough = ridged(some.map(CellLikelihood.rough, every).keep(), every * stride)
         theta = maximise(rough, theta, size, (every * stride) ** 2, bread=False).theta
 
+    # Stages 2 and 3.
     if stride > 1:
         found = maximise(ridged(some, stride), theta, size, 10 * stride)
         if found.converged:
@@ -152,7 +160,8 @@ def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int
         if not _is_vague(inverse * strides[-1]):
             theta, _ = approach(objective, theta, inverse, _TWO_STEPS_AWAY)
 
-    # Random starts would let a penalised result depend on the coding of terms.
+    # Stage 4. A penalised fit has no random starts, which would make it depend on how terms are
+    # coded.
     if not bridged or objective.penalties:
         return maximise(objective, theta, size)
     steps = sum(some.collect(lambda piece: piece.cells[STEPS].sum())) * stride

@@ -21,7 +21,7 @@ _ONE_STRATUM = pd.Index(["all"])
 
 @dataclass(frozen=True)
 class Clusters:
-    """The transitions in order of cluster. An array that would be all ones is None."""
+    """The transitions in order of cluster. None stands for an array that would be all ones."""
 
     cell: Array
     """The cell of each transition."""
@@ -55,7 +55,7 @@ class Clusters:
 
     @property
     def count(self) -> Array | None:
-        """How many transitions each one stands for, within its cluster or in identical ones."""
+        """How often each transition occurs, within its cluster or in identical clusters."""
         return self.copies if self.size is None else self.of_transitions(self.size)
 
     def weights(self, cells: int) -> Matrix:

@@ -20,7 +20,7 @@ from tidydtms._sample.sample import Sample
 _CASTS: dict[str, Any] = {"boolean": bool, "integer": int}
 """How a number in the cells becomes the user's value again, for each kind of covariate."""
 _MOST_CELLS = 100_000
-"""In more cells than this, we do not look whether a covariate is a function of age."""
+"""With more cells than this, we do not check whether a covariate is a function of age."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,11 @@ class Covariate:
 
     @property
     def narrows(self) -> bool:
-        """Whether setting it restricts the transitions behind observed initial shares."""
+        """Whether the covariate divides the sample: it is categorical, or has just two values.
+
+        A chain that sets such a covariate takes its initial shares from the transitions that have
+        that value.
+        """
         return self.categorical or len(self.levels) == 2
 
     def store(self, value: Any) -> float:
@@ -83,6 +87,7 @@ class _Summary(NamedTuple):
 
 
 def _summarise(sample: Sample, name: str, in_full: bool) -> _Summary:
+    """Summarise a covariate in one piece. A continuous one keeps its levels only if `in_full`."""
     cells, kind = sample.cells, sample.kinds[name]
     margin, follows_age = None, False
     if in_full or kind != "continuous":

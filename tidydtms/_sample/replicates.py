@@ -192,7 +192,7 @@ def checked_rank(weights: Array) -> int:
 
 
 def units(weights: Array, weight: Array) -> Array:
-    """Number the pairs so that those treated alike in all replicates, as in a cluster, are equal.
+    """Return a cluster number for each pair, shared by the pairs that all replicates treat alike.
 
     Such pairs have equal factors on their main `weight`. A random combination of the factors stands
     in for all of them, and values within a millionth of the largest count as equal.

@@ -1,4 +1,9 @@
-"""Pairs collapsed to cells, with just enough kept of each cluster for standard errors."""
+"""Pairs collapsed to cells, with just enough kept of each cluster for standard errors.
+
+`collapse` turns one piece of the data into a `Sample`. It reads the covariates and weights, drops
+the pairs that lack them, and counts equal pairs together. It also records how covariates change
+within subjects, which the last three functions count and interpret.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +26,14 @@ from tidydtms._sample.clusters import Clusters, make_clusters
 from tidydtms._sample.replicates import checked_rank, read_replicates, units
 
 _PROBE = 8192
-"""About so many values of a numeric column are looked at to decide whether it is continuous."""
+"""About this many values of a numeric column are looked at to decide whether it is continuous."""
 _MOST_PERIODS = 100
-"""So few distinct dates are periods or waves, and count as categories."""
+"""Up to this many distinct dates are taken for periods or waves, and count as categories."""
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal"}
 """What pandas calls the values of a numeric column."""
 _CALM, _MOVED, _EARLY = range(3)
-"""A subject's last two transitions were both stays; held a move; or there was only one."""
+"""What came before a transition: two stays (calm), a move in either of the last two transitions
+(moved), or only one transition (early)."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         start_ages=np.unique(cells["age"]) if 50 * len(cells) < len(used) else used.start_ages,
         oldest=_oldest(used),
         ledger=closed_ledger(used),
-        missing=+missing,
+        missing=+missing,  # the plus drops counts of 0
         changes={n: count_changes(used, held, n not in labels) for n, held in values.items()},
         replicates=replicates,
         replicate_rank=replicate_rank,
@@ -250,7 +256,8 @@ def count_changes(pairs: Pairs, held: Coded | Array, ordered: bool) -> Array:
     if not changed.any():
         return counts
     if ordered and isinstance(held, Coded):
-        values = held.values.argsort().argsort().astype(np.int32)[values]
+        values = held.values.argsort().argsort().astype(np.int32)[values]  # ranks for codes
+    # The direction is 0 for a fall, 1 for no change and 2 for a rise.
     direction = np.int8(1) + changed - np.int8(2) * (changed & (values[1:] < values[:-1]) & ordered)
     moved = pairs.origin[1:] != pairs.origin[:-1]
     history = (moved | np.append(False, moved[:-1])).astype(np.int8)

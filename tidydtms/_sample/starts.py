@@ -57,7 +57,8 @@ class Starts:
         """Return the start cells with these values of covariates, from age `low` to below `high`.
 
         Without `high`, the window has as many whole intervals as it takes to hold `ENOUGH`
-        transitions. With `more=(n, k)` it widens further to hold n, but to at most k intervals.
+        transitions. With `more=(n, k)` it widens further until it holds n transitions, but that
+        widening stops at k intervals.
         """
         ages, slack = self.cells["age"], self.lattice.slack
         for age in [low] if high is None else [low, high]:
