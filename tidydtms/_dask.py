@@ -132,7 +132,7 @@ class DaskRoute(Route):
         edges = _class_limits(samples, fitted)
         keys = fitted.start_keys
         pieces = samples.collect(lambda sample: _classed(sample.cells, edges, fitted).margin(keys))
-        starts = Starts(join(pieces).margin(keys), fitted.living, fitted.lattice, edges)
+        starts = Starts(join(pieces).margin(keys), fitted.living, fitted.ages.grid, edges)
         sandwich = None
         if fitted.clustered:
             by_piece = samples.collect(_reduce, fitted, starts)
@@ -193,20 +193,18 @@ def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
 
     The limits are the fit's default grid and its `initial_ages`, so those windows stay exact.
     """
-    extents = samples.collect(lambda s: (len(s.start_ages), s.start_ages[:1], s.oldest))
-    counts, youngest, oldest = zip(*extents, strict=True)
-    if max(counts) <= LIMITS["intervals"]:
+    if max(samples.collect(lambda sample: len(sample.start_ages))) <= LIMITS["intervals"]:
         return None
-    ends = np.array([np.concatenate(youngest).min(), np.nanmax(oldest)])
-    first, last = fitted.lattice.interval(ends)
-    return np.union1d(fitted.lattice.at(np.arange(first, last + 3)), fitted.initial_ages)
+    ages = fitted.ages
+    first, last = ages.grid.interval(np.array([ages.youngest, ages.oldest]))
+    return np.union1d(ages.grid.at(np.arange(first, last + 3)), fitted.initial_ages)
 
 
 def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
     """Return the cells with the lower limit of their class in place of their age."""
     if edges is None:
         return cells
-    age = edges[np.searchsorted(edges, cells["age"] + fitted.lattice.slack, side="right") - 1]
+    age = edges[np.searchsorted(edges, cells["age"] + fitted.ages.grid.slack, side="right") - 1]
     return replace(cells, columns={**cells.columns, "age": age})
 
 

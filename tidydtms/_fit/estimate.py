@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.ages import TOLERANCE, Lattice
+from tidydtms._core.ages import TOLERANCE
 from tidydtms._core.arrays import Array, keep_freed_memory
 from tidydtms._core.columns import get, is_confirmed, warn_of_codes
 from tidydtms._core.errors import DataWarning, agreeing, check_limit, counted, finite_number, warn
@@ -73,7 +73,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         sizes=np.array(list(strata.values()), dtype=float),
         clustered=clustered,
         start_keys=["origin", "age", *narrowing],
-        lattice=ages.grid,
+        ages=ages,
         initial_ages=as_list(options.grid.get("initial_ages")),
     )
     retained = route.retain(samples, likelihoods, fitted)
@@ -121,8 +121,7 @@ class Fitted:
     """Whether the errors come from the sandwich."""
     start_keys: list[str]
     """The columns that tell start cells apart. Start cells give the observed initial shares."""
-    lattice: Lattice
-    """The fit's default grid."""
+    ages: Ages
     initial_ages: list[float]
     """The fit's default window for initial shares, or an empty list."""
 
@@ -183,7 +182,7 @@ class Route:
         sample = only(samples)
         kept = [only(likelihood) for likelihood in likelihoods]
         cells, start = sample.cells.regroup(fitted.start_keys)
-        starts = Starts(cells, fitted.living, fitted.lattice)
+        starts = Starts(cells, fitted.living, fitted.ages.grid)
         scores = fitted.cluster_scores(sample, kept, start, starts)
         sandwich = scores if fitted.clustered else None
         return Retained(starts, sandwich, kept, scores, People(sample.cells, start))

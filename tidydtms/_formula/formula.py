@@ -100,7 +100,7 @@ def read_formula(text: object, frame: pd.DataFrame, columns: Columns, scope: Sco
     formula = _Reader(text, frame, columns, scope).formula if "origin" in text else None
     if formula is None or not any(formula.variables(term) == ["origin"] for term in formula.terms):
         formula = _Reader(f"origin + {text}", frame, columns, scope).formula
-    used = {name for names in formula.uses.values() for name in names}
+    used = formula.variables(list(formula.uses))
     for word, role in (("age", [columns.age]), ("origin", [columns.origin, columns.state])):
         if word in used and word in column_names(frame) and word not in role:
             meaning = f"the start age, from {columns.age!r}" if word == "age" else "the state left"

@@ -16,8 +16,6 @@ from tidydtms._core.columns import get
 from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
 
-_ONE_STRATUM = pd.Index(["all"])
-
 
 @dataclass(frozen=True)
 class Clusters:
@@ -130,7 +128,7 @@ def _read_codes(pairs: Pairs, name: Hashable, role: str) -> Coded:
 
 def _read_strata(pairs: Pairs, name: Hashable) -> Coded:
     if name is None:
-        return Coded(np.zeros(len(pairs), np.int8), _ONE_STRATUM)
+        return Coded(np.zeros(len(pairs), np.int8), pd.Index(["all"]))
     strata = _read_codes(pairs, name, "strata")
     if pairs.subject is not None:
         moved = (np.diff(pairs.subject) == 0) & (np.diff(strata.codes) != 0)

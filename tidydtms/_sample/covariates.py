@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -148,14 +148,14 @@ def describe(
 def _categories(pieces: list[_Summary], column: Hashable) -> tuple[tuple[Any, ...], Array]:
     """Return the levels of a category, with its spellings merged, and their shares."""
     counts: Counter[Any] = Counter()
-    weights: dict[str, float] = {}
+    weights: defaultdict[str, float] = defaultdict(float)
     for piece in pieces:
         assert piece.margin is not None
         [codes] = piece.margin.columns.values()
         for code, count, weight in zip(codes, piece.margin.count, piece.margin.weight, strict=True):
             label = piece.labels[code]
             counts[label] += count
-            weights[fold(label)] = weights.get(fold(label), 0) + weight
+            weights[fold(label)] += weight
     levels = in_order(merge_spellings(counts, column).values())
     if all(piece.ranked and piece.labels == pieces[0].labels for piece in pieces):
         rank = {label: i for i, label in enumerate(pieces[0].labels)}
