@@ -54,10 +54,12 @@ def test_too_many_replicates_are_refused_early(drawn, one_gigabyte, monkeypatch,
         job(drawn)
 
 
-def test_the_parameters_own_draws_are_refused(df, one_gigabyte):
-    model = df.dtms.fit(method="counts").bootstrap(1_000_000, method="normal")
+@pytest.mark.parametrize("verb", ["rewards", "coefficients"])
+def test_the_parameters_own_draws_are_refused(df, one_gigabyte, verb):
+    options = {"method": "counts"} if verb == "rewards" else {"formula": "origin * bs(age, df=6)"}
+    model = df.dtms.fit(**options).bootstrap(1_000_000, method="normal")
     with pytest.raises(tidydtms.DtmsError, match="1,000,000 replicates.*Use fewer replicates"):
-        model.rewards()
+        getattr(model, verb)()
 
 
 def test_what_fits_is_computed(model, drawn, one_gigabyte):

@@ -17,9 +17,8 @@ from tidydtms._chain.grid import Grid, GridOptions
 from tidydtms._chain.profiles import Profiles, read_profiles, usual_shares
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_keywords
-from tidydtms._core.uncertainty import Block, Uncertainty
+from tidydtms._core.uncertainty import Block
 from tidydtms._fit.fit import Fit
-from tidydtms._inference.bootstrap import NormalErrors
 from tidydtms._models.protocols import Request, parameter_rows
 
 
@@ -68,9 +67,6 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     profiles = read_profiles(fit, options.get("by"), options.get("at"), ages, own_people)
     grid.warn_of_borrowed_window()
 
-    if isinstance(fit.errors, NormalErrors):  # the parameters are drawn on first use, in 3 copies
-        drawn = Uncertainty(np.empty(0), (fit.errors.block,), replicated=True)
-        check_room(3 * len(fit.delta.parameters.values), drawn)
     chain = ChainData(
         fit.states,
         grid.edges,

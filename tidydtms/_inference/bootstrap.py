@@ -14,7 +14,7 @@ import numpy as np
 
 from tidydtms._core.arrays import Array, Matrix, blocks
 from tidydtms._core.codes import tally
-from tidydtms._core.errors import DtmsError, progress
+from tidydtms._core.errors import DtmsError, check_memory, progress
 from tidydtms._core.uncertainty import Block, Uncertainty
 from tidydtms._inference.delta import DeltaErrors, Errors
 from tidydtms._inference.scores import ClusterScores
@@ -154,6 +154,12 @@ class NormalErrors(Errors):
 
     @cached_property
     def parameters(self) -> Uncertainty:  # type: ignore[override]
+        """The parameters' errors. They are drawn on first use, which holds about three copies."""
+        check_memory(
+            f"The {self.block.width:,} replicates of the parameters",
+            3 * len(self.delta.parameters.values) * self.block.width,
+            "Use fewer replicates, as a few thousand are enough for an interval.",
+        )
         z = self._draw_z(np.random.default_rng(self.seed))
         groups = zip(self.fits, parameter_rows(self.fits), strict=True)
         errors = [fit.draw(self.delta.parameters.values[rows] @ z) for fit, rows in groups]
