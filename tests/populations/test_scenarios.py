@@ -1,5 +1,7 @@
 """`scale`, `calibrate`, and `concat` of chains."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +45,20 @@ def test_errors_of_shares_and_of_logits_are_carried_alike(df, replicated):
             tidydtms.concat({"now": chain, "then": scenario}).rewards().dtms.contrast("scenario")
         )
     assert_same(*found, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("average", [None, "group"])
+@pytest.mark.parametrize("method", [None, "normal", "block"])
+def test_a_models_chain_keeps_its_errors_in_every_copy(model, tmp_path, method, average):
+    """A model's verbs compute errors late, but a `Chain` must hold them from the start."""
+    model = model.bootstrap(5, method=method, rng=0) if method else model
+    options = {"average": average, "exit_age": 55, "close": "stop"}
+    chain, expected = model.chain(**options), model.rewards(**options)
+    tidydtms.save(chain, tmp_path / "chain.parquet")
+    for copy in (pickle.loads(pickle.dumps(chain)), tidydtms.load(tmp_path / "chain.parquet")):
+        both = tidydtms.concat({"now": chain, "same": copy.scale({("none", "mild"): 1})}).rewards()
+        np.testing.assert_allclose(both["std_error"], np.tile(expected["std_error"], 2))
+        np.testing.assert_allclose(both.dtms.contrast("scenario")["std_error"], 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("average", [None, "group"])
