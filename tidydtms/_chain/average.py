@@ -1,12 +1,19 @@
 """`average`: each group as a mixture of people, and the sampling error of who those people are.
 
-An average has two sources of error. The coefficients are estimated, and so are the shares `w` in
-which the kinds of people make up the population. The two are correlated, as they come from one
-sample. (A population that the user supplies is taken as known.)
+A mixture's *members* are its kinds of people: those with equal covariates follow one Markov chain.
+The share `w` of the cohort that starts as each member, in each state, is observed in the sample. So
+an average has two sources of error, the coefficients and the shares, and the two are correlated, as
+they come from one sample. (A population that the user supplies is taken as known.)
 
-Each share is a weighted total over the sample, and `fit.errors.totals` gives the joint error of any
-such totals and the coefficients. Replicates that were refitted use one total for each share. Under
-the delta method that would cost the cube of the number of members, so fewer totals are used:
+Each share is a weighted total over the sample, divided by a sum of weights. That sum is treated as
+fixed, since it cancels in every result. `fit.errors.totals` gives the errors of any totals and of
+the coefficients in the same *columns*, which is how their correlation is kept. A column is one
+replicate less the estimate or, under the delta method, the loadings on one standard normal
+variable. This module finds the shares' errors in each column, and `evaluation.py` carries both
+sources of error through to the results.
+
+Replicates that were refitted use one total for each share. Under the delta method that would cost
+the cube of the number of members, so there, and for normal draws, fewer totals are used:
 
 1. A result depends on the shares only through sums of `w f`, where `f` is a smooth function of a
    member's probabilities, such as its life expectancy.
@@ -14,10 +21,10 @@ the delta method that would cost the cube of the number of members, so fewer tot
    `F' diag(w) F = I`. Its columns are a constant and the leading principal components of the
    members' flows between states. Each initial state has its own `F`.
 3. Find the errors `e` of the few totals `F' w`, and give the shares the errors `diag(w) F e`. For
-   any `f = F c`, the sum of `w f` then has the error `c' e`, which is its true error.
+   any `f = F c`, the sum of `w f` then has the error `c' F' diag(w) F e = c' e`, its true error.
 
-Where the members are few, `F` is square and nothing is approximated. Normal draws use the same
-totals as the delta method. `evaluation.py` carries both sources of error through to the results.
+The approximation is that any part of `f` outside the span of `F` gets no error from the shares.
+Where at most `_MOST_TOTALS` members start in a state, `F` is diagonal and nothing is approximated.
 """
 
 from __future__ import annotations
@@ -63,7 +70,7 @@ def averaged(
     """Return each group's initial shares [member, living state], and its members.
 
     If `by` and `at` set every covariate, all of a group share one chain. There are then no members,
-    and the shares are [living state].
+    and the shares are [living state]. `ages` holds the age at which each interval is predicted.
     """
     average = options["average"]
     if isinstance(average, pd.DataFrame):
@@ -106,7 +113,10 @@ def _supplied_shares(fit: Fit, profiles: Profiles, grid: Grid, people: Populatio
 
 
 def _of_one_kind(fit: Fit, shares: Shares) -> Shares:
-    """Turn the shares of single members into those of plain groups, whose sum must stay at 1."""
+    """Turn the shares of groups with a single member into those of plain groups.
+
+    A plain group's results are not divided by the sum of its shares, so that sum must stay at 1.
+    """
 
     def errors() -> ShareErrors:
         of_members, columns = shares.errors()
@@ -133,8 +143,9 @@ def _members(
 ) -> Members:
     """Put some people into a group, and return them as members with these initial shares.
 
-    Their design matrices are made a block at a time. Each block extends the basis as far as it
-    needs to, and only its coordinates in that basis are kept.
+    A member's design matrix is [age x origin, term]. All of them are held in one orthonormal basis
+    of low rank. They are made for a block of members at a time. Each block extends the basis as far
+    as it needs to, and only the block's coordinates in that basis are kept.
     """
     logit = logit_of(fit, profile.fit_group)
     logits = logit.problem.logits(logit.theta)
@@ -194,6 +205,7 @@ def _composition_errors(
     initial states, `states` holds those shares; otherwise it is a single 1.
     """
     assert fit.people is not None
+    # Groups may share their people. Refits get a total for every share, and so need no members.
     put_into: dict[Population, list[Members]] = {people: [] for people in populations}
     if mixtures and not fit.errors.refitted:
         for people, members in zip(populations, mixtures, strict=True):
@@ -202,6 +214,7 @@ def _composition_errors(
     rows = len(fit.errors.parameters.values) + sum(people.shares.size for people in put_into)
     check_room(4 * rows, fit.errors.parameters)
 
+    # These are the `F` of the module's docstring. `values` makes the totals `F' w` of them all.
     functions = {people: _functions(people, groups) for people, groups in put_into.items()}
     values = scipy.sparse.hstack([p.from_cells @ f for p, f in functions.items()], format="csr")
     joint = fit.errors.totals(fit.people, values)
@@ -209,7 +222,7 @@ def _composition_errors(
     total_errors = np.split(joint.values[-ends[-1] :], ends[:-1])
     errors = {}
     for (people, f), of_totals in zip(functions.items(), total_errors, strict=True):
-        relative = f @ of_totals
+        relative = f @ of_totals  # `F e`: each share's error, divided by the share
         if joint.replicated and not fit.errors.refitted:
             relative = _lognormal(relative)
         relative = relative.reshape(*people.shares.shape, -1)

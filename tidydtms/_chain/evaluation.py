@@ -1,16 +1,22 @@
 """The estimates and errors of any outcome, for plain groups and for mixtures.
 
-For a plain group, the outcome is run on the chain and on its versions (see `batches.py`).
+Errors are arrays [row, column]. Each column of a chain's errors gives one *version* of the chain: a
+replicate or, under the delta method, a complex-step perturbation along the loadings on one standard
+normal variable (see `batches.py`). For a plain group, the outcome is run on each version.
 
-In a mixture, let `l[m, s]` be the share of the cohort that is of member m and is in state s at the
-age at which a result starts. Let `v[m, s]` be that member's mean of some quantity, such as the
-years of life ahead. The cohort's mean among those in s is then
+A mixture has several members, each with its own Markov chain (see `average.py`). Let `l[m, s]` be
+the share of the cohort that is of member m and is in state s at the age at which a result starts.
+Let `v[m, s]` be that member's mean of some quantity, such as the years of life ahead. The cohort's
+mean among those in s is then
 
     (sum over m of l[m, s] v[m, s]) / (sum over m of l[m, s]).
 
-The sums are taken over blocks of members, and all ratios come last. Each replicate repeats the
-whole calculation, for every member. The delta method is cheaper, as `_Mixture.loadings` explains.
-`average.py` says where the errors of the members' initial shares come from.
+The sums are taken over blocks of members, and all ratios come last, so the members' shares need not
+sum to 1. One column moves two things together. It moves the coefficients, and with them every
+member's probabilities, and so `l` and `v`. It also moves the members' initial shares, and so `l`.
+Each replicate repeats the whole calculation, for every member. The delta method adds the two
+effects within each column, as `_Mixture.loadings` explains. A result's variance is then the sum of
+its squared loadings, which includes the covariance of the two effects.
 """
 
 from __future__ import annotations
@@ -47,7 +53,7 @@ _MIXTURE_ENTRIES = 1 << 19
 _MOST_MEMBERS = 64
 """The most members whose derivatives are held at once."""
 _SLIGHT = 1e-30
-"""A weight that is lost in rounding beside any other, and so counts only where there is none."""
+"""A factor so small that a weight times it matters only where all other weights are 0."""
 
 
 def estimates(
@@ -101,7 +107,7 @@ def outcome_errors(
         return errors_of(chain, [group], with_timing, estimate, max(1, ENTRIES // 8 // size))
 
     def along(local_errors: Array) -> Array:
-        """Return the errors that the results would have, if the group's were these."""
+        """Return the results' errors, if the group's local parameters had these errors."""
         varied = replace(group, variation=Variation(variation.basis, local_errors))
         return errors_of(
             chain,
@@ -115,11 +121,12 @@ def outcome_errors(
     if chain.replicated:
         return along(local)
     # Derivatives are linear, so perturb either the local parameters or the columns, whichever are
-    # fewer. Those that hold only zeros are skipped.
+    # fewer. Rows and columns of `local` that hold only zeros are skipped.
     rows, columns = (np.flatnonzero(local.any(axis=axis)) for axis in (1, 0))
     errors = np.zeros((len(estimate), chain.width))
     if len(rows) <= len(columns):
-        errors += along((np.arange(len(local))[:, None] == rows).astype(float)) @ local[rows]
+        one_at_a_time = (np.arange(len(local))[:, None] == rows).astype(float)
+        errors += along(one_at_a_time) @ local[rows]
     else:
         errors[:, columns] = along(local[:, columns])
     errors[np.isnan(estimate)] = np.nan
@@ -146,7 +153,7 @@ class _Mixture:
         self.count, self.living = members.initial.shape
         first = self._at_estimate(slice(1)).closed(chain)
         self.quantities = [values.shape[-1] for values in outcome.by_state(first)]
-        """The number of quantities for each start."""
+        """How many quantities `v` the outcome has, for each age at which results start."""
         self.sum_count = self.living * sum(count + 2 for count in self.quantities)
         """The number of sums over members; `_terms` lists them."""
         self.at_once = max(1, _MIXTURE_ENTRIES // max(cost, members.offset.size, self.sum_count))
@@ -190,10 +197,11 @@ class _Mixture:
         """Return the errors [row, column] under the delta method.
 
         A column moves the sums over members in two ways. It changes the members' initial shares, in
-        which the sums are linear. And it changes their logits, but only within a basis of low rank.
-        So each member is perturbed once for each rank and destination, however many columns and
-        covariates there are. The chain rule then gives the derivative of the sums in each column,
-        and a last complex step carries that through the ratios.
+        which the sums are linear. And it changes the coefficients, and so each member's logits by
+        its design matrix times that change. All members' design matrices lie in one basis of low
+        rank. So each member is perturbed once for each vector of that basis and each destination,
+        however many columns and covariates there are. The chain rule then gives `slopes`, the
+        derivative of the sums in each column. A last complex step carries it through the ratios.
         """
         assert group.variation is not None and group.variation.share_errors is not None
         chain, share_errors = self.chain, group.variation.share_errors
@@ -206,15 +214,18 @@ class _Mixture:
                 unclosed = self._at_estimate(kinds)
                 chains = unclosed.closed(chain)
                 values = self.outcome.by_state(chains)
+                # The effect of the shares, from what one person who starts in each state adds.
                 for state, unit in enumerate(np.eye(self.living)):
                     starting = chains._replace(initial=np.broadcast_to(unit, chains.initial.shape))
                     terms = self._terms(starting, values)
                     sums += chains.initial[:, state] @ terms
                     slopes += share_errors[kinds, state].T @ terms
+                # The effect of the coefficients.
                 for perturbed, distances in self._perturbations(group, kinds, unclosed):
                     slopes += distances @ (self._terms(perturbed.closed(chain)).imag / STEP)
                 bar.update(len(chains.initial))
-        parts = (moved(sums, slopes[some], False) for some in blocks(chain.width, self.at_once))
+        batches = blocks(chain.width, self.at_once)
+        parts = (moved(sums, slopes[some], replicated=False) for some in batches)
         return np.concatenate([self._from_sums(part).imag / STEP for part in parts]).T
 
     def _perturbations(
@@ -231,9 +242,7 @@ class _Mixture:
         for some in blocks(len(ranks), self.at_once // len(chains.initial)):
             rank, destination = ranks[some], destinations[some]
             changes = np.zeros((len(rank), 1, *self.members.offset.shape))
-            changes[np.arange(len(rank)), 0, ..., destination] = np.moveaxis(
-                basis[..., rank], -1, 0
-            )
+            changes[np.arange(len(rank)), 0, ..., destination] = basis.transpose(2, 0, 1)[rank]
             perturbed = perturbed_on_logits(chains.probabilities, changes)
             perturbed = perturbed.reshape(-1, *self.members.offset.shape)
             distances = local[:, :, rank, destination].swapaxes(1, 2).reshape(len(local), -1)
@@ -242,8 +251,10 @@ class _Mixture:
     def _terms(self, chains: ChainBatch, values: Sequence[Array] | None = None) -> Array:
         """Return what each chain adds to the sums over members, as [batch, sum].
 
-        For each start these are `l`, a weight that is all but equal to `l`, and the weight times
-        `v`. `values` holds `v` for each start, if the caller has it already.
+        For each start these are `l`, a weight, and the weight times `v`. The weight is `l`, except
+        that it keeps a mean defined for a state that nobody is in: members then count by their
+        survivors in all states or, if none survive, by their initial shares. `values` holds `v` for
+        each start, if the caller has it already.
         """
         values = self.outcome.by_state(chains) if values is None else values
         alive = [chains.initial]
@@ -252,7 +263,6 @@ class _Mixture:
         born = chains.initial.sum(axis=1, keepdims=True)
         terms = []
         for start, of_start in zip(self.outcome.starts, values, strict=True):
-            # If nobody is in a state, all who are alive stand in for it or, failing those, all.
             mass = alive[start]
             weight = mass + _SLIGHT * mass.sum(axis=1, keepdims=True) + _SLIGHT**3 * born
             terms += [mass, weight, (weight[..., None] * of_start).reshape(len(mass), -1)]
@@ -271,14 +281,20 @@ class _Mixture:
 
 
 def cohort_probabilities(chain: ChainData, members: Members) -> Array:
-    """Return a mixture's flows over its occupancy, unclosed: [interval, origin, destination]."""
+    """Return a mixture's probabilities [interval, origin, destination], before closing.
+
+    They are its flows over its occupancy: of all who are in a state, the share making a move.
+    """
     flows = flows_over_occupancy(len(members.offset))
     found = _Mixture(replace(chain, close="stop"), members, flows, cost=0).estimate()
     return found.reshape(members.offset.shape)
 
 
 def with_odds_multiplied(chain: ChainData, group: Group, factors: Array) -> Group:
-    """Multiply everyone's odds by `factors` [interval, origin, destination], but not the errors."""
+    """Multiply everyone's odds by `factors` [interval, origin, destination].
+
+    The group's `variation` is left as it is, for the caller to replace.
+    """
     if group.members is None:
         return replace(group, probabilities=normalise(group.probabilities * factors))
     with np.errstate(divide="ignore"):
