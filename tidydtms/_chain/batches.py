@@ -31,9 +31,9 @@ class ChainBatch(NamedTuple):
     """Several chains on one grid, whose numbers may be real or complex."""
 
     probabilities: Array
-    """[batch, interval, living origin, destination]"""
+    """The transition probabilities, as [batch, interval, living origin, destination]."""
     initial: Array
-    """[batch, living state]"""
+    """The shares in which the cohort starts, as [batch, living state]."""
 
     @property
     def surviving(self) -> Array:
@@ -63,7 +63,7 @@ class Calculation:
     """An outcome in two stages, between which the members of a mixture can be averaged."""
 
     starts: Sequence[int]
-    """The edges of the grid at which its parts begin."""
+    """The edges of the grid from which its results are counted, such as the base age."""
     by_state: Callable[[ChainBatch], Sequence[Array]]
     """The first stage gives an array [batch, state at the start, quantity] for each start. To
     be averaged, each quantity must be a mean over lives, and not a ratio of such means."""
@@ -76,7 +76,10 @@ class Calculation:
 
 
 def flows_over_occupancy(intervals: int) -> Calculation:
-    """Return the outcome that is a cohort's probabilities: [interval x origin x destination]."""
+    """Return the outcome whose rows are a cohort's probabilities [interval x origin x destination].
+
+    Averaged over a mixture, they are the members' probabilities, weighted by who is in the origin.
+    """
     return Calculation(
         starts=range(intervals),
         by_state=lambda chains: list(chains.probabilities.swapaxes(0, 1)),
@@ -185,7 +188,10 @@ def _replicated_probabilities(
 
 
 def moved(shares: Array, changes: Array, replicated: bool) -> Array:
-    """Return shares plus a replicate's changes, but not below 0; or else perturbed along them."""
+    """Return the versions of some shares, given their errors in `changes`.
+
+    A replicate is `shares + changes`, but not below 0. A perturbation is `shares + i h changes`.
+    """
     if replicated:
         return np.asarray((shares + changes).clip(0))
     perturbed = np.empty(np.broadcast_shapes(shares.shape, changes.shape), complex)
@@ -196,7 +202,7 @@ def moved(shares: Array, changes: Array, replicated: bool) -> Array:
 
 def perturbed_on_logits(probabilities: Array, logit_changes: Array) -> Array:
     """Perturb probabilities p along a change ds of their logits: dp = p (ds - sum of p ds)."""
-    # The result is in row order, and is made faster from arrays in that order.
+    # The result is C-contiguous, and is computed faster from arrays that are so too.
     probabilities, logit_changes = map(np.ascontiguousarray, (probabilities, logit_changes))
     mean = np.einsum("...d,...d->...", logit_changes, probabilities)[..., None]
     return moved(probabilities, probabilities * (logit_changes - mean), replicated=False)

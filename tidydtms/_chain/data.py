@@ -63,11 +63,11 @@ class Variation:
     """The errors of one group's chain, held as those of a few local parameters."""
 
     basis: Array | None
-    """[interval, origin, rank]. With a basis, the local parameters [rank, destination] change the
-    logits by `basis @ local`. Without one, they are the probabilities themselves."""
+    """A basis [interval, origin, rank], in which the local parameters [rank, destination] change
+    the logits by `basis @ local`. If it is None, the local parameters are the probabilities."""
     local_errors: Array
-    """[local parameter, column]. The last rows, one for each living state, are the errors of the
-    initial shares. In a mixture those are 0, and the other rows change all members alike."""
+    """The errors [local parameter, column], followed by a row for each state's initial share. In a
+    mixture the shares' rows are 0, and the other rows change all members alike."""
     timing: Array | None = None
     """[interval x origin x destination, column]: the errors of a timing that comes from rates."""
     coefficient_errors: Array | None = None
@@ -119,12 +119,12 @@ class Group:
     values: dict[str, Any]
     """The value of each `by` variable."""
     probabilities: Array
-    """[interval, living origin, destination], before closing. In a mixture these are the cohort's
-    flows over its occupancy."""
+    """The probabilities [interval, living origin, destination], before closing. In a mixture they
+    are the cohort's flows over its occupancy: the members', weighted by who is in the origin."""
     initial: Array
     """[living state]: the shares in which the cohort starts."""
     variation: Variation | None = None
-    """None if the errors are not known."""
+    """The errors of the chain, or None if they are not known or still pending."""
     timing: Array | None = None
     """[interval, origin, destination]: when in the interval moves happen, if the source says."""
     supplied: Array | None = None

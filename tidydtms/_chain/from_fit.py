@@ -55,12 +55,17 @@ class _Predicted(NamedTuple):
 
 
 def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
-    """Return the chain that the `ProfileOptions` ask for. Its errors are still pending."""
+    """Return the chain that the `ProfileOptions` ask for.
+
+    Its errors are still pending, as a local function that cannot be pickled. A verb calls
+    `with_errors` when it needs them, and a `Chain` does so as it is made.
+    """
     check_keywords(options, ProfileOptions.__annotations__)
     grid = Grid(fit, options)
     ages = grid.edges[:-1].copy()
     if grid.close == "exit" and len(fit.states.absorbing) == 1 and ages[-1] >= fit.ages.oldest:
-        # Closing overwrites this interval, so the model need not reach beyond its data for it.
+        # Closing overwrites the last interval. Predicting it at the age before spares the model
+        # an age beyond its data.
         ages[-1] = ages[max(len(ages) - 2, 0)]
     average = options.get("average")
     own_people = isinstance(average, str) and average == "group"

@@ -29,7 +29,7 @@ class Population:
     covariates: dict[str, Array]
     """The members' values of each free covariate, as cells hold them."""
     shares: Array
-    """[member, living state], which sums to 1; or [member, 1] if the people bring no states."""
+    """The shares [member, living state], or [member, 1] if no states are known. They sum to 1."""
     from_cells: Matrix | None = None
     """[cell of the fit's people, member x state]: what a unit of weight in a cell adds to each
     share. It is None for the rows of a frame, whose shares have no sampling error."""
@@ -45,7 +45,7 @@ class Population:
 def _population(
     columns: dict[str, Array], weight: Array, state: Array | None, living: int
 ) -> tuple[Population, Array]:
-    """Collapse people into a population. Return it, and each person's place in its flat shares."""
+    """Collapse people into a population. Also return each person's index in `shares.flat`."""
     member, example = distinct([np.zeros(len(weight), np.int8), *columns.values()])
     width = 1 if state is None else living
     place = member.astype(np.int64) * width + (0 if state is None else state)

@@ -39,9 +39,9 @@ class Profile:
     values: dict[str, Any]
     """The `by` variables, with the user's values."""
     stored: dict[str, float]
-    """The same, as cells hold them."""
+    """The `by` variables, with the numbers that stand for those values in the sample's cells."""
     levels: dict[str, float]
-    """The values from `by` and `at` that narrow the transitions behind its initial shares."""
+    """The values from `by` and `at` that select the transitions which give its initial shares."""
 
     @property
     def label(self) -> str:
@@ -197,7 +197,7 @@ class Shares(NamedTuple):
     """The initial shares of all groups."""
 
     initial: list[Array]
-    """For each group, [living state]; or [member, living state] in a mixture."""
+    """Each group's shares, as [living state] or, in a mixture, as [member, living state]."""
     errors: Callable[[], ShareErrors]
     """It computes their errors, which have the columns as a further axis."""
 
@@ -232,10 +232,10 @@ def select_starts(
     grid: Grid,
     more: tuple[int, int] = (0, 0),
 ) -> list[Array]:
-    """Return the cells behind each group's initial shares. A group is its label and its levels.
+    """Return the start cells from which each group's initial shares are computed.
 
-    `more` widens the default window of ages, as in `Starts.select`, to choose the people of an
-    average.
+    Each of `groups` is a label, and the covariates' values that select its cells. `more` widens the
+    default window of ages, as in `Starts.select`, to choose the people of an average.
     """
     what, way_out, further = (
         "initial shares",

@@ -135,9 +135,10 @@ class RefitErrors(Errors):
 
 @dataclass(frozen=True)
 class NormalErrors(Errors):
-    """Replicates drawn from the normal distribution of `DeltaErrors`, whose symbols are used here.
+    """Replicates drawn from the normal distribution of `DeltaErrors`.
 
-    The variables `z` come from the seed, and so are the same whichever totals are asked for.
+    As there, the parameters' errors are `L z`, and those of totals are `A z` plus a residual. The
+    standard normal `z` come from the seed, and so are the same whichever totals are asked for.
     """
 
     starts: Starts
@@ -149,7 +150,8 @@ class NormalErrors(Errors):
     def _draw_z(self, rng: np.random.Generator) -> Array:
         """Draw `z` [variable, replicate]. Directions that separation left open are held at 0."""
         z = rng.standard_normal((self.delta.parameters.values.shape[1], self.block.width))
-        z[len(z) - 1 - sum(fit.unidentified.shape[1] for fit in self.fits) :] = 0
+        # The last variables are those directions, and then the one whose loadings are all 0.
+        z[-1 - sum(fit.unidentified.shape[1] for fit in self.fits) :] = 0
         return z
 
     @cached_property

@@ -127,6 +127,7 @@ class DeltaErrors(Errors):
         return cls(starts, parameters, np.vstack([standardise, further]), variability, centre)
 
     def totals(self, people: People, values: Matrix) -> Uncertainty:
+        """Return the loadings [[L, 0], [A, R]], where `A` is `regression` and `R` is `residual`."""
         sums = self.variability.total_sums(people, values)
         products = values.T @ sums.reach if sums.units is None else sums.units.T @ sums.units
         centre = centring(sums.by_stratum, self.variability.sizes)

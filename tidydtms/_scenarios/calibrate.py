@@ -40,7 +40,7 @@ _OPEN_SURVIVORS = 0.005
 
 
 class _Target(NamedTuple):
-    """Some groups that are matched together, and the deaths that they are to have."""
+    """Some groups that share their offsets, and the deaths that they are to have jointly."""
 
     groups: list[int]
     """The numbers of those groups in the chain."""
@@ -99,8 +99,8 @@ def _offsets(
 ) -> Array:
     """Return the offsets [version, interval], which are NaN from where there is no solution.
 
-    They are those of the estimate or else, with `columns`, those of the chain's `versions`. The
-    search starts from the offsets in `near`, or from 0.
+    Without `columns` there is one version, the estimate. With them there is one for each of those
+    columns of the chain's errors. The search starts from the offsets in `near`, or from 0.
     """
     living = len(chain.states.living)
     count = 1 if columns is None else len(columns)
@@ -186,7 +186,7 @@ def _read_targets(chain: ChainData, table: Any, shares: Any) -> list[_Target]:
             "calibrate() takes DataFrames: a life table with `age` and `qx`, `mx` or `lx`, and for "
             "`shares` the `by` columns and `share`."
         )
-    picking = _by_columns(chain, table)
+    picking = _by_columns(chain, table)  # the variables that pick a group's rows of the table
     pooled = {} if shares is None else _by_columns(chain, shares)
     together: dict[tuple[str, ...], list[int]] = {}
     for number, group in enumerate(chain.groups):

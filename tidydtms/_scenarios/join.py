@@ -10,7 +10,7 @@ import numpy as np
 
 from tidydtms._chain.data import ChainData, Group, Variation, check_room, plain
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, check_limit, listing
+from tidydtms._core.errors import DtmsError, check_limit, counted, listing
 from tidydtms._core.labels import group_text, range_text, text
 from tidydtms._core.uncertainty import Uncertainty, stack
 
@@ -84,7 +84,8 @@ def _check_alike(first: ChainData, chain: ChainData, key: Any) -> None:
     """Refuse a chain whose states, grid or closing rule differ from those of the first."""
 
     def facts(one: ChainData) -> str:
-        grid = f"{range_text(one.edges[0], one.edges[-1])} in {len(one.edges) - 1} intervals"
+        intervals = counted(len(one.edges) - 1, "interval")
+        grid = f"{range_text(one.edges[0], one.edges[-1])} in {intervals}"
         return f"states {listing(one.states.labels, 50)}, ages {grid}, close={one.close!r}"
 
     same_grid = len(first.edges) == len(chain.edges) and np.allclose(

@@ -59,8 +59,9 @@ def read_request(
         )
     if others and options.discount:
         raise DtmsError(
-            f"`discount` applies to additive rewards, not to {listing(others)}. Ask for those in a "
-            "call without it, and join the tables with tidydtms.concat()."
+            f"`discount` applies to additive rewards, not to {listing(others)}. Ask for "
+            f"{agreeing(others, 'that', 'those')} in a call without it, and join the tables with "
+            "tidydtms.concat()."
         )
     if avoid is not None and all(one.sums for one in wanted):
         raise DtmsError(
@@ -102,7 +103,11 @@ def rewards(
 
 
 def _expectations(context: OutcomeContext, wanted: list[Wanted], avoid: Any) -> Outcome:
-    """Return the rows of the rewards, and the function that computes them for a batch of chains."""
+    """Return the rows of the rewards, and the function that computes them for a batch of chains.
+
+    A reward is an expected sum (`top`), a ratio of two such sums (`top` over `bottom`), or else the
+    risk or the mean age of a first entry. Each distinct sum is computed once.
+    """
     span = context.span
     parts = list(dict.fromkeys(part for one in wanted for part in one.sums))
     credits = {part: part._prepare(context) for part in parts}

@@ -41,7 +41,7 @@ from tidydtms._verbs.tabulate import (
 
 @dataclass(frozen=True)
 class Question:
-    """Some rewards of the population, and the moves that they are differentiated in."""
+    """The rewards to differentiate, for the whole cohort, and the moves to differentiate in."""
 
     context: OutcomeContext
     wanted: list[Wanted]

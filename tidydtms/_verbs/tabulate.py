@@ -53,7 +53,7 @@ class Part(NamedTuple):
     rows: Rows
     estimate: Array
     errors: Array
-    """[row, column]"""
+    """The errors of the estimates, as [row, column]."""
     support: Array
 
 
@@ -68,7 +68,7 @@ def cross(*axes: Rows) -> Rows:
     crossed = {}
     for i, columns in enumerate(axes):
         before, after = math.prod(sizes[:i]), math.prod(sizes[i + 1 :])
-        for name, values in columns.items():  # as np.tile, which takes longer on so few rows
+        for name, values in columns.items():  # np.tile would be slower on so few rows
             crossed[name] = values.repeat(after)[None].repeat(before, axis=0).ravel()
     return crossed
 
