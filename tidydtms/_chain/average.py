@@ -49,7 +49,7 @@ from tidydtms._chain.profiles import (
     known_shares,
     usual_shares,
 )
-from tidydtms._core.arrays import Array, Matrix, blocks, ratio
+from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.errors import DtmsError, check_choice, check_limit
 from tidydtms._fit.fit import Fit
 from tidydtms._models.logit import LogitFit, warn_of_arbitrary
@@ -260,9 +260,7 @@ def _functions(people: Population, groups: Sequence[Members]) -> Matrix:
             parts.append(scipy.sparse.diags_array(1 / root))
         places.append(present * people.shares.shape[1] + state)
     # The parts run state by state, over the shares above 0. `spread` puts their rows in place.
-    rows = np.concatenate(places)
-    shape = (people.shares.size, len(rows))
-    spread = scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
+    spread = indicator(np.concatenate(places), people.shares.size).T.tocsr()
     return spread @ scipy.sparse.block_diag(list(map(scipy.sparse.csr_array, parts)), format="csr")
 
 

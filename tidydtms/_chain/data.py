@@ -187,11 +187,6 @@ class ChainData:
         """The number of columns of its errors."""
         return sum(block.width for block in self.blocks)
 
-    @property
-    def is_markov(self) -> bool:
-        """Whether each group's `probabilities` hold for everyone in it, whatever their past."""
-        return all(len(group.shares) == 1 for group in self.groups)
-
     def with_errors(self, table_rows: int = 0, other_rows: int = 0) -> ChainData:
         """Return the chain with its errors computed, unless there is no room for the job ahead.
 

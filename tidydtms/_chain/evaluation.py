@@ -316,9 +316,7 @@ def as_one_chain(chain: ChainData, group: Group) -> Group:
 
     mixture = _Mixture(chain, group.members, replace(flows, combine=with_initial), cost=0)
     estimate = mixture.estimate()
-    variation = (
-        None if group.variation is None else Variation(None, mixture.errors(group, estimate))
-    )
+    variation = group.variation and Variation(None, mixture.errors(group, estimate))
     probabilities = estimate[: -len(group.initial)].reshape(group.probabilities.shape)
     return replace(group, probabilities=probabilities, variation=variation, members=None)
 

@@ -83,16 +83,14 @@ class Grid:
         margin = max(2 * fit.audit.spacing.step, (ages.oldest - ages.youngest) / 10)
         whose, seen = "", (ages.youngest, ages.oldest)
         if max(ages.youngest - first, last - ages.oldest) <= margin:
-            # A group's last years are always thin. They matter where many of it live to see them.
-            beyond = np.flatnonzero(
-                np.maximum(observed[:, 0] - first, last - observed[:, 1]) > margin
-            )
-            survival = chain.survival() if len(beyond) else np.empty(0)
-            for group in beyond:
-                youngest, oldest = observed[group]
-                alive = np.interp(oldest, self.edges, survival[group])
-                if youngest - first > margin or alive > MOST_SURVIVORS:
-                    whose, seen = f" of group {chain.groups[group].label!r}", (youngest, oldest)
+            # A group's data may end early. That matters only if many of it live beyond that age.
+            early, late = observed[:, 0] - first > margin, last - observed[:, 1] > margin
+            if not (early | late).any():
+                return
+            for group, survival in enumerate(chain.survival()):
+                alive = np.interp(observed[group, 1], self.edges, survival)
+                if early[group] or (late[group] and alive > MOST_SURVIVORS):
+                    whose, seen = f" of group {chain.groups[group].label!r}", observed[group]
                     break
             else:
                 return

@@ -137,18 +137,15 @@ def read_profiles(fit: Fit, by: Any, at: Any, ages: Array, own_people: bool) -> 
     at_base_age = {name: float(values[0]) for name, values in fixed.items()}
     for (number, key), *values in itertools.product(fit_groups, *within.values()):
         stored = key | dict(zip(within, values, strict=True))
-        user_values = {
-            name: plain(fit.covariates[name].level(value)) for name, value in stored.items()
-        }
+        user_values = {name: plain(fit.covariates[name].level(v)) for name, v in stored.items()}
         levels = {
             name: value
             for name, value in (at_base_age | stored).items()
             if fit.covariates[name].narrows and value in fit.covariates[name].stored
         }
         groups.append(Profile(number, user_values, stored, levels))
-    held = [
-        c for name, c in fit.covariates.items() if name not in {*chosen, *fixed, *fit.groups.by}
-    ]
+    taken = {*chosen, *fixed, *fit.groups.by}
+    held = [c for name, c in fit.covariates.items() if name not in taken]
     selecting = [fit.covariates[n] for n in groups[0].stored if own_people and n not in imposed]
     _warn_of_frozen(held + selecting)
     return Profiles(groups, fixed, imposed, [c.name for c in held])
@@ -237,11 +234,8 @@ def select_starts(
     Each of `groups` is a label, and the covariates' values that select its cells. `more` widens the
     default window of ages, as in `Starts.select`, to choose the people of an average.
     """
-    what, way_out, further = (
-        "initial shares",
-        "Give `initial`",
-        ", or fix the shares with `initial`",
-    )
+    what, way_out = "initial shares", "Give `initial`"
+    further = ", or fix the shares with `initial`"
     if any(more):
         what, way_out, further = "people", "Use average='sample'", ""
     low, high = grid.initial_ages

@@ -114,8 +114,7 @@ def _blocks(clusters: Clusters, sizes: Array, cells: int, transitions: int) -> I
         stratum = clusters.stratum[run]
         size = np.ones(len(stratum)) if clusters.size is None else clusters.size[run]
         factor = size * (sizes / (sizes - 1))[stratum]
-        layout = (size, stratum, np.arange(len(size) + 1))
-        yield _Block(weights, factor, scipy.sparse.csc_array(layout, (len(sizes), len(size))))
+        yield _Block(weights, factor, indicator(stratum, len(sizes), size).T)
 
 
 def _scale_rows(matrix: Matrix, factor: Array) -> Matrix:

@@ -23,7 +23,7 @@ import scipy
 from tidydtms._chain.batches import ENTRIES, ChainBatch, errors_of, versions
 from tidydtms._chain.data import ALL, ChainData, Group, check_room, groups_text
 from tidydtms._core.ages import NOISE
-from tidydtms._core.arrays import Array, blocks, ratio
+from tidydtms._core.arrays import Array, blocks, normalise, ratio
 from tidydtms._core.columns import complete_numbers, get, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
@@ -198,9 +198,7 @@ def _read_targets(chain: ChainData, table: Any, shares: Any) -> list[_Target]:
         groups = [chain.groups[number] for number in numbers]
         rows = _rows(table, picking, groups[0], "The life table")
         weights = np.ones(len(groups)) if shares is None else _shares(shares, pooled, groups)
-        targets.append(
-            _Target(numbers, weights / weights.sum(), _dying(chain, table[rows], groups[0]))
-        )
+        targets.append(_Target(numbers, normalise(weights), _dying(chain, table[rows], groups[0])))
         users.setdefault(rows.tobytes(), []).append(groups[0].label)
     alike = max(users.values(), key=len)
     if len(alike) > 1:

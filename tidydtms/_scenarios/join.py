@@ -23,27 +23,18 @@ def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -
     first = next(iter(chains.values()))
     for key, chain in chains.items():
         _check_alike(first, chain, key)
-    variables = list(
-        dict.fromkeys(n for chain in chains.values() for n in _values(chain.groups[0]))
-    )
+    variables = dict.fromkeys(n for chain in chains.values() for n in _values(chain.groups[0]))
     if not isinstance(name, str) or name in variables:
         raise DtmsError(f"`name` must be text that no `by` variable has taken, not {name!r}.")
     if len(set(map(text, chains))) < len(chains):
         raise DtmsError(f"Two of the names {listing(chains)} are the same as text. Rename one.")
     check_limit("groups", sum(len(chain.groups) for chain in chains.values()), "Join fewer chains.")
 
-    errors = [(chain, _error_rows(chain)) for chain in chains.values()]
-    sizes = [len(array) for _, arrays in errors for array in arrays]
+    sizes = [a[..., 0].size for chain in chains.values() for a in _errors(chain)]
     # Stacking holds about three copies of all the errors, in the columns of all the chains.
     columns = {block for chain in chains.values() for block in chain.blocks}
     check_room(3 * sum(sizes), replace(first, blocks=tuple(columns)))
-    parts = [
-        Uncertainty(
-            np.vstack([np.empty((0, chain.width)), *arrays]), chain.blocks, chain.replicated
-        )
-        for chain, arrays in errors
-    ]
-    joint = stack(parts, independent)
+    joint = stack([_uncertainty(chain) for chain in chains.values()], independent)
     restated = iter(np.split(joint.values, np.cumsum(sizes, dtype=int)))
 
     groups = []
@@ -63,14 +54,19 @@ def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -
     )
 
 
-def _error_rows(chain: ChainData) -> list[Array]:
-    """Return every array of errors in a chain, each as [row, column]."""
-    variations = (group.variation for group in chain.groups if group.variation is not None)
-    return [a.reshape(-1, chain.width) for v in variations for a in v.errors.values()]
+def _errors(chain: ChainData) -> list[Array]:
+    """Return every array of errors in a chain."""
+    return [a for g in chain.groups if g.variation is not None for a in g.variation.errors.values()]
+
+
+def _uncertainty(chain: ChainData) -> Uncertainty:
+    """Return all the `_errors` of a chain as the rows of one uncertainty."""
+    rows = [np.empty((0, chain.width)), *(a.reshape(-1, chain.width) for a in _errors(chain))]
+    return Uncertainty(np.vstack(rows), chain.blocks, chain.replicated)
 
 
 def _with_errors(variation: Variation, new: Iterator[Array]) -> Variation:
-    """Replace each array of errors by the next of `new`, in the order of `_error_rows`."""
+    """Replace each array of errors by the next of `new`, in the order of `_errors`."""
     errors = {n: next(new).reshape(*old.shape[:-1], -1) for n, old in variation.errors.items()}
     return replace(variation, **errors)
 
@@ -88,9 +84,8 @@ def _check_alike(first: ChainData, chain: ChainData, key: Any) -> None:
         grid = f"{range_text(one.edges[0], one.edges[-1])} in {intervals}"
         return f"states {listing(one.states.labels, 50)}, ages {grid}, close={one.close!r}"
 
-    same_grid = len(first.edges) == len(chain.edges) and np.allclose(
-        first.edges, chain.edges, 0, 1e-9
-    )
+    a, b = first.edges, chain.edges
+    same_grid = len(a) == len(b) and np.allclose(a, b, rtol=0, atol=1e-9)
     if not same_grid or (first.states, first.close) != (chain.states, chain.close):
         raise DtmsError(
             f"Chains can be joined only on the same states and grid, but {key!r} has "

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,14 +30,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import as_one_chain, flow_rows
 from tidydtms._core.ages import locate_breakpoints, read_breakpoints
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import (
-    DataWarning,
-    DtmsError,
-    FitWarning,
-    agreeing,
-    listing,
-    warn,
-)
+from tidydtms._core.errors import DataWarning, DtmsError, FitWarning, agreeing, listing, warn
 from tidydtms._core.labels import TOTAL, age_text, group_text, position, range_text, text
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.slopes import RewardSlopes, against
@@ -156,9 +150,8 @@ def _same_timing(question: Question, options: OutcomeOptions, one: Group, other:
     if one.timing is None and other.timing is None:
         return True
     a, b = (read_context(question.context.chain, group, options) for group in (one, other))
-    return np.allclose(a.timing, b.timing, 0, 1e-13) and np.array_equal(
-        a.span.lengths, b.span.lengths
-    )
+    same_lengths = np.array_equal(a.span.lengths, b.span.lengths)
+    return same_lengths and np.allclose(a.timing, b.timing, rtol=0, atol=1e-13)
 
 
 def _components(question: Question, band: Rows, timed: bool) -> Rows:
@@ -171,25 +164,22 @@ def _components(question: Question, band: Rows, timed: bool) -> Rows:
     return stack_rows([cross(moves, band), cross(others, axis("band", ["all"]))])
 
 
+@dataclass(frozen=True)
 class _Path:
     """The integral along the straight line from chain `b` to chain `a`, for pairs `(a, b)`."""
 
-    def __init__(
-        self,
-        chain: ChainData,
-        question: Question,
-        options: OutcomeOptions,
-        cuts: Array,
-        timed: bool,
-    ) -> None:
-        self.chain = chain
-        self.question = question
-        self.options = options
-        self.cuts = cuts
-        """The first interval of each band."""
-        self.timed = timed
-        """Whether differences in timing get a part of their own."""
-        self.untimed_slopes = question.slopes(question.context)
+    chain: ChainData
+    question: Question
+    options: OutcomeOptions
+    cuts: Array
+    """The first interval of each band."""
+    timed: bool
+    """Whether differences in timing get a part of their own."""
+
+    @cached_property
+    def untimed_slopes(self) -> RewardSlopes:
+        """The slopes for groups that have no timing of their own."""
+        return self.question.slopes(self.question.context)
 
     def evaluate(self, pair: Sequence[Group]) -> tuple[Array, Array]:
         """Return the estimates [row] of the parts, and their errors [row, column]."""

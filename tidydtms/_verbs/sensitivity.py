@@ -64,7 +64,7 @@ class Question:
         chain.warn_of_indirect_moves()
         entries = any(one.top is None for one in wanted)
         question = cls(context, wanted, read_targets(context, avoid) if entries else None, omit)
-        if not chain.is_markov:
+        if any(len(group.shares) > 1 for group in chain.groups):  # several kinds of people
             question._check_flows_suffice()
         return question
 
@@ -74,19 +74,18 @@ class Question:
         The flows give any sum over the grid. They do not give what depends on who makes a move,
         such as a first entry or the life that a death cuts short, nor what lies beyond the grid.
         """
+        context = self.context
         late = [
             one.name
             for one in self.wanted
-            if one.top is None or isinstance(one.top._prepare(self.context), LifeLost)
+            if one.top is None or isinstance(one.top._prepare(context), LifeLost)
         ]
         if late:
             raise DtmsError(
                 f"An averaged chain is taken apart through its probabilities(), which do not give "
                 f"{listing(late)}. Ask for sums and their ratios, or leave out `average`."
             )
-        if max(window.high for window in self.context.span.windows) >= len(
-            self.context.chain.edges
-        ):
+        if any(window.high >= len(context.chain.edges) for window in context.span.windows):
             raise DtmsError(
                 "An averaged chain is taken apart through its probabilities(), which do not hold "
                 "beyond the grid. Use close='exit' with a high `exit_age`, or `age_ranges` within "
@@ -104,9 +103,8 @@ class Question:
         for one in self.wanted:
             reward, windows, _, outcomes = additive_axes(one.name, self.context)
             if one.top is None and self.targets is not None:
-                outcomes = select(
-                    axis("outcome_state", self.context.pools.labels), self.targets.defined[-1]
-                )
+                every = axis("outcome_state", self.context.pools.labels)
+                outcomes = select(every, self.targets.defined[-1])
             parts.append(cross(reward, windows, axis("initial_state", [TOTAL]), outcomes))
         return stack_rows(parts)
 
