@@ -14,7 +14,6 @@ import pandas as pd
 
 from tidydtms._api.model import Model
 from tidydtms._chain.grid import Grid, GridOptions
-from tidydtms._core.arrays import Array
 from tidydtms._core.columns import column_names, get
 from tidydtms._core.errors import caller, check_keywords
 from tidydtms._core.shards import Shards
@@ -141,7 +140,8 @@ class Memory:
 
     def is_of(self, frame: pd.DataFrame) -> bool:
         """Return whether the columns that the fit read still hold the same values."""
-        return _fingerprint(frame, self.plan.names) == self.fingerprint
+        # The kept side comes first, since a bytearray compares much faster than a memoryview.
+        return self.fingerprint == _fingerprint(frame, self.plan.names)
 
 
 _ATTRIBUTE = "_dtms_fit"
@@ -163,42 +163,21 @@ def memory_of(frame: pd.DataFrame) -> Memory | None:
 
 
 def _fingerprint(frame: pd.DataFrame, names: list[Hashable], keep: bool = False) -> list[Any]:
-    """Return a mark of each of these columns. To `keep` it, it must not share their memory."""
+    """Return a mark of each of these columns. With `keep`, later edits cannot change the marks."""
     present = column_names(frame)
     return [_mark(get(frame, name), keep) if present.count(name) == 1 else None for name in names]
 
 
-class _Arrow:
-    """The mark of an Arrow array. These never change, so the same object needs no second look."""
-
-    def __init__(self, array: Any) -> None:
-        self.array = array
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Arrow) and (
-            self.array is other.array or self.array == other.array
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class _Bits:
-    """The mark of a numpy array. It is compared bit by bit, so that NaN equals NaN."""
-
-    values: Array
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Bits) or self.values.dtype != other.values.dtype:
-            return False
-        bits = f"u{min(self.values.itemsize, 8)}"
-        return np.array_equal(self.values.view(bits), other.values.view(bits))
-
-
 def _mark(column: pd.Series[Any], keep: bool) -> object:
-    """Return something that compares unequal whenever the column's values have changed."""
+    """Return something that compares unequal whenever the column's values have changed.
+
+    Numbers and codes are compared as bytes, so that NaN equals NaN. An Arrow array never changes,
+    and is its own mark. Lists that hold the very same array compare equal without reading it.
+    """
     values: Any = column.array
     meaning: object
     if isinstance(values, pd.arrays.ArrowExtensionArray):
-        return _Arrow(values.__arrow_array__())
+        return values.__arrow_array__()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         codes, meaning = column.to_numpy(), column.dtype.str
     elif isinstance(values, pd.Categorical):
@@ -206,6 +185,7 @@ def _mark(column: pd.Series[Any], keep: bool) -> object:
     else:
         codes, uniques = pd.factorize(column)
         meaning = pd.util.hash_array(np.asarray(uniques), categorize=False).tobytes()
-    if codes.nbytes <= _MOST_COPIED:
-        return _Bits(codes.copy() if keep else np.ascontiguousarray(codes)), meaning
-    return hashlib.sha1(np.ascontiguousarray(codes).data, usedforsecurity=False).digest(), meaning
+    data = np.ascontiguousarray(codes).view(np.uint8).data
+    if data.nbytes <= _MOST_COPIED:
+        return bytearray(data) if keep else data, meaning
+    return hashlib.sha1(data, usedforsecurity=False).digest(), meaning
