@@ -49,12 +49,10 @@ def _decimals(ages: Array, most: int) -> int | None:
 
 def _shortest(ages: Array) -> Array:
     """Return, for each age, the shortest decimal that is the same number in single precision."""
-    shortest = ages
+    shortest, single = ages, ages.astype(np.float32)
     for digits in range(9, -1, -1):
         rounded = ages.round(digits)
-        shortest = np.where(
-            rounded.astype(np.float32) == ages.astype(np.float32), rounded, shortest
-        )
+        shortest = np.where(rounded.astype(np.float32) == single, rounded, shortest)
     return shortest
 
 

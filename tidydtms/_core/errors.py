@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import itertools
+import math
 import numbers
 import os
 import warnings
@@ -161,10 +162,9 @@ def agreeing(subject: float | Sized, singular: str, plural: str) -> str:
 
 
 def finite_number(option: str, value: object) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if abs(number) < float("inf"):
-            return number
+    """Return an option as a float, and refuse it unless it is a finite number."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
     raise DtmsError(f"`{option}` must be a finite number, not {value!r}.")
 
 

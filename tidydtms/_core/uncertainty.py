@@ -67,9 +67,8 @@ class Overlap:
         mean = scipy.sparse.diags_array(1 / size) @ (member.T @ self.influence)
         lost = abs(member @ mean - self.influence).sum(axis=0)
         complete = self.complete & (lost <= 1e-9 * abs(self.influence).sum(axis=0))
-        return replace(
-            self, influence=mean, reach=member.T @ self.reach, complete=complete, classes=None
-        )
+        reach = member.T @ self.reach
+        return replace(self, influence=mean, reach=reach, complete=complete, classes=None)
 
 
 class Scaling(NamedTuple):
@@ -292,6 +291,7 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
     units = _units(overlaps)
 
     def fill(shares: Array, known: Array) -> None:
+        """Overwrite the covariance among the marked shares, wherever `known` is not NaN."""
         place = np.ix_(shares, shares)
         covariance[place] = np.where(np.isnan(known), covariance[place], known)
 
@@ -313,9 +313,8 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
 
     digest = hashlib.sha256(" ".join(block.name for block in blocks).encode() + loadings.tobytes())
     joint = Overlap(loadings, influence, reach, explained, complete, overlaps[0].classes, units)
-    merged = replace(
-        blocks[0], name=digest.hexdigest()[:16], width=loadings.shape[1], overlap=joint
-    )
+    name = digest.hexdigest()[:16]  # merging the same blocks again gives an equal block
+    merged = replace(blocks[0], name=name, width=loadings.shape[1], overlap=joint)
     return {
         block: (merged, np.linalg.pinv(overlap.loadings) @ loadings[owner == number])
         for number, (block, overlap) in enumerate(zip(blocks, overlaps, strict=True))

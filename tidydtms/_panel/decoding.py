@@ -50,27 +50,26 @@ def decode(
 
     The caller's frame is not changed, and shares its other columns with the result.
     """
-    changed = {name: _masked(get(frame, name), values) for name, values in codes.items()}
+    if not codes and columns.birth is None and not columns.id_parts:
+        return frame
+    frame = frame.copy(deep=False)
+    for name, values in codes.items():
+        frame[name] = _masked(get(frame, name), values).array
     if columns.birth is not None:
-        birth = _dates(changed.get(columns.birth, get(frame, columns.birth)))
+        birth = _dates(get(frame, columns.birth))
         if birth is None:
             raise DtmsError(
                 f"`birth` needs dates, but column {columns.birth!r} holds none. Convert it with "
                 "pandas.to_datetime()."
             )
         for name in {columns.age, columns.age_end, columns.death_age, columns.alive_until} - {None}:
-            dates = _dates(changed.get(name, get(frame, name)))
+            dates = _dates(get(frame, name))
             if dates is not None:
-                changed[name] = pd.Series((dates - birth) / _YEAR)
+                frame[name] = np.asarray((dates - birth) / _YEAR)
             else:
-                _check_ages(changed.get(name, get(frame, name)))
+                _check_ages(get(frame, name))
     if columns.id_parts:
-        changed[columns.id] = _joined([changed.get(n, get(frame, n)) for n in columns.id_parts])
-    if not changed:
-        return frame
-    frame = frame.copy(deep=False)
-    for name, values in changed.items():
-        frame[name] = values.array
+        frame[columns.id] = _joined([get(frame, name) for name in columns.id_parts])
     return frame
 
 
@@ -108,7 +107,7 @@ def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
 def _leading_code(label: str) -> str:
     """Return the code at the start of a label such as "[-9]refused", or else the whole label."""
     match = re.match(r"\[(-?\d+)\]|(-\d+|\.[a-z])[.:=]\D", label)
-    return match[1] or match[2] if match else label
+    return (match[1] or match[2]) if match else label
 
 
 def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
@@ -129,14 +128,13 @@ def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
         ) from error
 
 
-def _joined(parts: list[pd.Series[Any]]) -> pd.Series[Any]:
+def _joined(parts: list[pd.Series[Any]]) -> pd.Categorical:
     """Return one id that reads as the tuple of its parts, and is missing where any part is."""
     codes = np.array([pd.factorize(part, sort=True)[0] for part in parts])
     whole = np.flatnonzero((codes >= 0).all(axis=0))
-    _, first, number = np.unique(
-        distinct(list(codes[:, whole]))[0], return_index=True, return_inverse=True
-    )
+    number = distinct(list(codes[:, whole]))[0]
+    first = np.unique(number, return_index=True)[1]
     subject = np.full(codes.shape[1], -1)
     subject[whole] = number
     values = zip(*(part.iloc[whole[first]].tolist() for part in parts), strict=True)
-    return pd.Series(pd.Categorical.from_codes(subject, pd.Index([str(v) for v in values])))
+    return pd.Categorical.from_codes(subject, pd.Index([str(v) for v in values]))

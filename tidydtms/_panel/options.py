@@ -92,12 +92,16 @@ class Columns:
     @property
     def names(self) -> list[Hashable]:
         """The columns that are read from the user's frame."""
-        *others, parts = list(vars(self).values())[1:]
-        return [name for name in (*(parts or [self.id]), *others) if name is not None]
+        others = [name for role, name in vars(self).items() if role not in ("id", "id_parts")]
+        ids = self.id_parts or (self.id,)
+        return [name for name in (*ids, *others) if name is not None]
 
 
 def _default_follow_up(frame: pd.DataFrame, dated: bool) -> Hashable:
-    """Return the column called `alive_until`, if it holds numbers or the frame is `dated`."""
+    """Return the column called `alive_until` if it is usable, and otherwise None.
+
+    It must hold numbers, unless `dated` says that there are dates of birth to turn dates into ages.
+    """
     name = look_for(frame, "alive_until")
     if name is None or dated or get(frame, name).dtype.kind in "iuf":
         return name
@@ -144,26 +148,19 @@ def _find_roles(frame: pd.DataFrame, options: Mapping[str, Any]) -> Columns:
         raise DtmsError("Give either `state`, or `origin` and `destination`, but not both.")
     if not paired and "state" not in named and look_for(frame, "state") is None:
         paired = look_for(frame, "origin") is not None
-    if not paired:
-        return Columns(
-            id=required("id"),
-            age=required("age"),
-            state=required("state"),
-            death_age=optional("death_age"),
-            alive_until=follow_up,
-            counts=optional("counts"),
-        )
-    if "death_age" in named:
+    if paired and "death_age" in named:
         raise DtmsError(
             "`death_age` needs a panel with a state column. Where rows are transitions, give each "
             "death a row with the absorbing state as its destination."
         )
     return Columns(
-        id=required("id") if "id" in named else look_for(frame, "id"),
+        id=required("id") if "id" in named or not paired else look_for(frame, "id"),
         age=required("age"),
-        origin=required("origin"),
-        destination=required("destination"),
-        age_end=look_for(frame, "age_end"),
+        state=None if paired else required("state"),
+        origin=required("origin") if paired else None,
+        destination=required("destination") if paired else None,
+        age_end=look_for(frame, "age_end") if paired else None,
+        death_age=optional("death_age"),
         alive_until=follow_up,
         counts=optional("counts"),
     )

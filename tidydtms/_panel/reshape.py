@@ -88,13 +88,13 @@ def reshape(
     if options.get("ages") == "completed":
         pairs = to_exact_ages(pairs, fractional, columns)
     pairs, gaps, spacing = _settle_time(pairs, columns, options, may_bridge)
-    changes = columns.state is not None and looks_like_changes(pairs, spacing.step)
+    rows_are_changes = columns.state is not None and looks_like_changes(pairs, spacing.step)
     pairs = pairs.map(apply_spacing, spacing)
 
     living = gaps.only(LIVING)
     ragged = living.share(np.abs(living.length / spacing.step - 1) > 0.1) > 0.05
     audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)), ragged)
-    if changes:  # following the other advice would only make the answer worse
+    if rows_are_changes:  # following the other advice would only make the answer worse
         warn(
             DataWarning,
             "Hardly any row repeats the state before it, so the rows look like the moments of "
@@ -207,6 +207,7 @@ def _settle_states(
             f"No row has the `unknown` {agreeing(absent, 'label', 'labels')} {listing(absent)}. "
             f"Check the spelling: column {column!r} holds {listing(labels, 50)}.",
         )
+    # A categorical's order holds only if all pieces that have rows agree on it.
     rankings = [piece.ranking for piece in pieces if piece.counts]
     if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):
         labels.sort(key=rankings[0].index)
@@ -223,7 +224,7 @@ def _settle_states(
         absorbing = [*as_list(absorbing), spelling[DEAD]]
     states = settle_states(labels, left, listed, absorbing)
     if listed is None and not is_confirmed(options.get("missing"), column):
-        # Death is often coded 99 or -1, so an absorbing state counts only if it is a single digit.
+        # Death is often coded 99 or -1, so of the absorbing states only single digits are checked.
         digits = [label for label in states.absorbing if re.fullmatch(r"\d", label)]
         warn_of_codes(column, [*states.living, *digits])
     return states

@@ -117,10 +117,10 @@ def settle_spacing(
 ) -> Spacing:
     """Take each rule from the options, or else infer it from the gaps.
 
-    `may_bridge` is false for observed shares, which cannot bridge. They use closing pairs even
-    under an explicit gaps="drop".
+    `may_bridge` is false for method="counts", which cannot bridge. That method uses closing pairs
+    even under an explicit gaps="drop".
     """
-    step, closing = lattice.step, gaps.only(UNKNOWN)
+    step, closings = lattice.step, gaps.only(UNKNOWN)
     # Where each subject has a lattice of their own, only the gaps show that ages were rounded.
     error = 2 * storage.error(step)
     if (Lattice(0, step).distance(gaps.length) > error).any():
@@ -130,10 +130,10 @@ def settle_spacing(
     named = options.get("deaths") or ("exact" if options.get("death_age") is not None else None)
     deaths = infer_deaths(gaps, step) if named is None else DeathRule(named, clear=True)
     rule: str = options.get("gaps", "auto")
-    closes = bool(closing.total) and (rule != "drop" or not may_bridge)
+    closing = bool(closings.total) and (rule != "drop" or not may_bridge)
     if rule == "auto":
         lossy = max(drop_losses(gaps, step)) > MOST_LOST + NOISE
-        long_closing = (closing.length > step + late).any()
+        long_closing = (closings.length > step + late).any()
         rule = "bridge" if may_bridge and (lossy or long_closing) else "drop"
     if rule == "bridge":
         way_out = "That is the longest gap, in steps. Check the ages, or use a longer `step`."
@@ -141,9 +141,7 @@ def settle_spacing(
     completed = options.get("ages") == "completed"
     spread = completed and rule == "bridge" and deaths.name == "exact" and deaths.dated
     offset = fair_offset(gaps.only(DEATH), step) if spread else None
-    return Spacing(
-        lattice, rule, deaths, late=late, closing=closes, completed=completed, death_offset=offset
-    )
+    return Spacing(lattice, rule, deaths, late, closing, completed, offset)
 
 
 def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
@@ -156,7 +154,8 @@ def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
     else:
         short = (whole_steps(length, spacing.step) == 0) & (ending == LIVING)
         dropped = {"skipped": short}
-        if short.any() and pairs.columns.state is not None:  # only a panel's pairs join up
+        # In a panel, a short pair joins the next one. Ready-made transitions are just left out.
+        if short.any() and pairs.columns.state is not None:
             pairs = _skip(pairs, look_up(short, span), spacing)
             span, length, ending = pairs.spans()
             dropped = {}
@@ -210,7 +209,8 @@ def _skip(pairs: Pairs, short: Array, spacing: Spacing) -> Pairs:
     """Skip each observation that comes under half a step after the last one kept.
 
     `short` marks the living pairs of under half a step. When a pair's end is skipped, the next
-    pair starts where that pair did. All runs of short pairs are walked at once, a pair at a time.
+    pair starts where that pair did. All runs of short pairs are walked at once, a pair at a time,
+    and `front` holds the pair that has been reached in each run.
     """
     followed = ~pairs.last
     anchor = np.arange(len(pairs), dtype=index_type(len(pairs)))  # the pair whose start is used

@@ -103,13 +103,11 @@ def from_spells(
         if name is not None
     }
     spells = _read(df, names, step)
-    observed = (
-        spells.groupby("subject")[["start", "end"]].max().max(axis=1)
-    )  # the subject's last age
+    last_age = spells.groupby("subject")[["start", "end"]].max().max(axis=1)
     spells = spells[spells["state"].notna()]
     final = _final_states(spells, names, absorbing)
     if end is None:
-        _warn_of_open_ends(spells, observed, final)
+        _warn_of_open_ends(spells, last_age, final)
     spells = _close(spells, final, names, step)
     index, age = _readings(spells, step)
     _warn_of_lost_spells(spells, index, step)
@@ -126,7 +124,7 @@ def from_spells(
     }
     others = [name for name in column_names(df) if name not in names.values()]
     deaths = spells[spells["final"]].set_index("subject")["start"]
-    until = deaths.combine_first(observed).to_numpy()[spells["subject"].to_numpy()[index]]
+    until = deaths.combine_first(last_age).to_numpy()[spells["subject"].to_numpy()[index]]
     if "alive_until" in others and get(df, "alive_until").dtype.kind in "iuf":  # from a register
         others.remove("alive_until")
         until = np.fmax(until, to_numbers(get_rows(df, "alive_until", rows), "alive_until"))
@@ -197,7 +195,7 @@ def _close(
     """
     entered = spells[spells["destination"].notna() & spells["end"].notna()]
     entered = entered.assign(state=entered["destination"], start=entered["end"], real=False)
-    spells = spells.assign(real=True)
+    spells = spells.assign(real=True)  # among ties, a spell comes before its own destination
     if len(entered):
         spells = pd.concat([spells, entered])
     folded = {value: fold(value) for value in spells["state"].unique()}
@@ -252,16 +250,16 @@ def _readings(spells: pd.DataFrame, step: float) -> tuple[Array, Array]:
     return index, np.where(final[index], start[index], exact(entry[index] + number * step))
 
 
-def _warn_of_open_ends(spells: pd.DataFrame, observed: pd.Series[Any], final: set[str]) -> None:
+def _warn_of_open_ends(spells: pd.DataFrame, last_age: pd.Series[Any], final: set[str]) -> None:
     """Under `end=None`, warn if most survivors lack a row at the end of observation.
 
-    Such a row repeats the state before it, or has no state. `observed` is each subject's last age.
+    Such a row repeats the state before it, or has no state. `last_age` is indexed by subject.
     """
     last = spells.assign(before=spells.groupby("subject")["state"].shift())
     last = last.drop_duplicates("subject", keep="last").set_index("subject")
     survivors = last[~last["state"].map(fold).isin(final)]
     changed = survivors["state"] != survivors["before"]
-    cut_short = changed & (survivors["start"] == observed[survivors.index])
+    cut_short = changed & (survivors["start"] == last_age[survivors.index])
     if len(survivors) >= 10 and cut_short.mean() > 0.5:
         warn(
             DataWarning,
@@ -280,18 +278,9 @@ def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> Non
     subject, label = spells["subject"], spells["label"]
     begins = (subject != subject.shift()) | (label != label.shift())
     read = np.bincount(index, minlength=len(spells)) > 0
-    runs = (
-        spells.assign(read=read)
-        .groupby(begins.cumsum().to_numpy())
-        .agg(
-            subject=("subject", "first"),
-            label=("label", "first"),
-            state=("state", "first"),
-            start=("start", "min"),
-            end=("end", "max"),
-            read=("read", "max"),
-        )
-    )
+    totals = {"subject": "first", "label": "first", "state": "first"}
+    totals |= {"start": "min", "end": "max", "read": "max"}
+    runs = spells.assign(read=read).groupby(begins.cumsum().to_numpy()).agg(totals)
     censored = runs["subject"] != runs["subject"].shift(-1)  # losing the last one biases nothing
     runs = runs[runs["read"] | ~censored].assign(censored=censored)
     lost = 1 - runs.groupby("label")["read"].mean()
@@ -301,10 +290,11 @@ def _warn_of_lost_spells(spells: pd.DataFrame, index: Array, step: float) -> Non
     lengths = (worst["end"] - worst["start"]).mask(worst["censored"], np.inf).to_numpy()
     histories = spells.groupby("subject")
     longest = (histories["end"].max() - histories["start"].min()).max()
+    # Suggest the smallest division of the step that finds enough spells, or else the finest.
     parts = [n for n in (2, 4, 12, 24, 52, 365) if longest * n / step < LIMITS["intervals"]]
     # A spell of length t is passed over with the chance 1 - t / step.
     enough = [n for n in parts if (1 - lengths * n / step).clip(0).mean() <= _MOST_LOST]
-    shorter = (enough[:1] or parts[-1:] or [2])[0]
+    shorter = enough[0] if enough else max(parts, default=2)
     way_out = f"Use a shorter `step`, such as {step:g}/{shorter}."
     if (lengths == 0).mean() > _MOST_LOST:
         way_out = "No `step` finds spells of no length: give them one, by starting them earlier."
