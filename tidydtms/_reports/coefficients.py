@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,30 +55,24 @@ def log_odds(logit: LogitFit, change: Array, destinations: Array, against: int) 
 
 
 def infinite(fit: Fit, logit: LogitFit, matrix: Array) -> Array:
-    """Return which of the combinations `matrix @ theta` separation leaves without a finite
-    estimate.
+    """Return which entries of `matrix @ theta` have no finite estimate, because of separation.
 
-    Those are the ones whose error along the unidentified directions is over three times that along
-    all others.
+    Those are the ones whose standard error along the unidentified directions is over three times
+    that along all other directions.
     """
     variance = np.einsum("ij,ij->i", matrix @ logit.bread, matrix) * fit.unit_weight
     return np.asarray(np.square(matrix @ logit.unidentified).sum(axis=1) > 9 * variance)
 
 
-def _table(
-    fit: Fit,
-    kind: str,
-    keys: Sequence[str],
-    rows: Rows,
-    found: Estimates,
-    level: float,
-    limits: Array,
-) -> pd.DataFrame:
-    """Make a result table. The `group` of `rows` holds numbers of the groups that were fitted apart."""
+def _table(fit: Fit, schema: Schema, rows: Rows, found: Estimates, limits: Array) -> pd.DataFrame:
+    """Make a result table. If groups were fitted apart, they become a further key of `schema`.
+
+    `rows["group"]` holds the number of each row's group, and `limits` is its support.
+    """
     numbers = rows.pop("group")
-    keys = (*keys, "group") if fit.groups.by else tuple(keys)
-    schema = Schema(kind, keys, fit.groups.by, level, fit.states.labels)
+    schema = replace(schema, by=fit.groups.by, states=fit.states.labels)
     if fit.groups.by:
+        schema = replace(schema, keys=(*schema.keys, "group"))
         groups = [{name: plain(value) for name, value in g.items()} for g in fit.groups.values]
         rows |= group_columns([(group_text(g), g) for g in groups], numbers, schema)
     return make_table(rows, [found], schema, limits)
@@ -106,10 +101,8 @@ def coefficients(fit: Fit, level: float) -> pd.DataFrame:
         elif uncertainty.replicated:  # Replicates say nothing of a coefficient that is infinite.
             errors[-1][infinite(fit, logit, matrix)] = np.nan
     found = Estimates(np.concatenate(estimates), uncertainty.with_values(np.vstack(errors)))
-    keys = ("destination", "term")
-    return _table(
-        fit, "coefficients", keys, stack_rows(parts), found, level, support(len(found.values))
-    )
+    schema = Schema("coefficients", ("destination", "term"), level=level)
+    return _table(fit, schema, stack_rows(parts), found, support(len(found.values)))
 
 
 def anova(fit: Fit) -> pd.DataFrame:
@@ -142,7 +135,10 @@ def anova(fit: Fit) -> pd.DataFrame:
 
 
 class _Contrast(NamedTuple):
-    """The two values of a variable, as cells hold them, whose odds are divided."""
+    """An odds ratio: the odds with the variable `term` at `top`, over those with it at `bottom`.
+
+    Both values are given as the cells store them.
+    """
 
     term: str
     label: str
@@ -180,8 +176,8 @@ def odds_ratios(fit: Fit, at: Any, level: float) -> pd.DataFrame:
     errors = np.vstack(log_errors)[order]
     errors = estimate[:, None] * (np.expm1(errors) if uncertainty.bootstrapped else errors)
     found = Estimates(estimate, uncertainty.with_values(errors))
-    keys = ("origin", "destination", "term", "contrast")
-    return _table(fit, "odds_ratios", keys, labels, found, level, support(len(estimate), RATIO, 0))
+    schema = Schema("odds_ratios", ("origin", "destination", "term", "contrast"), level=level)
+    return _table(fit, schema, labels, found, support(len(estimate), RATIO, 0))
 
 
 def _read_at(fit: Fit, design: Design, at: Any) -> dict[str, float]:
@@ -192,11 +188,8 @@ def _read_at(fit: Fit, design: Design, at: Any) -> dict[str, float]:
         )
     cells, names = fit.starts.cells, ["age", *fit.covariates]
     held = {"age": float(np.average(cells["age"], weights=cells.weight))}
-    given = {
-        names[position("covariate in `at`:", name, names)]: value
-        for name, value in (at or {}).items()
-    }
-    if any("age" in term.categorical for term in design.terms):
+    given = {names[position("covariate in `at`:", n, names)]: v for n, v in (at or {}).items()}
+    if any("age" in term.categorical for term in design.terms):  # take the nearest observed age
         held["age"] = float(cells["age"][np.abs(cells["age"] - held["age"]).argmin()])
     held["age"] = finite_number("age", given.pop("age", held["age"]))
     for name, value in given.items():

@@ -34,15 +34,16 @@ def to_statsmodels(fit: Fit) -> Any:
     cells = likelihood.cells
     closed = cells[DESTINATION] == len(fit.states.labels)
     bridged = cells.count[(cells[STEPS] > 1) & ~closed].sum()
+    most_bridged = 0 if "gaps" in fit.audit.given else MOST_LOST * fit.nobs
+    empty_cell = not logit.problem.parametrisation.whitening.kept.all()
     obstacles = {
         "`by`": len(fit.group_fits) > 1,
         "`penalty`": bool(fit.options.penalty),
         "`weights`": fit.options.weights is not None,
         "`strata`": fit.options.strata is not None,
-        "bridged gaps": bridged > (0 if "gaps" in fit.audit.given else MOST_LOST * fit.nobs),
+        "bridged gaps": bridged > most_bridged,
         "transitions that never occur": not logit.allowed.all(),
-        "separation or an empty cell": bool(logit.unidentified.size)
-        or not logit.problem.parametrisation.whitening.kept.all(),
+        "separation or an empty cell": logit.unidentified.size > 0 or empty_cell,
         "one state": len(fit.states.labels) < 2,
     }
     found = [what for what, present in obstacles.items() if present]
@@ -53,6 +54,7 @@ def to_statsmodels(fit: Fit) -> Any:
     groups = np.repeat(clusters.of_transitions(np.arange(len(clusters))), copies)
     if clusters.size is not None:  # Each copy of a transition is a cluster.
         groups = np.arange(len(cell))
+    # `place` is each cell's row of the design, or -1 if the cell is not one plain step.
     place = np.full(len(cells), -1)
     place[likelihood.plain] = np.arange(len(likelihood.single))
     whole = place[cell] >= 0
@@ -66,7 +68,7 @@ def to_statsmodels(fit: Fit) -> Any:
         )
     cell, groups = cell[whole], groups[whole]
     labels = pd.Index(fit.states.labels)
-    outcome = pd.DataFrame(np.eye(len(labels))[likelihood.cells[DESTINATION][cell]], columns=labels)
+    outcome = pd.DataFrame(np.eye(len(labels))[cells[DESTINATION][cell]], columns=labels)
     design = pd.DataFrame(likelihood.single.x.T[place[cell]], columns=list(logit.design.names))
     errors = {}
     if fit.options.cov == "cluster":

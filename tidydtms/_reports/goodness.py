@@ -6,7 +6,6 @@ that origin and band. Weights are rescaled to a mean of 1 for it.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,11 +21,18 @@ from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
 from tidydtms._tables.intervals import support
 from tidydtms._tables.result import Result, Schema
-from tidydtms._verbs.tabulate import axis, cross, select
+from tidydtms._verbs.tabulate import Rows, axis, cross, select
 
 COLUMNS = ("group", "age_range", "origin", "destination", "observed", "expected", "residual")
 _MOST_BANDS = 10
 """The most age bands by default, and the most values of a number that each get a group."""
+
+
+def band_axis(low: Array, high: Array) -> Rows:
+    """Return the label, start and end of each band of age. An open band has the end NaN."""
+    ends = np.where(np.isinf(high), np.nan, high)
+    limits = {"age_start": whole_if_possible(low), "age_end": whole_if_possible(ends)}
+    return axis("age_range", list(map(range_text, low, high))) | limits
 
 
 def _edges(fit: Fit, age_ranges: Any) -> Array:
@@ -71,7 +77,8 @@ def _flows(fit: Fit, by: Any, limits: Array) -> tuple[list[dict[str, Any]], Arra
     hint = "It is not in the model: add it to the formula, or to `by` in fit()."
     if isinstance(by, Mapping):
         raise DtmsError(
-            "`by` in goodness() takes the names of covariates. Numbers are split at their quartiles."
+            "`by` in goodness() takes the names of covariates. Numbers are split at their "
+            "quartiles."
         )
     names = [known[position("covariate in `by`:", name, known, hint)] for name in as_list(by)]
     classes = {name: _classes(fit, name) for name in names if name not in fit.groups.by}
@@ -90,11 +97,13 @@ def _flows(fit: Fit, by: Any, limits: Array) -> tuple[list[dict[str, Any]], Arra
         groups += [
             own | {n: classes[n][1][k] for n, k in zip(classes, key, strict=True)} for key in keys
         ]
+        # The first and last bands hold the ages outside the limits.
         flows.append(bound.flows(limits, subgroup)[:, :, 1:-1])
     return groups, np.concatenate(flows, axis=1)
 
 
 def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
+    """Return the table of `Model.goodness`, without the origins and bands that nobody starts in."""
     if fit.likelihoods is None:
         raise DtmsError(
             "goodness() is not supported for a Dask fit whose cells stayed with the workers. "
@@ -105,22 +114,17 @@ def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
     at_risk = observed.sum(axis=-1, keepdims=True)
     variance = (expected * (1 - ratio(expected, at_risk))).clip(0)
     residual = ratio(observed - expected, np.sqrt(variance * fit.unit_weight))
-    ends = np.where(np.isinf(edges[1:]), np.nan, edges[1:])
-    bands = axis("age_range", [range_text(a, b) for a, b in itertools.pairwise(edges)])
-    bands |= {"age_start": whole_if_possible(edges[:-1]), "age_end": whole_if_possible(ends)}
+    bands = band_axis(edges[:-1], edges[1:])
     groups = axis("group", [group_text(values) for values in by_values])
     taken = [*COLUMNS, "age_start", "age_end"]
-    named = {
-        free_name(n, taken): pd.Index([v[n] for v in by_values]).to_numpy()
-        for n in by_values[0]
-        if as_list(by)
-    }
-    groups |= named
+    if as_list(by):
+        for name in by_values[0]:
+            groups[free_name(name, taken)] = pd.Index([v[name] for v in by_values]).to_numpy()
     rows = cross(groups, bands, axis("origin", states.living), axis("destination", states.labels))
     rows |= {"observed": observed.ravel(), "expected": expected.ravel()}
     rows["residual"] = residual.ravel()
     table = pd.DataFrame(select(rows, np.broadcast_to(at_risk > 0, observed.shape).ravel()))
-    return table[[*taken, *named]]
+    return table[list(dict.fromkeys([*taken, *groups]))]
 
 
 def is_goodness(table: pd.DataFrame) -> bool:
@@ -129,17 +133,18 @@ def is_goodness(table: pd.DataFrame) -> bool:
 
 
 def residuals(table: pd.DataFrame) -> Result:
-    """Return a table's residuals as a result to draw. Staying only mirrors the moves, and is left
-    out.
+    """Return a table's residuals as a result to draw.
+
+    The residuals of staying only mirror those of the moves, and are left out.
     """
     moves = table[(table["origin"] != table["destination"]) & table["residual"].notna()]
     rows = (moves if len(moves) else table).reset_index(drop=True)
     if rows.empty:
         raise DtmsError("This table has no rows. Check the filter that made it.")
+    # The `by` columns follow "age_start" and "age_end", and are named in the groups' labels.
     by = tuple(name for name in rows.columns[len(COLUMNS) + 2 :] if f"{name}=" in rows["group"][0])
     states = tuple(dict.fromkeys([*table["destination"], *table["origin"]]))
     frame = rows.assign(estimate=rows["residual"], conf_low=np.nan, conf_high=np.nan)
     schema = Schema("goodness", COLUMNS[:4], by, states=states)
-    return Result(
-        frame, Uncertainty.unknown(len(rows)), schema, np.arange(len(rows)), support(len(rows))
-    )
+    count = len(rows)
+    return Result(frame, Uncertainty.unknown(count), schema, np.arange(count), support(count))

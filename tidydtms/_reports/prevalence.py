@@ -16,7 +16,7 @@ import pandas as pd
 
 from tidydtms._chain.data import plain
 from tidydtms._core.ages import NOISE, Lattice, read_ranges
-from tidydtms._core.arrays import Array, whole_if_possible
+from tidydtms._core.arrays import Array
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
@@ -26,7 +26,7 @@ from tidydtms._core.errors import (
     listing,
     warn,
 )
-from tidydtms._core.labels import States, group_text, range_text
+from tidydtms._core.labels import States, group_text
 from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
 from tidydtms._fit.plan import FitOptions, FitPlan
@@ -35,6 +35,7 @@ from tidydtms._inference.delta import NO_VARIANCE
 from tidydtms._inference.scores import covariance_of_totals
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import read_rows
+from tidydtms._reports.goodness import band_axis
 from tidydtms._sample.covariates import describe, harmonise
 from tidydtms._sample.groups import FitGroups, check_sizes, find_groups, settle_strata
 from tidydtms._sample.sample import Sample, collapse
@@ -61,9 +62,8 @@ def prevalence(
     sample = harmonise(sample, covariates.values())
     groups = find_groups(Local(sample.cells), plan.by, covariates)
     limits = _read_bands(age_ranges, sample.start_ages)
-    low, high = limits.T
     starts = Starts(sample.cells, len(states.living), Lattice(0, 1, NOISE))
-    count = len(groups) * len(low) * starts.living
+    count = len(groups) * len(limits) * starts.living
     check_limit("rows of a covariance matrix", count, "Use fewer groups or ranges.")
     levels = [dict(zip(groups.by, key, strict=True)) for key in groups.keys]
     selections = [starts.select(of_group, *band) for of_group in levels for band in limits]
@@ -72,16 +72,11 @@ def prevalence(
         raise DtmsError(f"Nobody is seen alive within `age_ranges`, {age_ranges!r}. Check them.")
     selections = list(itertools.compress(selections, seen))
 
-    bands = axis("age_range", [range_text(*band) for band in limits])
-    bands |= {
-        "age_start": whole_if_possible(low),
-        "age_end": whole_if_possible(np.where(np.isinf(high), np.nan, high)),
-    }
+    bands = band_axis(*limits.T)
     cells = select(cross(axis("group", np.arange(len(groups))), bands), seen)
     rows = cross(cells, axis("outcome_state", states.living))
-    schema = Schema(
-        "prevalence", ("group", "age_range", "outcome_state"), groups.by, level, states.labels
-    )
+    keys = ("group", "age_range", "outcome_state")
+    schema = Schema("prevalence", keys, groups.by, level, states.labels)
     named = [(group_text(v), {n: plain(x) for n, x in v.items()}) for v in groups.values]
     labels = rows | group_columns(named, rows["group"], schema)
 

@@ -26,16 +26,12 @@ class Summary(str):
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    """Return the lines above the coefficients, by their names. Those that do not apply are left
-    out.
-    """
+    """Return the lines above the coefficients by name, without those that do not apply."""
     audit, states = fit.audit, fit.states
-    model = "observed shares by age and origin" if fit.formula is None else "multinomial logit"
-    facts = {
-        "Model": model,
-        "Formula": fit.formula or "",
-        "Fitted apart by": ", ".join(fit.groups.by),
-    }
+    facts = {"Model": "observed shares by age and origin"}
+    if fit.formula is not None:
+        facts = {"Model": "multinomial logit", "Formula": fit.formula}
+    facts["Fitted apart by"] = ", ".join(fit.groups.by)
     facts["Living states"] = ", ".join(states.living)
     facts |= {name.capitalize(): value for name, value in audit.settings().items()}
     facts["Observed ages"] = range_text(round(fit.ages.youngest, 2), round(fit.ages.oldest, 2))
@@ -58,6 +54,7 @@ def _facts(fit: Fit) -> dict[str, str]:
 
 
 def summary(fit: Fit) -> Summary:
+    """Return the facts of a fit and the table of its coefficients."""
     title = "Discrete-time multistate model"
     facts = _facts(fit)
     width = max(map(len, facts))
