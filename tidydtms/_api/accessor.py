@@ -44,8 +44,8 @@ if TYPE_CHECKING:
 class Accessor(Fitting, Analyses):
     """Discrete-time multistate models.
 
-    On a panel: `transitions`, `audit`, `prevalence`, `plot`, `fit`, `markov_test`, and the verbs of the
-    fitted `model`.
+    On a panel: `transitions`, `audit`, `prevalence`, `plot`, `fit`, `markov_test`, and the verbs
+    of the fitted `model`.
     On a result table: `contrast`, `derive`, `intervals`, `wald`, `cov`, `wide` and `plot`.
     """
 
@@ -134,14 +134,16 @@ class Accessor(Fitting, Analyses):
     ) -> pd.DataFrame:
         """The observed shares of the living states, by `group`, `age_range` and `outcome_state`.
 
-        Every observation of a living state counts, with the weight in its own row. No model is fitted.
+        Every observation of a living state counts, with the weight in its own row. No model is
+        fitted.
 
         Parameters
         ----------
         by : column name or list, optional
             The columns that tell groups apart.
         age_ranges : list, optional
-            Breakpoints or pairs. A range excludes its upper end. By default, they have a round width.
+            Breakpoints or pairs. A range excludes its upper end. By default, the ranges have a
+            round width.
         weights, cluster, strata, replicates, **panel
             As for `fit`.
         level : float
@@ -150,7 +152,8 @@ class Accessor(Fitting, Analyses):
         Examples
         --------
         >>> import tidydtms
-        >>> shares = tidydtms.datasets.cognition().dtms.prevalence(by="sex", age_ranges=[50, 70, 110])
+        >>> df = tidydtms.datasets.cognition()
+        >>> shares = df.dtms.prevalence(by="sex", age_ranges=[50, 70, 110])
         >>> shares.iloc[0, :3].tolist()
         ['sex=female', '50-70', 'none']
         """
@@ -181,7 +184,7 @@ class Accessor(Fitting, Analyses):
         return model
 
     def _recall(self) -> Model | None:
-        """Return the frame's model, if it has one. It is fitted again if its columns have changed."""
+        """Return the frame's model, or None. It is fitted again if its columns have changed."""
         memory = memory_of(self._frame)
         if memory is None:
             return None
@@ -192,7 +195,7 @@ class Accessor(Fitting, Analyses):
 
     @property
     def model(self) -> Model:
-        """The model last fitted on this very frame. It is fitted again if its columns have changed."""
+        """The model last fitted on this very frame, and refitted if its columns have changed."""
         model = self._recall()
         if model is None:
             raise DtmsError(
@@ -279,8 +282,8 @@ class Accessor(Fitting, Analyses):
     def wald(self, null: Any = None) -> pd.DataFrame:
         """Test jointly that all estimates equal `null`, a number or one for each row.
 
-        By default `null` is 0, or 1 for ratios. The result is one row with `statistic` (W), `df` (k,
-        the rank of the covariance), `p_value` and `df_error`. With d degrees of freedom in the
+        By default `null` is 0, or 1 for ratios. The result is one row with `statistic` (W), `df`
+        (k, the rank of the covariance), `p_value` and `df_error`. With d degrees of freedom in the
         design, the p-value is that of `F = W (d - k + 1) / (d k)` on k and `df_error = d - k + 1`
         degrees of freedom.
 
@@ -303,8 +306,9 @@ class Accessor(Fitting, Analyses):
         level : float, optional
             The confidence level. By default it stays as in the table.
         scale : {"linear", "log"}
-            "log" is the log scale for amounts and ratios, and the logit scale for chances. That suits
-            rare states. Differences stay linear, and bootstrap percentiles are the same on any scale.
+            "log" is the log scale for amounts and ratios, and the logit scale for probabilities.
+            That suits rare states. Differences stay linear, and bootstrap percentiles are the same
+            on any scale.
 
         Examples
         --------
@@ -335,7 +339,8 @@ class Accessor(Fitting, Analyses):
         Parameters
         ----------
         show : {"estimate", "interval", "std_error"}
-            The estimates as numbers; or text for a paper, with the interval or the error in brackets.
+            The estimates as numbers; or text for a paper, with the interval or the error in
+            brackets.
         decimals : int
             The number of decimals in that text.
 
@@ -356,15 +361,15 @@ class Accessor(Fitting, Analyses):
     ) -> Figure:
         """A matplotlib Figure, sized for one journal column. Needs the extra `plot`.
 
-        It draws a result, the residuals of `goodness`, or a panel's `prevalence`, which is read as in the
-        frame's fit if it has one.
+        It draws a result, the residuals of `goodness`, or a panel's `prevalence`. A panel that has
+        been fitted is read with the options of that fit.
 
         Parameters
         ----------
         kind : str, optional
-            By default, rewards and contrasts are points with intervals, results by age are lines with
-            bands, distributions are bars or steps, and decompositions signed bars. "stacked" suits
-            expectancies, occupancy and prevalence.
+            By default, rewards and contrasts are points with intervals, results by age are lines
+            with bands, distributions are bars or steps, and decompositions signed bars. "stacked"
+            suits expectancies, occupancy and prevalence.
         ax : matplotlib Axes, optional
             The axes to draw into, if the table needs only one panel. Their figure is returned.
 

@@ -47,8 +47,8 @@ class Analyses(ABC):
         names : str, reward, or list of them
             `lexp` (time in state), `epis` (episodes), `mdur` (their mean length), `stab` (state at
             absorption), `maan`, `maax`, `maab`, `mais` (mean age at entries, exits, absorption, and
-            in state), `lrsk` and `mafn` (risk of, and mean age at, first entry); any standard reward
-            `{n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]`; or the result of `time_value`,
+            in state), `lrsk` and `mafn` (risk of, and mean age at, first entry); any standard
+            reward `{n,x,u,t,f}{cnt,tbt,atr,amp,att}[state][i,p,n]`; or the result of `time_value`,
             `transition_value` or `years_lost`.
         timing : str, float or DataFrame
             When in an interval moves happen: "mid", "start" or "bop", "end" or "eop", a fraction,

@@ -62,8 +62,8 @@ class Fitting(ABC):
             effects differ by origin. A formula is run as code, so take none from a source that you
             do not trust.
         method : {"logit", "counts"}
-            "logit" is a multinomial logit. "counts" takes the observed shares by age and origin, and
-            has no formula.
+            "logit" is a multinomial logit. "counts" takes the observed shares by age and origin,
+            and has no formula.
         by : column name or list, optional
             Fit each group apart. Results then come by those groups.
         weights, cluster, strata : column names, optional
@@ -77,7 +77,8 @@ class Fitting(ABC):
             With 1, pseudo-counts worth about one transition for each coefficient keep all estimates
             finite where the data is thin.
         replicates : optional
-            A survey's replicate weights, from `replicate_weights`, in place of `cluster` and `strata`.
+            A survey's replicate weights, from `replicate_weights`, in place of `cluster` and
+            `strata`.
         **options
             The panel options of `DataFrame.dtms.transitions`; and `base_age`, `exit_age`, `close`,
             `initial` and `initial_ages`, as defaults for `Model.chain` and the verbs.
@@ -97,7 +98,10 @@ class Fitting(ABC):
 
 
 def read_options(formula: str, /, **options: Any) -> FitOptions:
-    """Check and sort the options of `fit`. They are copied, as the caller may change a list later."""
+    """Check the options of `fit`, and group them into those of the model, panel and grid.
+
+    They are copied, since the caller may change a list before the frame is fitted again.
+    """
     own = ["method", "by", "weights", "cluster", "strata", "cov", "forbid", "penalty", "replicates"]
     check_keywords(options, [*own, *PanelAndGrid.__annotations__])
     given = {name: _copied(value) for name, value in options.items()}
@@ -123,7 +127,7 @@ def _copied(value: Any) -> Any:
 
 
 def fit_model(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Model:
-    """Fit the pieces of a frame as planned, and check the defaults that were given for its chains."""
+    """Fit the pieces of a frame as planned, and check the defaults given for its chains."""
     fit = estimate(frames, plan, route)
     if fit.options.grid:
         Grid(fit, {})  # wrong defaults are reported now, not at the first verb

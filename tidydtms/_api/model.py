@@ -1,4 +1,4 @@
-"""`Model`: the verbs of a fit itself."""
+"""`Model`, a fit with the verbs that report on it. Those that need only a chain are inherited."""
 
 from __future__ import annotations
 
@@ -169,8 +169,9 @@ class Model(Analyses):
     def anova(self) -> pd.DataFrame:
         """A Wald test of each `term` over all destinations, with the columns of `wald`.
 
-        All other terms stay in the model. So beside `origin:sex`, the test of `sex` is that for the first
-        origin alone. Groups that were fitted apart are tested apart, with a column `group`.
+        All other terms stay in the model. So beside `origin:sex`, the test of `sex` is that for
+        the first origin alone. Groups that were fitted apart are tested apart, with a column
+        `group`.
 
         Examples
         --------
@@ -183,10 +184,11 @@ class Model(Analyses):
     def odds_ratios(
         self, *, at: Mapping[str, Any] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The odds ratio of each move against staying, by `origin`, `destination`, `term` and `contrast`.
+        """The odds ratio of each move against staying, for each covariate and for age.
 
-        Each category is set against the first, as in "male / female", and each number, age included,
-        is raised by "+1". Intervals and p-values are computed on the log scale.
+        The keys are `origin`, `destination`, `term` and `contrast`. Each category is set against
+        the first, as in "male / female", and each number, age included, is raised by "+1".
+        Intervals and p-values are computed on the log scale.
 
         Parameters
         ----------
@@ -206,7 +208,7 @@ class Model(Analyses):
         return odds_ratios(self._fit, at, read_level(level))
 
     def goodness(self, *, age_ranges: Any = None, by: Any = None) -> pd.DataFrame:
-        """`observed` against `expected` transitions by age band, weighted, with a Pearson `residual`.
+        """Weighted `observed` and `expected` transitions by age band, with a Pearson `residual`.
 
         For bridged pairs, `observed` counts the single steps that both ends of a pair imply under
         the model, which makes the check more lenient. `age_ranges` takes breakpoints for the bands.
@@ -224,7 +226,8 @@ class Model(Analyses):
     def to_statsmodels(self) -> Any:
         """The model as a fitted statsmodels `MNLogit` result, where that can express it.
 
-        Its clustered covariance is larger than that of `cov_params` by statsmodels' factor (N - 1) / (N - K).
+        Its clustered covariance is larger than that of `cov_params` by statsmodels' factor
+        (N - 1) / (N - K), for N transitions and K coefficients.
 
         Examples
         --------

@@ -89,7 +89,7 @@ class Storage:
 
     @property
     def rounding(self) -> float:
-        """The error of rounding to the last decimal. Ages with under two decimals count as exact."""
+        """The error of rounding to the last decimal. Under two decimals, ages count as exact."""
         return max(self.unit, 1e-7) / 2 if self.unit < 0.1 else 0
 
     def error(self, step: float) -> float:
@@ -133,7 +133,7 @@ class Storage:
 
 
 def is_later(ages: Array, others: Array, columns: Sequence[Array]) -> Array:
-    """Return whether `ages` exceed `others` by more than the storage of their `columns` explains."""
+    """Return whether `ages` exceed `others` by more than the storage error of the `columns`."""
     error = sum(storage.noise + storage.rounding for storage in map(Storage.of, columns))
     return np.asarray(ages - others >= max(0.999 * error, NOISE))
 

@@ -55,7 +55,7 @@ def look_up(table: Array, codes: Array) -> Array:
 
 
 def tally(codes: Array, size: int, weights: Array | None = None) -> Array:
-    """Return the count, or the sum of `weights`, for each of `size` codes, as `np.bincount` does."""
+    """Return the count, or the sum of `weights`, for each of `size` codes, like `np.bincount`."""
     total = np.zeros(size)
     for part in blocks(len(codes), max(_BLOCK, size)):
         total += np.bincount(codes[part], None if weights is None else weights[part], size)
@@ -148,7 +148,7 @@ def combine(columns: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
 
 
 def _compact(key: Array, size: int) -> tuple[Array, Array]:
-    """Renumber keys from 0 to below `size` without gaps, and find one row for each."""
+    """Number the distinct keys, which are all below `size`, and find one row that has each."""
     if size > max(2 * len(key), 1 << 16):
         probe = key[:: len(key) // 2000 + 1]
         if len(np.unique(probe)) > 0.99 * len(probe):  # sorting beats hashing if little repeats

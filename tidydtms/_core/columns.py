@@ -28,7 +28,7 @@ def column_names(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def look_for(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
-    """Return the column or index level called `name` in any letter case, or None if there is none."""
+    """Return the column or index level called `name` in any letter case, or else None."""
     if not isinstance(name, Hashable) or isinstance(name, pd.Series | pd.Index):
         raise DtmsError(
             f"Columns are given by name, not as {type(name).__name__}. "
@@ -67,7 +67,7 @@ def get_rows(frame: pd.DataFrame, name: Hashable, rows: Array) -> pd.Series[Any]
 def carry_over(
     frame: pd.DataFrame, names: Sequence[Hashable], rows: Array, taken: Collection[Hashable]
 ) -> dict[Hashable, object]:
-    """Return some rows of these columns, for a new frame. Names `taken` there get an underscore."""
+    """Return some rows of these columns, by name. A name in `taken` gets an underscore."""
     new_names = [free_name(str(n), [*taken, *names]) if n in taken else n for n in names]
     return {new: get_rows(frame, name, rows) for new, name in zip(new_names, names, strict=True)}
 
@@ -77,7 +77,7 @@ def is_dates(values: pd.Series[Any] | pd.Index[Any]) -> bool:
 
 
 def to_numbers(values: pd.Series[Any] | pd.Index[Any], name: Hashable) -> Array:
-    """Return numbers, or numeric text, as floats with NaN for missing. Anything else is an error."""
+    """Return numbers, or numeric text, as floats with NaN for missing. Refuse anything else."""
     if values.dtype.kind in "iufb":
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
     elif is_dates(values):
@@ -132,8 +132,7 @@ _CODE_LABEL = re.compile(
 )
 """Labels that surveys use for missing, such as ".r", "[-9] refused" and "don't know"."""
 _LABELLED = "dtms_labelled_codes"
-"""The key in a frame's `attrs` for the codes behind labels. They are JSON, which is cheap to copy.
-"""
+"""The key in a frame's `attrs` for the codes behind labels, as JSON, which is cheap to copy."""
 
 
 def note_labelled_codes(frame: pd.DataFrame, labels: Mapping[str, Mapping[str, str]]) -> None:
@@ -155,7 +154,7 @@ def is_confirmed(missing: Any, column: Hashable) -> bool:
 
 
 def outermost(column: pd.Series[Any]) -> Array:
-    """Return a column's lowest and highest numbers, enough of them to tell whether any is a code."""
+    """Return a column's lowest and highest numbers, enough to tell whether any is a code."""
     if column.dtype.kind not in "iuf":
         return np.empty(0)
     values = np.asarray(column.dropna() if column.hasnans else column)
@@ -170,13 +169,12 @@ def outermost(column: pd.Series[Any]) -> Array:
 
 
 def outlying_codes(values: Array) -> list[float]:
-    """Return the typical codes for missing that stand apart at either end of distinct, rising
-    numbers.
+    """Return the values that look like codes for missing, given distinct and rising numbers.
 
-    A high code must lie further above the usual values than these spread. So must a low one below
-    them, unless they are never negative; then it is enough that it breaks their spacing. So -9 or
-    -1 beside 1 to 4 is a code, and so is 999 beside ages. But -1 beside 0 and 1 is not, nor is 99
-    among ages.
+    A code has a typical form, and stands apart from the usual values at either end. The gap to it
+    must be wider than the whole range of the usual values. If those are never negative, a negative
+    code need only break their spacing. So -9 or -1 beside 1 to 4 is a code, and so is 999 beside
+    ages. But -1 beside 0 and 1 is not, nor is 99 among ages.
     """
 
     def codes_at_start(some: Array) -> int:

@@ -48,7 +48,7 @@ def group_text(values: Mapping[str, object]) -> str:
 
 
 def fold(value: object) -> str:
-    """Return a label without its letter case and spaces, which is the form in which labels match."""
+    """Return a label without its letter case and spaces. Labels are matched in this form."""
     return "".join(unicodedata.normalize("NFKC", text(value)).casefold().split())
 
 
@@ -71,7 +71,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def position(what: str, value: object, valid: Sequence[object], hint: str = "") -> int:
-    """Return where `value` stands in `valid`. It matches by its text or, failing that, as folded."""
+    """Return the position of `value` in `valid`, matched by its text or else as folded."""
     for spell in (text, fold):
         wanted = spell(value)
         found = [i for i, candidate in enumerate(valid) if spell(candidate) == wanted]
@@ -192,7 +192,8 @@ def settle_states(
     living = tuple(label for label in order if label not in ends)
     if not living:
         raise DtmsError(
-            f"There is nothing to fit: no state is ever left, so each one absorbs ({listing(order)}). "
-            "Check the state column, or name the absorbing states in `absorbing`."
+            "There is nothing to fit: no state is ever left, so each one absorbs "
+            f"({listing(order)}). Check the state column, or name the absorbing states in "
+            "`absorbing`."
         )
     return States(living, tuple(label for label in order if label in ends))

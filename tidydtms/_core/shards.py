@@ -40,7 +40,7 @@ class Local(Shards[T]):
 
 
 def only(shards: Shards[U]) -> U:
-    """Return the piece of data that has just one."""
+    """Return the single piece of data that is not split, such as a pandas frame."""
     pieces: list[U] = shards.collect(lambda piece: piece)
     [piece] = pieces
     return piece

@@ -21,8 +21,7 @@ from tidydtms._core.errors import DtmsError
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
-    """What is needed for the covariance between observed initial shares from separate calls on one
-    fit.
+    """What gives the covariance between observed initial shares from separate calls on one fit.
 
     The shares' errors are regressed on those of the parameters, and each call has variables of its
     own for the residuals. The residuals of two calls, a and b, have the covariance
@@ -43,20 +42,18 @@ class Overlap:
     explained: Array
     """The loadings of what is taken off, as [share, stratum or parameter variable]."""
     complete: Array
-    """Whether `influence` holds all that there is to know of each share, as [share]."""
+    """Whether the start cells' weights alone determine each share's error, as [share]."""
     classes: Array | None = None
     """The class of each start cell, where ages are so ragged that a cell may be one person's."""
     units: Matrix | None = None
-    """Each cluster's totals [cluster, share], for an average over people whom the start cells do
-    not tell apart.
+    """Each cluster's totals [cluster, share], where results are averaged over people.
 
-    Such shares are not `complete`. Between two sets of them, `units_a' units_b` takes the place of
-    the first product.
+    The start cells do not tell those people apart, so such shares are not `complete`. Between two
+    sets of them, `units_a' units_b` takes the place of the first product.
     """
 
     def pooled(self) -> Overlap:
-        """Return the overlap with each class of start cells as one cell, so that it shows no
-        person.
+        """Merge the start cells of each class, so that no cell is a single person's.
 
         Shares that count whole classes lose nothing. The others are no longer `complete`.
         """
@@ -78,8 +75,7 @@ class Scaling(NamedTuple):
     mse: bool
     """Whether the centre is the estimate. Otherwise it is the mean of the replicates."""
     exchangeable: bool
-    """Whether each replicate estimates the whole variance, so that one that fails can be left out.
-    """
+    """Whether each replicate estimates the whole variance, so that a failed one can be left out."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,7 @@ class Block:
 
 
 def design_df(df: float) -> float:
-    """Return a design's degrees of freedom, as infinite from 500 up, where t is as good as normal."""
+    """Return a design's degrees of freedom, or infinity from 500 up, where t is near normal."""
     return float(df) if df < 500 else np.inf
 
 
@@ -167,17 +163,16 @@ class Uncertainty:
         return errors
 
     def without_noise(self, floor: Array) -> Uncertainty:
-        """Set to exactly 0 the errors that are below `floor`, the level of rounding."""
+        """Set to exactly 0 the errors that are at most `floor`, the level of rounding."""
         noise = self.standard_errors() <= floor
         return self.with_values(np.where(noise[:, None], 0.0, self.values)) if noise.any() else self
 
 
 def root(covariance: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
-    """Return loadings `L` with `L L' = covariance`, which may be singular, and a left inverse of
-    `L`.
+    """Return loadings `L` with `L L' = covariance`, and a left inverse of `L`.
 
-    The eigenvectors are those of the correlations, so the units of the variables do not matter.
-    Variances at or below `floor` are rounding noise, and count as 0.
+    The covariance may be singular. The eigenvectors are those of the correlations, so the units of
+    the variables do not matter. Variances at or below `floor` are rounding noise, and count as 0.
     """
     variance = np.diag(covariance)
     scale = np.sqrt(np.where(variance > floor, variance, np.inf))
@@ -246,7 +241,7 @@ def _independent_blocks(runs: list[list[Block]]) -> list[Block]:
 
 
 def _side_by_side(overlaps: Sequence[Overlap]) -> tuple[Matrix, Matrix, Array, Array]:
-    """Return `influence`, `reach`, `explained` and `complete` for the shares of all the overlaps."""
+    """Return `influence`, `reach`, `explained` and `complete` for all the overlaps' shares."""
     return (
         scipy.sparse.hstack([overlap.influence for overlap in overlaps], format="csr"),
         scipy.sparse.hstack([overlap.reach for overlap in overlaps], format="csr"),
@@ -283,6 +278,7 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
         return {block: (block, None) for block in blocks}
     overlaps = [block.overlap for block in blocks if block.overlap]
     owner = np.repeat(np.arange(len(blocks)), [len(overlap.loadings) for overlap in overlaps])
+    # `fine` holds the overlaps that are not yet pooled. All must have the same cells to be joined.
     fine = {n: overlap for n, overlap in enumerate(overlaps) if overlap.classes is not None}
     if len(fine) < len(overlaps):
         overlaps = [overlap.pooled() for overlap in overlaps]
@@ -306,8 +302,8 @@ def _merge(blocks: list[Block]) -> dict[Block, tuple[Block, Array | None]]:
     if np.isnan(covariance).any():
         raise DtmsError(
             "Some of these results were saved, or joined with a saved one, and lost part of their "
-            "covariance: that between averages, or between initial shares from windows off the fit's "
-            "grid. Join them all in one call of concat(), and save them afterwards."
+            "covariance: that between averages, or between initial shares from windows off the "
+            "fit's grid. Join them all in one call of concat(), and save them afterwards."
         )
     loadings = root(covariance)[0]
 

@@ -62,8 +62,11 @@ class Audit:
     given: frozenset[str]
     """The options that the user set. The others were inferred."""
     ledger: Counter[str]
-    """The counts under the keys above, and of the "pairs" and "deaths" supplied, the "bridged"
-    pairs of several steps, and the "survivors", who are the subjects never seen absorbed."""
+    """The counts under the keys of `_ROWS` and `_LOSSES`, and some others.
+
+    "pairs" and "deaths" count those supplied, "bridged" the pairs of several steps, and "survivors"
+    the subjects who are never seen absorbed.
+    """
     ragged: bool
     """Whether over 5% of the living pairs are more than a tenth of a step off one step apart."""
 
@@ -72,7 +75,10 @@ class Audit:
         return self.ledger[what] - sum(self.ledger[f"{what} {loss}"] for loss in _LOSSES)
 
     def uneven_loss(self, reason: str) -> str:
-        """Return a sentence if deaths were left out for this reason out of proportion, or ""."""
+        """Return a sentence on the bias if this reason leaves out too many or too few deaths.
+
+        The result is "" if deaths and pairs are left out in about the same proportion.
+        """
         ledger, whats = self.ledger, ("pairs", "deaths")
         supplied = np.array([ledger[what] - ledger[f"{what} first"] for what in whats], float)
         lost = np.array([ledger[f"{what} {reason}"] for what in whats], float)
@@ -110,7 +116,7 @@ class Audit:
             items[f"{what} supplied"] = ledger[what]
             items |= {f"{what} left out: {why}": count for why, count in self._losses(what).items()}
             items[f"{what} used"] = self.used(what)
-        counts = {
+        counts = {  # one for each of the settings, in their order
             "pairs of one step": self.used("pairs") - ledger["bridged"],
             "number": len(self.states.absorbing),
             "pairs of several steps": ledger["bridged"],

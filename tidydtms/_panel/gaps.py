@@ -74,7 +74,7 @@ class Gaps:
         return float(self.length @ self.count)
 
     def share(self, chosen: Array) -> float:
-        """Return the share of transitions that are in the chosen entries, or 0 if empty."""
+        """Return the share of transitions in the chosen entries, or 0 if the table is empty."""
         return float(self.count[chosen].sum() / max(self.count.sum(), 1))
 
     def quantile(self, share: float) -> float:
@@ -175,8 +175,9 @@ def infer_deaths(gaps: Gaps, step: float) -> DeathRule:
         return DeathRule("exact" if many_early else "wave", clear=False)
     usual = visits.take(visits.length > 0).quantile(0.5)
     cut, end = usual / 2, usual
+    # Deaths are `coarse` if they are stored in whole steps, and the usual gap is under two steps.
     coarse = cut < step and deaths.length.min() > 0 and Lattice(0, step).holds(deaths.length)
-    if coarse:  # deaths in whole steps cannot be early within a gap of one, but only in longer ones
+    if coarse:  # such deaths can be early only within the longer gaps
         cut = max(usual, step)
         end = 4 * cut
     limits = np.array([[cut], [end]]) * (1 + 1e-3)  # with room for the rounding of ages

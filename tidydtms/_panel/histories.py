@@ -54,7 +54,7 @@ class Histories(Rows):
         return tied
 
     def absorbed(self, states: States) -> Array:
-        """Return whether each row is in an absorbing state. This comes after `in_states`."""
+        """Return whether each row is in an absorbing state. The codes must be from `in_states`."""
         codes = self.state.codes
         return (codes >= len(states.living)) & (codes < len(states.labels))
 
@@ -69,7 +69,7 @@ class Histories(Rows):
         return list_moves(self.state.values, state[first], state[first + lag])
 
     def census(self, unknown: Collection[str]) -> Census:
-        """Count the labels and list the moves. `unknown` holds the folded labels of no state."""
+        """Count the labels and list the moves. `unknown` holds the folded `unknown` labels."""
         labels = self.state.values
         is_known = np.array([fold(label) not in unknown for label in labels], dtype=bool)
         known = self if is_known.all() else self.take(look_up(is_known, self.state.codes))
@@ -86,7 +86,7 @@ class Histories(Rows):
         )
 
     def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
-        """Return each row in a living state as a pair with itself, which prevalence counts."""
+        """Return each row in a living state as a pair with itself, for `prevalence` to count."""
         rows = self._settled(states, compared, options)
         rows = rows.take(rows.state.codes < len(states.living))
         age, state = rows.age.codes, rows.state.codes

@@ -74,7 +74,10 @@ class Pairs:
     window: Array | None = None
     """The pair's row of `windows`, or None if every pair is one plain step."""
     windows: Array = field(default_factory=lambda: np.empty((0, 2)))
-    """The distinct rows (since, until): the steps between which absorption fits what was seen."""
+    """The distinct windows in which a pair may have been absorbed, as [window, since or until].
+
+    Both limits are in steps from the start of the pair. `_lay_out` in `spacing.py` has the rules.
+    """
     _cache: dict[str, Spans] = field(default_factory=dict, init=False)
     """The spans, while they are kept. A copy made by `replace` starts without them."""
 
@@ -102,7 +105,7 @@ class Pairs:
     def spans(self, keep: bool = False) -> Spans:
         """Group the pairs by their start age, end age and ending.
 
-        With `keep`, the result is held for the next call. Otherwise its memory is let go.
+        With `keep`, the result is cached for the next call. A call without it empties the cache.
         """
         if not self._cache:
             ending, size = self.ending, len(self.ages)

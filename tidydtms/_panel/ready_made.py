@@ -35,7 +35,7 @@ class ReadyMade(Rows):
     """Rows that are transitions. The destination is missing in those that close follow-up."""
 
     def census(self, unknown: Collection[str]) -> Census:
-        """Count the labels and list the moves. `unknown` holds the folded labels of no state."""
+        """Count the labels and list the moves. `unknown` holds the folded `unknown` labels."""
         labels, codes = self.state.values, self.state.codes
         codes = np.where(codes < 0, codes[0], codes)  # a closing row shows no move
         moves = list_moves(labels, codes[0], codes[1])
@@ -48,7 +48,7 @@ class ReadyMade(Rows):
         )
 
     def visits(self, states: States, compared: Sequence[Hashable], options: PanelOptions) -> Pairs:
-        """Return the start of each transition as a pair with itself, which prevalence counts."""
+        """Return the start of each transition as a pair with itself, for `prevalence`."""
         pairs = self.pairs(states, compared, {**options, "alive_until": None})
         return replace(pairs, end=pairs.start, destination=pairs.origin)
 

@@ -68,8 +68,8 @@ def markov_test(frame: pd.DataFrame, options: FitOptions, scope: Scope) -> pd.Da
     pools = _pools(counts)
     if not pools:
         raise DtmsError(
-            "markov_test() needs subjects with three observations, and enough moves after each of two "
-            "earlier states. There are too few: merge states or groups."
+            "markov_test() needs subjects with three observations, and enough moves after each of "
+            "two earlier states. There are too few: merge states or groups."
         )
     name = free_name("previous_state", column_names(frame))
     origins = {f"{name}_of_{origin}": label for origin, label in enumerate(states.living)}
@@ -199,8 +199,8 @@ def _tests(fit: Fit, terms: dict[_Pool, str], counts: Array) -> pd.DataFrame:
     if untested:
         warn(
             InferenceWarning,
-            f"Moves from {listing(untested)} are too few to test, so the total says nothing of them. "
-            "Merge states, or use a longer `step`.",
+            f"Moves from {listing(untested)} are too few to test, so the total says nothing of "
+            "them. Merge states, or use a longer `step`.",
         )
     tests = {label: np.equal(origins, i) for i, label in enumerate(states.living)}
     tests[TOTAL] = np.ones(len(origins), dtype=bool)
