@@ -85,7 +85,7 @@ def whole_if_possible(values: Array) -> Array:
 
 
 def square_root(values: Array) -> Array:
-    """Return the square root of a variance. At 0 it has no derivative, and is treated as constant."""
+    """Return the square root of a variance. At 0 it has no derivative, and counts as constant."""
     return np.sqrt(np.where(values.real <= 0, 0, values))
 
 

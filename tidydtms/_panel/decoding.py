@@ -128,7 +128,7 @@ def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
         ) from error
 
 
-def _joined(parts: list[pd.Series[Any]]) -> pd.Categorical:
+def _joined(parts: list[pd.Series[Any]]) -> pd.Categorical[str]:
     """Return one id that reads as the tuple of its parts, and is missing where any part is."""
     codes = np.array([pd.factorize(part, sort=True)[0] for part in parts])
     whole = np.flatnonzero((codes >= 0).all(axis=0))
