@@ -159,3 +159,11 @@ def test_spells():
         wrong = pd.concat([spells.iloc[:, :4], pd.DataFrame([row], columns=spells.columns[:4])])
         with pytest.raises(tidydtms.DtmsError, match=message):
             tidydtms.from_spells(wrong, step=1, absorbing="dead")
+
+
+def test_deaths_without_an_age_are_counted_in_every_spelling():
+    states = ["well", "dead"] * 3 + ["well", "Dead"]
+    ages = [70, 71, 70, 71, 70, np.nan, 70, np.nan]
+    df = pd.DataFrame({"id": np.repeat(range(4), 2), "age": ages, "state": states})
+    with pytest.warns(tidydtms.DataWarning, match="loses 50.0% of deaths"):
+        df.dtms.audit()

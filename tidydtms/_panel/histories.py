@@ -154,8 +154,8 @@ def read_histories(frame: pd.DataFrame, columns: Columns) -> Histories:
     placeless = (rows.subject < 0) | (rows.age.codes < 0)
     if placeless.any():
         # It is not yet known which labels are deaths, so the losses are noted by label.
-        lost = count_labels(rows.state.take(placeless))
-        rows = rows.noting({f"lost {fold(label)}": count for label, count in lost.items()})
+        for label, count in count_labels(rows.state.take(placeless)).items():
+            rows = rows.noting({f"lost {fold(label)}": count})
         rows = rows.without(placeless, "without place")
     return _sorted(rows)
 
