@@ -18,7 +18,7 @@ normal variables. The `..._errors` here are such loadings too, carried on by the
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,18 +34,6 @@ _MOST_MISSED = 0.1
 """The share of the entries into a state that the grid may miss without a warning."""
 
 
-class _Matrices(NamedTuple):
-    """One group's arrays [interval of the table, origin, destination], for one step in each."""
-
-    probabilities: Array
-    probability_errors: Array
-    """Like `timing_errors`, it has a further axis of columns."""
-    timing: Array | None = None
-    timing_errors: Array | None = None
-    supplied: Array | None = None
-    """[interval, origin]: whether the table has rows for that origin. None if it has them all."""
-
-
 def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOptions) -> ChainData:
     """Build the chain of a table whose values are `what`: "probability" or "rate"."""
     table = MovesTable(df, what, options)
@@ -58,27 +46,29 @@ def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOption
     groups, generators = [], []
     notes: dict[str, str] = {}
     for number, label in enumerate(table.index.labels):
+        timing = timing_errors = supplied = None
         if what == "rate":
             generator = _generator(table, number)
             generators.append(generator[source])
             lengths = np.diff(table.edges) / np.bincount(source)
-            matrices = _from_rates(table, number, generator, lengths, loadings)
+            rate_errors = table.arrange(number, loadings)
+            probabilities, errors, timing, timing_errors = _from_rates(
+                generator, lengths, rate_errors
+            )
+            timing, timing_errors = timing[source], timing_errors[source]
+            if close == "exit":  # the closing rule times the last deaths, and the rates do not
+                timing[-1] = 0.5
+                timing_errors[-1] = 0
         else:
-            matrices = _from_probabilities(table, number, loadings, notes)
-        timing, timing_errors, supplied = (
-            None if array is None else array[source]
-            for array in (matrices.timing, matrices.timing_errors, matrices.supplied)
-        )
-        if close == "exit" and timing is not None and timing_errors is not None:
-            # In the last interval everyone dies by the closing rule, and not at the rates.
-            timing[-1] = 0.5
-            timing_errors[-1] = 0
+            probabilities, errors = _from_probabilities(table, number, loadings, notes)
+            if not table.supplied(number).all():
+                supplied = table.supplied(number)[source]
         group = Group(
             label=label,
             values=table.index.values[number],
-            probabilities=matrices.probabilities[source],
+            probabilities=probabilities[source],
             initial=initials[number],
-            variation=_variation(matrices.probability_errors, source, timing_errors),
+            variation=_variation(errors, source, timing_errors),
             timing=timing,
             supplied=supplied,
         )
@@ -137,8 +127,12 @@ def _variation(errors: Array, source: Array, timing_errors: Array | None) -> Var
 
 def _from_probabilities(
     table: MovesTable, group: int, loadings: Array, notes: dict[str, str]
-) -> _Matrices:
-    """Check and rescale a group's probabilities. `notes` collects one warning of each kind."""
+) -> tuple[Array, Array]:
+    """Return a group's probabilities, checked and rescaled, and their errors.
+
+    Both are [interval of the table, origin, destination], and the errors have a further axis of
+    columns. `notes` collects one warning of each kind, however many groups there are.
+    """
     probabilities = table.arrange(group, table.value)
     supplied = table.supplied(group)
     sums = probabilities.sum(axis=-1)
@@ -163,7 +157,7 @@ def _from_probabilities(
             "adjusted as for shares of their sum. Include their negative covariances to avoid this."
         )
     errors = (errors - probabilities[..., None] * sum_errors) / sums[..., None]  # the quotient rule
-    return _Matrices(probabilities, errors, supplied=None if supplied.all() else supplied)
+    return probabilities, errors
 
 
 def _check_reachable_rows(
@@ -200,10 +194,11 @@ def _generator(table: MovesTable, group: int) -> Array:
     return rates
 
 
-def _from_rates(
-    table: MovesTable, group: int, generator: Array, lengths: Array, loadings: Array
-) -> _Matrices:
-    """Compute P and the timing f of the module's docstring, for steps of these `lengths`."""
+def _from_rates(generator: Array, lengths: Array, rate_errors: Array) -> tuple[Array, ...]:
+    """Return P, its errors, the timing f and its errors, for steps of these `lengths`.
+
+    The module's docstring defines P and f. Both are [interval of the table, origin, destination].
+    """
     intervals, living, states = generator.shape
     exponent = np.zeros((intervals, 2 * states, 2 * states))
     exponent[:, :living, :states] = generator * lengths[:, None, None]
@@ -216,13 +211,13 @@ def _from_rates(
     moves = (probabilities > 0) & ~np.eye(living, states, dtype=bool)
     timing = np.where(moves, fraction.clip(0, 1), 0.5)
 
-    errors = _exponential_errors(exponent, lengths, table.arrange(group, loadings))
+    errors = _exponential_errors(exponent, lengths, rate_errors)
     probability_errors, spent_errors = np.split(errors, 2, axis=2)
     # From f = 1 - M / P follows df = ((1 - f) dP - dM) / P. A timing that was cut is fixed.
     varies = moves & (timing == fraction)
     timing_errors = (1 - timing[..., None]) * probability_errors - spent_errors
     timing_errors /= np.where(varies, probabilities, np.inf)[..., None]
-    return _Matrices(normalise(probabilities), probability_errors, timing, timing_errors)
+    return normalise(probabilities), probability_errors, timing, timing_errors
 
 
 def _exponential_errors(exponent: Array, lengths: Array, rate_errors: Array) -> Array:
@@ -285,8 +280,8 @@ def _warn_of_double_moves(chain: ChainData, generators: list[Array]) -> None:
         lengths = np.diff(chain.edges)
         fastest = max(float(np.abs(generator).max()) for generator in generators)
         parts = [n for n in (1, 2, 4, 12, 52, 365) if 1 / n >= lengths.sum() / LIMITS["intervals"]]
-        enough = [n for n in parts if fastest / n < 0.04][:1] or parts[-1:]
-        example = f", such as 1/{enough[0]}" if enough and 1 / enough[0] < lengths.max() else ""
+        enough = next((n for n in parts if fastest / n < 0.04), max(parts, default=0))
+        example = f", such as 1/{enough}" if enough and 1 / enough < lengths.max() else ""
         warn(
             GridWarning,
             "At these rates two moves within an interval are likely, and the grid misses "
