@@ -10,7 +10,6 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -134,8 +133,7 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
         "ages": chain.edges.tolist(),
         "close": chain.close,
         "by": [group.values for group in chain.groups],
-        **_pack_blocks(chain.blocks),
-        "replicated": chain.replicated,
+        **_pack_blocks(chain),
     }
 
 
@@ -217,12 +215,8 @@ def _pack_result(result: Result) -> tuple[Any, dict[str, Any]]:
     numbers = [part.uncertainty.values for part in parts]
     numbers += [part.values[:, None] for part in result.imputed]
     table = pa.Table.from_pandas(frame, preserve_index=False)
-    table = table.append_column(
-        support, _as_lists([np.array(row) for row in result.support.tolist()])
-    )
-    described = [
-        _pack_blocks(p.uncertainty.blocks) | {"replicated": p.uncertainty.replicated} for p in parts
-    ]
+    table = table.append_column(support, _as_lists(result.support.tolist()))
+    described = [_pack_blocks(part.uncertainty) for part in parts]
     header: dict[str, Any] = {"imputations": described} if result.imputed else described[0]
     header |= {"content": "table", "schema": asdict(result.schema)}
     return table.append_column(values, _as_lists(list(np.hstack(numbers)))), header
@@ -279,20 +273,21 @@ def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
     return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)
 
 
-def _as_lists(arrays: list[Array | None]) -> Any:
+def _as_lists(arrays: list[Any]) -> Any:
     """Return a column that holds each array as a flat list of floats, or null for None."""
     flat = [None if array is None else np.asarray(array, float).ravel() for array in arrays]
     return pa.array(flat, pa.large_list(pa.float64()))
 
 
-def _pack_blocks(blocks: Sequence[Block]) -> dict[str, Any]:
+def _pack_blocks(owner: ChainData | Uncertainty) -> dict[str, Any]:
     """Return the fields of the header that describe the columns of the errors."""
-    overlaps = [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks]
+    blocks = owner.blocks
     return {
         "blocks": [[b.source, b.name, b.width] for b in blocks],
-        "overlaps": overlaps,
+        "overlaps": [None if b.overlap is None else _pack_overlap(b.overlap) for b in blocks],
         "df": [None if np.isinf(b.df) else b.df for b in blocks],
         "scalings": [b.scaling for b in blocks],
+        "replicated": owner.replicated,
     }
 
 
@@ -324,18 +319,12 @@ def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
 
 
 def _unpack_blocks(header: dict[str, Any]) -> tuple[Block, ...]:
-    absent = [None] * len(header["blocks"])  # in version 1
+    """Rebuild the blocks of errors from the fields that `_pack_blocks` wrote."""
+    absent = [None] * len(header["blocks"])  # version 1 has none of the further fields
     further = (header.get(name, absent) for name in ("overlaps", "df", "scalings"))
-    return tuple(
-        Block(
-            source,
-            name,
-            width,
-            None if overlap is None else _unpack_overlap(overlap),
-            np.inf if df is None else df,
-            None if scaling is None else Scaling(tuple(scaling[0]), *scaling[1:]),
-        )
-        for (source, name, width), overlap, df, scaling in zip(
-            header["blocks"], *further, strict=True
-        )
-    )
+    blocks = []
+    for (source, name, width), overlap, df, scaling in zip(header["blocks"], *further, strict=True):
+        overlap = None if overlap is None else _unpack_overlap(overlap)
+        scaling = None if scaling is None else Scaling(tuple(scaling[0]), *scaling[1:])
+        blocks.append(Block(source, name, width, overlap, np.inf if df is None else df, scaling))
+    return tuple(blocks)
