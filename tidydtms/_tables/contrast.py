@@ -33,6 +33,7 @@ from tidydtms._tables.result import (
     Result,
     Schema,
     check_size,
+    find_keys,
     make_table,
 )
 
@@ -249,13 +250,10 @@ def _rank(result: Result, index: pd.Index[Any]) -> Array | None:
     keys = [key for key in result.schema.keys if key in index.names]
     if not keys:
         return None
-    size = len(result.frame)
-    both = [np.append(result.frame[k].to_numpy(object), index.get_level_values(k)) for k in keys]
-    number = distinct(both)[0]
-    # A derived row goes where the first of the rows with its keys went.
-    lowest = np.full(len(number), np.inf)
-    np.minimum.at(lowest, number[:size], result.rank)
-    return np.argsort(np.argsort(lowest[number[size:]], kind="stable"))
+    # A derived row goes where the first of the rows with its keys went, or last if there is none.
+    frame = result.frame.iloc[np.argsort(result.rank, kind="stable")]
+    rows = find_keys([frame[key] for key in keys], [index.get_level_values(key) for key in keys])
+    return np.argsort(np.argsort(np.where(rows < 0, len(frame), rows), kind="stable"))
 
 
 def _propagate(given: Estimates, function: Callable[[Array], Array]) -> Estimates:

@@ -265,6 +265,18 @@ def is_linked(table: pd.DataFrame) -> bool:
     return isinstance(table.attrs.get(_ATTRIBUTE), _Link)
 
 
+def find_keys(known: Sequence[Any], wanted: Sequence[Any]) -> Array:
+    """Return for each row of `wanted` the first row of `known` with equal keys, or else -1.
+
+    Both are lists of key columns, in the same order.
+    """
+    pairs = zip(known, wanted, strict=True)
+    both = [np.append(a.to_numpy(object), b.to_numpy(object)) for a, b in pairs]
+    _, first, number = np.unique(distinct(both)[0], return_index=True, return_inverse=True)
+    rows = first[number[len(known[0]) :]]
+    return np.where(rows < len(known[0]), rows, -1)
+
+
 def origin_of(table: pd.DataFrame) -> str:
     """Return text that is equal for all tables that were filtered or sorted from one result."""
     return str(table.attrs[_ATTRIBUTE])
@@ -294,15 +306,7 @@ def resolve(table: pd.DataFrame) -> Result:
         raise DtmsError("This table has no rows. Check the filter that made it.")
     check_size("This table", len(table), whole.by_imputation, copies=1, summarised=False)
     checked = [name for name in (*schema.keys, *schema.by_columns.values()) if name in names]
-    both = [
-        np.concatenate([whole.frame[name].to_numpy(object), get(table, name).to_numpy(object)])
-        for name in checked
-    ]
-    number = distinct(both)[0]  # equal for rows with equal keys
-    size = len(whole.frame)
-    row_of = np.full(len(number), -1)
-    row_of[number[:size]] = np.arange(size)
-    rows = row_of[number[size:]]
+    rows = find_keys([whole.frame[n] for n in checked], [get(table, n) for n in checked])
     if (rows < 0).any():
         edited = table.index[rows < 0]
         raise _lost(f"the keys of {agreeing(edited, 'row', 'rows')} {listing(edited)} were edited")
