@@ -84,7 +84,8 @@ def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
     first = next(i for i in range(top, len(rows)) if len(filled[i]) >= max(2, 0.6 * width))
     data = next((i for i in range(first, len(rows)) if any(map(_is_value, filled[i]))), first)
     # Names may be numbers, such as years, but then the next row has its numbers in other places.
-    numeric = [list(map(_is_number, row)) for row in [row for row in filled[first:] if row][:2]]
+    first_two = [row for row in filled[first:] if row][:2]
+    numeric = [list(map(_is_number, row)) for row in first_two]
     if any(numeric[0]) and numeric[1:] == numeric[:1]:
         raise DtmsError(
             f"{name} has no header: its first row is {listing(filled[first])}. Add column names."
@@ -161,11 +162,9 @@ def _data_rows(columns: list[_Column], name: str) -> Array:
     That leaves out the header and its repeats, empty rows, units or labels under the header, and
     totals and notes below the table.
     """
-    empty = np.all(
-        [np.array([c is None for c in cells])[codes] for cells, codes in columns], axis=0
-    )
-    header = np.all([codes == codes[0] for _, codes in columns], axis=0)
-    rows = np.flatnonzero(~empty & ~header)
+    is_filled = [np.array([cell is not None for cell in cells])[codes] for cells, codes in columns]
+    as_header = [codes == codes[0] for _, codes in columns]
+    rows = np.flatnonzero(np.any(is_filled, axis=0) & ~np.all(as_header, axis=0))
     if not len(rows):
         raise DtmsError(f"{name} has a header but no rows. Check that the file is complete.")
     if len(rows) < 3:  # too few to tell what is usual

@@ -79,10 +79,10 @@ class _Parser(ParserXDR):
             start = self.file.tell()
             if not number % 10_000:
                 self.bar.update(start // 1000 - self.bar.n)
-            is_text = self.data[start + 3] == _TYPES.CHAR.value  # the last byte of the flags
-            cells.append(
-                self._text(start) if is_text else self.parse_R_object(*references, **named)
-            )
+            if self.data[start + 3] == _TYPES.CHAR.value:  # the type is the last byte of the flags
+                cells.append(self._text(start))
+            else:
+                cells.append(self.parse_R_object(*references, **named))
         return cells
 
     def _text(self, start: int) -> Any:

@@ -67,10 +67,8 @@ class Source:
             start = raw.read(8)
             raw.seek(0)
             if not start.startswith(_ZIP):
-                module = next(
-                    (m for key, m in _COMPRESSIONS.items() if start.startswith(key)), None
-                )
-                yield (raw if module is None else module.open(raw, "rb")), ""
+                modules = [module for key, module in _COMPRESSIONS.items() if start.startswith(key)]
+                yield (modules[0].open(raw, "rb") if modules else raw), ""
                 return
             with zipfile.ZipFile(raw) as archive:
                 names = [n for n in archive.namelist() if n[-1:] != "/" and "__MACOSX" not in n]

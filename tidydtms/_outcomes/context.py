@@ -236,8 +236,7 @@ def read_context(chain: ChainData, group: Group, options: OutcomeOptions) -> Out
     if group.last_length is not None:
         last = span.source == len(chain.edges) - 2
         span = replace(span, lengths=np.where(last, group.last_length, span.lengths))
-    timing = _read_timing(options.timing, chain, group, pools)
-    timing = timing[..., span.source, :, :]
+    timing = _read_timing(options.timing, chain, group, pools)[..., span.source, :, :]
     return OutcomeContext(chain, span, pools, timing, (1 + rate) ** -span.lengths)
 
 
@@ -335,15 +334,14 @@ def _read_timing(timing: Any, chain: ChainData, group: Group, pools: Pools) -> A
     if isinstance(timing, str):
         check_choice("timing", timing, _FRACTIONS)
         return np.broadcast_to(_FRACTIONS[timing], shape)
-    framed = isinstance(timing, pd.DataFrame)
-    if framed:
+    if isinstance(timing, pd.DataFrame):
         fractions = complete_numbers(timing, "fraction", "`timing`")
     else:
         fractions = np.array([finite_number("timing", timing)])
     wrong = fractions[(fractions < 0) | (fractions > 1)]
     if len(wrong):
         raise DtmsError(f"`timing` is a fraction of the interval, from 0 to 1, not {wrong[0]:g}.")
-    if not framed:
+    if not isinstance(timing, pd.DataFrame):
         return np.broadcast_to(fractions[0], shape)
     rows = find_rows(timing, ["origin", "destination"], chain, pools, "timing")[:, : shape[1]]
     return np.where(rows >= 0, np.append(fractions, 0)[rows], default)

@@ -141,9 +141,8 @@ def describe(terms: Array, shares: Array) -> Array:
     within = initial_shares @ variance
     between = initial_shares @ (mean - overall) ** 2
     noise = (_NOISE * np.abs(mean.real).max(axis=2, keepdims=True)) ** 2
-    within, between, variance = (
-        np.where(v.real <= noise, 0, v) for v in (within, between, variance)
-    )
+    for spread in (within, between, variance):
+        spread[spread.real <= noise] = 0
     overall_third = initial_shares @ _contribution(3, [mean, variance, third], overall)
     third = np.concatenate([third, overall_third], axis=2)
     mean = np.concatenate([mean, overall], axis=2)

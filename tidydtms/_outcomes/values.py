@@ -97,7 +97,8 @@ class _TimeValue(_Valued):
         if self.partial == "poisson":
             return (values[0] * share * length,) * 3  # all cumulants of a Poisson are its mean
         # The whole interval's value is earned with the chance `share`, and otherwise nothing.
-        mean, variance, third = (v * length ** (k + 1) for k, v in enumerate([*values, 0, 0][:3]))
+        cumulants = [*values, 0, 0][:3]  # a fixed value has no variance and no third moment
+        mean, variance, third = (v * length ** (k + 1) for k, v in enumerate(cumulants))
         missed = (1 - share) * mean
         return (
             share * mean,
@@ -154,7 +155,7 @@ class LifeLost(LateCredit):
 
     def given(self, chains: ChainBatch, order: int) -> Credit:
         context, span = self.context, self.context.span
-        whole_life = range(span.finite + (context.chain.close == "open"))
+        whole_life = range(span.finite + 1 if context.chain.close == "open" else span.finite)
         left = remaining(chains, self.life, span, np.ones(len(span.lengths)), whole_life, 0, order)
         # In the tail the remaining life is the same at every age.
         left = left[:, :, np.minimum(np.arange(len(span.lengths)), span.finite)]
@@ -169,9 +170,8 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
     if not isinstance(name, str) or not name:
         raise DtmsError(f"`name` must be some text, not {name!r}.")
     if isinstance(values, Mapping | pd.Series):
-        rows = [
-            [*(as_list(key) if keys == _MOVE else [key]), value] for key, value in values.items()
-        ]
+        states_of = as_list if keys == _MOVE else lambda state: [state]
+        rows = [[*states_of(key), value] for key, value in values.items()]
         if all(len(row) == len(keys) + 1 for row in rows):
             values = pd.DataFrame(rows, columns=[*keys, "value"], dtype=object)
     if not isinstance(values, pd.DataFrame) or not len(values):

@@ -27,6 +27,7 @@ from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import TOTAL, text
 from tidydtms._plots import marks
 from tidydtms._plots.layout import (
+    STATES,
     FigureLayout,
     choose_layout,
     key_words,
@@ -99,10 +100,7 @@ class _Painter:
             places, x = _distinct(self.codes[along])
             for place, codes in enumerate(places):
                 pairs = zip(along, codes, strict=True)
-                words = (
-                    self._words(*pair, bare=("destination", "outcome_state")) for pair in pairs
-                )
-                self.ticks[place] = ", ".join(words)
+                self.ticks[place] = ", ".join(self._words(*pair, bare=STATES) for pair in pairs)
         elif along == ["age_range"]:
             # A range stands at its midpoint. An open one is taken to be as long as the longest.
             start, end = frame["age_start"], frame["age_end"]
@@ -158,6 +156,7 @@ class _Painter:
         first_of_scale: dict[Any, Axes] = {}
         for i, axes in enumerate(grid.flat[: len(panels)]):
             codes = dict(zip(keys, panels[i], strict=True))
+            # A panel with the same rows as its left neighbour need not name them again.
             as_left = i % across and self._places(chosen[i]) == self._places(chosen[i - 1])
             axes.tick_params(labelsize=_FONT_SIZE - 0.5, width=0.6, length=2.5)
             self._draw(axes, chosen[i], self._title(codes), name_rows=not as_left)
@@ -243,10 +242,9 @@ class _Painter:
 
     def _axis_names(self, chosen: Any) -> tuple[str, str]:
         """Return the names of a panel's axis of estimates, and of its other axis."""
-        reward, measure = (
-            self.levels[key][self.codes[key][chosen].iloc[0]] or None if key in self.codes else None
-            for key in ("reward", "measure")
-        )
+        first_row = self.codes[chosen].iloc[0]
+        labels = {key: self.levels[key][first_row[key]] or None for key in self.levels}
+        reward, measure = labels.get("reward"), labels.get("measure")
         along = self.layout.along[0]
         other = label_words("reward", reward) if along == "value" and reward else key_words(along)
         return quantity_words(self.schema, reward, measure), other
@@ -261,7 +259,8 @@ class _Painter:
         for slot, (colour, style) in enumerate(looks):
             in_series = chosen.copy()
             for key, code in ((layout.colour, colours[colour]), (layout.style, styles[style])):
-                in_series &= True if key is None else (self.codes[key] == code).to_numpy()
+                if key is not None:
+                    in_series &= (self.codes[key] == code).to_numpy()
             if in_series.any():
                 estimate, low, high, x = rows[in_series].sort_values("x").to_numpy(float).T
                 marker = _MARKERS[(colour if layout.style is None else style) % len(_MARKERS)]

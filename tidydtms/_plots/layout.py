@@ -19,9 +19,11 @@ from tidydtms._tables.result import Result, Schema
 _KINDS = ("points", "lines", "bars", "steps", "stacked")
 _AGES = ("age", "from_age", "age_range")
 _QUANTITIES = ("reward", "measure")
-_STATES = ("outcome_state", "destination")
+STATES = ("outcome_state", "destination")
 _OTHER_KEYS = ("initial_state", "origin", "term", "contrast", "value", "component", "band")
 """Any key that is not among these, the ages, the quantities or the states tells groups apart."""
+_NOT_ADDITIVE = r"(mdur|maa[nxb]|mais|mafn|lrsk)\b"
+"""The names of rewards that do not add up over outcome states: means, and lifetime risks."""
 _MOST_BARS = 15
 """A distribution with more values than this is drawn as steps."""
 _MOST_STYLES = 4
@@ -83,9 +85,7 @@ def _stackable(result: Result) -> Result:
     """Return the rows without their totals, and refuse a result whose parts do not add up."""
     frame = result.frame
     parts = np.flatnonzero(np.broadcast_to(frame.get("outcome_state", "") != TOTAL, len(frame)))
-    ratios = (
-        "reward" in frame and frame["reward"].str.match(r"(mdur|maa[nxb]|mais|mafn|lrsk)\b").any()
-    )
+    ratios = "reward" in frame and frame["reward"].str.match(_NOT_ADDITIVE).any()
     negative = (frame["estimate"] < 0).any()
     if ratios or negative or result.schema.contrasts or "measure" in frame or not len(parts):
         raise DtmsError(
@@ -137,8 +137,8 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
             kind = "bars" if frame[value].nunique() <= _MOST_BARS else "steps"
         else:
             kind = "lines" if age else "points"
-    groups = [key for key in varying if key not in (*_AGES, *_QUANTITIES, *_STATES, *_OTHER_KEYS)]
-    states = [key for key in _STATES if key in keys]
+    groups = [key for key in varying if key not in (*_AGES, *_QUANTITIES, *STATES, *_OTHER_KEYS)]
+    states = [key for key in STATES if key in keys]
     if result.schema.kind == "sensitivity":  # the colours show the move, not the outcome
         states.reverse()
 
@@ -168,7 +168,7 @@ def choose_layout(result: Result, kind: str | None) -> FigureLayout:
     if kind == "points":
         if "contrast" in keys:
             return finish(["term", "contrast"], groups, groups)
-        along = next((k for k in ("term", *_STATES, *_AGES, "initial_state") if k in varying), None)
+        along = next((k for k in ("term", *STATES, *_AGES, "initial_state") if k in varying), None)
         return finish([along or next(iter(groups), states[0])], groups, groups)
     if not (value or age):
         raise DtmsError(f"kind={kind!r} needs several ages, or a distribution. Use kind='points'.")

@@ -106,9 +106,8 @@ class Published:
         if wrong.any():
             place = tuple(np.argwhere(wrong)[0])
             for array in values:
-                problem = problem.replace(
-                    "{}", f"{np.broadcast_to(array, wrong.shape)[place]:g}", 1
-                )
+                value = np.broadcast_to(array, wrong.shape)[place]
+                problem = problem.replace("{}", f"{value:g}", 1)
             raise DtmsError(f"{problem} {self.index.place(*place)}. {way_out}")
 
     def find(self, symbol: str) -> Hashable:
@@ -129,9 +128,7 @@ class Published:
         values[self.index.group, self.index.interval] = to_numbers(column, name)
         self.refuse(np.isnan(values) & complete, f"{name!r} is missing", "Fill it in.")
         problem = f"{name!r} is {{}}, outside 0 to {{}},"
-        hint = (
-            "Probabilities and shares run from 0 to 1, and `ax` is the time lived in the interval."
-        )
+        hint = "Probabilities and shares run from 0 to 1, and `ax` is a time within the interval."
         self.refuse((values < 0) | (values > most), problem, hint, values, most)
         return values
 
@@ -367,9 +364,8 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         timing = np.where(np.eye(*probabilities.shape[1:]), 0.5, np.ones(probabilities.shape))
         timing[..., -1] = fraction[i, :, None].clip(0, 1)
         last = float(lengths[i, -1])
-        groups.append(
-            Group(label, values, probabilities, initials[i], timing=timing, last_length=last)
-        )
+        group = Group(label, values, probabilities, initials[i], timing=timing, last_length=last)
+        groups.append(group)
     chain = ChainData(states, edges, read_close(options.close, states), tuple(groups))
     chain.warn_of_survivors()
     return chain
