@@ -83,7 +83,8 @@ def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
     width = max(map(len, filled[top:]))
     first = next(i for i in range(top, len(rows)) if len(filled[i]) >= max(2, 0.6 * width))
     data = next((i for i in range(first, len(rows)) if any(map(_is_value, filled[i]))), first)
-    # Names may be numbers, such as years, but then the next row has its numbers in other places.
+    # Column names may be numbers, such as years. But if the first two rows have their numbers in
+    # the same places, both are data.
     first_two = [row for row in filled[first:] if row][:2]
     numeric = [list(map(_is_number, row)) for row in first_two]
     if any(numeric[0]) and numeric[1:] == numeric[:1]:
@@ -144,7 +145,7 @@ def to_frame(source: Source, grid: pd.DataFrame, point_is_usual: bool) -> pd.Dat
         raise DtmsError(
             f"{source.name} has several columns called {listing(twice)}. Rename all but one."
         )
-    # Columns that can be read with one decimal mark only settle it for the rest, if they agree.
+    # Some columns can be read with only one decimal mark. If they agree, it holds for all columns.
     possible = [_decimal_marks(column.cells) for column in columns]
     shown = {marks for marks in possible if len(marks) == 1}
     decimal = source.decimal or (shown.pop() if len(shown) == 1 else None)

@@ -118,7 +118,7 @@ def _read_columnar(source: Source, kind: str) -> pd.DataFrame:
     table = stored.to_table(columns=source.chosen_columns(stored.schema.names))
     frame: pd.DataFrame = table.to_pandas(date_as_object=False)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        # Integers with gaps become floats, as which distinct ids beyond 2**53 would merge.
+        # pandas turns integers with gaps into floats, which would merge distinct ids beyond 2**53.
         gaps = pa.types.is_integer(column.type) and 0 < column.null_count < len(column)
         if gaps and name in frame and max(map(abs, pc.min_max(column).as_py().values())) >= 2**53:
             frame[name] = pd.array(column.to_pylist())

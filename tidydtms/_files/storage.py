@@ -63,7 +63,7 @@ def write(content: ChainData | Result, path: Path) -> None:
     table, header = _pack_result(content) if isinstance(content, Result) else _pack_chain(content)
     described = json.dumps({"format": FORMAT, **header})
     table = table.replace_schema_metadata({**(table.schema.metadata or {}), _KEY: described})
-    path = Path(os.path.realpath(path))  # a link stays a link
+    path = Path(os.path.realpath(path))  # write through a symbolic link, and do not replace it
     if path.is_dir():
         raise DtmsError(f"Cannot write {path}: it is a folder. Name a file.")
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -269,7 +269,7 @@ def _version_1_support(frame: pd.DataFrame, schema: Schema) -> Array:
         return chances(len(frame))
     if schema.kind != "rewards":
         return support(len(frame))
-    amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy() * 1)
+    amounts = signed(frame["reward"].isin(["lexp", "epis", "mdur"]).to_numpy(int))
     return np.where(frame["reward"].isin(["lrsk", "stab"]), chances(len(frame)), amounts)
 
 
@@ -292,7 +292,7 @@ def _pack_blocks(owner: ChainData | Uncertainty) -> dict[str, Any]:
 
 
 def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
-    """Return an overlap as JSON. Its start cells are pooled into classes, if that loses nothing."""
+    """Return an `Overlap` as JSON, with its cells pooled into classes if that loses nothing."""
     pooled = overlap.pooled()
     overlap = pooled if (pooled.complete == overlap.complete).all() else overlap
     packed: dict[str, Any] = {"cells": overlap.reach.shape[0]}
@@ -306,6 +306,7 @@ def _pack_overlap(overlap: Overlap) -> dict[str, Any]:
 
 
 def _unpack_overlap(packed: dict[str, Any]) -> Overlap:
+    """Rebuild an `Overlap` from what `_pack_overlap` wrote."""
     shape = (packed["cells"], len(packed["complete"]))
     influence, reach = (
         scipy.sparse.csr_array((values, (rows, columns)), shape=shape, dtype=float)

@@ -96,7 +96,7 @@ class Pools:
         """Return a mask of the states that a label means: a pool's members, or a single state.
 
         A pool may bear the name of a member. The name then means the whole pool, unless another
-        member is among the labels named `beside` it.
+        member is among the labels `beside`, which are the others that the same option names.
         """
         names = list(dict.fromkeys([*self.states.labels, *self.labels]))
         found = position(f"state in `{option}`:", label, names)
@@ -154,10 +154,12 @@ class Span:
 
     @property
     def endless(self) -> bool:
+        """Whether any window has no upper age."""
         return any(window.high > self.finite for window in self.windows)
 
     @property
     def starts(self) -> list[int]:
+        """The interval at which each window starts."""
         return [window.start for window in self.windows]
 
     @cached_property
@@ -204,6 +206,7 @@ class OutcomeContext:
                 f"`discount` is {options.discount:g}, which is {options.discount:.0%} for each "
                 "unit of age. For 3%, pass a rate such as 0.03.",
             )
+        # The later a window starts, the greater the share of its people who reach `exit_age`.
         closing = [w.start for w in self.span.windows if w.high >= len(self.chain.edges) - 1]
         if closing and max(closing) > 0 and self.chain.close == "exit":
             self.chain.warn_of_survivors(max(closing))
@@ -217,6 +220,7 @@ class OutcomeContext:
             return
         living = len(self.chain.states.living)
         for group in self.chain.groups:
+            # In the long run, survival falls by the largest eigenvalue in each repeat.
             lasting = np.abs(np.linalg.eigvals(group.probabilities[-1, :, :living])).max()
             if lasting * (1 if whole_life else self.discount[-1]) > 1 - 1e-9:
                 raise DtmsError(

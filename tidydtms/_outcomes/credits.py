@@ -86,7 +86,7 @@ class LateCredit(ABC):
 
     @abstractmethod
     def sign(self) -> Array:
-        """Return what `Credit.sign` does, or one sign for all outcomes."""
+        """Return each outcome's sign, as `Credit.sign` does, or one sign for all outcomes."""
 
 
 class Additive(ABC):
@@ -146,6 +146,7 @@ class Standard(Additive):
             earnings = self._detailed(context)
         elif self.selection == "f" and self.value in ("cnt", "atr"):
             pools = context.pools
+            # Every living outcome receives the amount, so the total receives it that many times.
             each = self._signed(1) * np.append(np.ones(pools.living), pools.living)
             to = np.tile(each, (len(pools.same), 1, 1))
             earnings = [self._earning(context, np.ones_like(pools.same), after=False, to=to)]
@@ -161,6 +162,7 @@ class Standard(Additive):
         """
         amount = context.move_ages if self.value == "atr" else np.ones(context.timing.shape)
         if self.value in ("tbt", "amp", "att"):
+            # The part runs from the fraction `since` of the interval to the fraction `until`.
             change = np.where(context.pools.same, 1, context.timing)
             since, until = (change, 1) if after else (0, change)
             length = context.span.lengths[:, None, None]

@@ -1,7 +1,8 @@
 """Whole distributions: of a sum over a life, and of the age at an event.
 
-The values that a distribution can take depend only on which moves can happen. So each is planned
-once, and the plan is then run on any batch of chains.
+The values that a distribution can take depend only on which moves can happen. So a `SumPlan` or an
+`AgePlan` finds those values once. Its `run` then gives their probabilities under any batch of
+chains, and its `finish` adds the total over initial states.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from tidydtms._outcomes.credits import EPISODES, TIME
 from tidydtms._outcomes.recursions import forward, outside_shares, with_total
 
 SUMS = {"time_in_state": TIME, "episodes": EPISODES}
-"""The kinds of distributions that are of a sum. The others are of an age."""
+"""The reward behind each distribution of a sum over life. All other distributions are of an age."""
 SUMMARY = ("mean", "sd", "q25", "median", "q75")
 _MOST_VALUES = 50_000
 """The most different sums that the living may have at one age."""
@@ -35,7 +36,7 @@ def _distinct(values: Array, slack: float) -> Array:
 
 
 def _places(distinct: Array, values: Array) -> Array:
-    """Return where each of `values` went in what `_distinct` made of them."""
+    """Return the position of each of `values` in `distinct`, which `_distinct` made of them."""
     return np.asarray(distinct.searchsorted(values, side="right") - 1)
 
 
@@ -179,7 +180,7 @@ class AgePlan:
         events = np.argwhere(possible & moves & (interval >= window.low) & (interval < window.high))
         ages = context.move_ages[tuple(events.T)]
         self.values = _distinct(ages, NOISE * context.span.lengths.min())
-        # The events are sorted by age, so that those at one value form a run, from its `firsts` on.
+        # The events are sorted by age. `firsts` is the position of the first event at each age.
         places = _places(self.values, ages)
         order = np.argsort(places, kind="stable")
         self.events = events[order].T
@@ -199,7 +200,10 @@ class AgePlan:
         return np.asarray(flows)
 
     def finish(self, chances: Array, initial_shares: Array) -> Array:
-        """Do as `SumPlan.finish`. Entries and exits are made conditional on their happening."""
+        """Return the probabilities to report, as [batch, initial state and total, value].
+
+        The age at an entry or an exit is conditional on that event happening.
+        """
         mass = with_total(chances, outside_shares(initial_shares, self.outside))
         return mass if self.kind == "absorption" else ratio(mass, mass.sum(axis=-1, keepdims=True))
 

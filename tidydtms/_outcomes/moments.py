@@ -24,7 +24,7 @@ _NOISE = 1e-12
 
 
 def _contribution(order: int, given_move: list[Array], mean: Array) -> Array:
-    """Return the term inside E[...] above for that order, from [m, v, t] and the overall mean."""
+    """Return the term inside E[...] in the module's docstring, from [m, v, t] and E[m]."""
     if order == 1:
         return given_move[0]
     deviation = given_move[0] - mean
@@ -89,6 +89,7 @@ def remaining(
         given_move = []
         for order in range(1, orders + 1):
             factor = discount[interval] ** order
+            # An interval's amounts are discounted to its middle, hence the square root.
             earned = credit.cumulant(order, interval) * factor**0.5 if interval in counted else 0
             given_move.append(factor * ahead[order - 1] + earned)
             terms = _contribution(order, given_move, now[0, :, :, None])

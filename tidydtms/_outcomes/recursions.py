@@ -45,7 +45,7 @@ def forward(moves: Array) -> Array:
 
 
 def _forward_of_many(moves: Array) -> Array:
-    """Do `forward` with the batch as the last axis, as BLAS is slow for many tiny products."""
+    """Compute `forward` with the batch as the last axis, as BLAS is slow for many tiny products."""
     batch, intervals, living = moves.shape[:3]
     occupancy = np.empty((intervals + 1, living, living, batch), moves.dtype)
     occupancy[0] = np.eye(living)[..., None]
@@ -123,7 +123,11 @@ def mean_amounts(credits: Sequence[Credit], intervals: slice = slice(None)) -> A
 
 
 class ExpectedSums:
-    """The expected sums of some credits. What no probability affects is worked out only once."""
+    """A function from a batch of chains to the expected sums of some credits.
+
+    What the moves earn is computed once and kept, if it is small and does not depend on the
+    probabilities. Otherwise each call computes it for one block of intervals at a time.
+    """
 
     def __init__(self, credits: Sequence[Credit | LateCredit], context: OutcomeContext) -> None:
         self.credits = credits

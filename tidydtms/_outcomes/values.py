@@ -86,6 +86,8 @@ class _TimeValue(_Valued):
         before = np.where(np.eye(living, states), 1, context.timing)  # the share in the origin
         entered = np.pad(values, [(0, 0)] * 3 + [(0, states - living)])[:, :, :, None]
         length = context.span.lengths[:, None, None]
+        # The part of an interval before the move has the origin's value, and the rest has the
+        # destination's.
         first = Earning(self._part(values[..., None], before, length), to_origin(context))
         second = Earning(self._part(entered, 1 - before, length), to_destination(context))
         return Credit([first, second])
@@ -114,6 +116,7 @@ class _TransitionValue(_Valued):
     def _prepare(self, context: OutcomeContext) -> Credit:
         values = self._on_grid(context, _MOVE)
         death = np.arange(values.shape[-1]) >= values.shape[-2]
+        # A death is credited to the state left. `to_destination` gives deaths no weight.
         of_death = Earning(tuple(values * death), to_origin(context))
         return Credit([of_death, Earning(tuple(values), to_destination(context))])
 

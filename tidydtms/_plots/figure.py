@@ -178,7 +178,7 @@ class _Painter:
         return [0] if key is None else sorted(self.codes[key].unique())
 
     def _places(self, chosen: Array) -> list[int]:
-        """Return the named rows in which a panel has an estimate."""
+        """Return the places `x` at which a panel has an estimate, in ascending order."""
         return sorted(self.rows["x"][chosen].unique())
 
     def _colour(self, number: int) -> Any:
@@ -222,7 +222,7 @@ class _Painter:
         return textwrap.fill(words, width, break_long_words=False, break_on_hyphens=False)
 
     def _caption(self) -> str:
-        """Return the words for the keys that are the same in every row, and say something."""
+        """Return a caption from the keys that are the same in every row, leaving out defaults."""
         contrasted = {column for column, _ in self.schema.contrasts}
         usual = {"group": "all", "initial_state": TOTAL, "outcome_state": TOTAL}
         phrases = []
@@ -235,7 +235,7 @@ class _Painter:
         return "; ".join(phrases)
 
     def _title(self, codes: dict[str, int]) -> str:
-        """Return a panel's title, without the keys that the name of the estimates' axis has."""
+        """Return a panel's title, without the keys that the axis of estimates already names."""
         shown = [k for k in codes if k != "measure" and (k != "reward" or "value" in self.codes)]
         lines = (self._words(key, codes[key]) for key in shown)
         return "\n".join(self._wrap(line) for line in lines if line)

@@ -46,7 +46,7 @@ def to_draw(result: Result, kind: str | None) -> Result:
 
 
 def _without_closing(result: Result) -> Result:
-    """Leave out the closing interval, in which everyone is made to die: a spike to 1."""
+    """Leave out the closing interval, where everyone is made to die, which would draw a spike."""
     ages = result.frame["age"]
     closing = result.schema.closing_age
     if closing is None or ages.dtype.kind not in "if":

@@ -141,7 +141,8 @@ class Published:
     def deaths(self, end: float | None, needs_last: bool) -> tuple[Array, Array]:
         """Return `qx` and `ax`. The last interval runs to `end`, or is open if that is None.
 
-        Unless the chain `needs_last`, the last `ax` is 0, so that nothing is assumed about it.
+        `needs_last` is false if `exit_age` cuts off the last interval. Its `ax` is then set to 0,
+        so that no assumption has to be made or warned of.
         """
         n = np.diff(self.index.ages, append=np.nan if end is None else end)
         qx, ax, symbol = self._as_given(n)
@@ -152,7 +153,7 @@ class Published:
         return qx, ax
 
     def log_survival(self, end: float | None) -> tuple[Array, Array]:
-        """Return the ages at which a table of one group has survivors, and the log of their share.
+        """Return the ages at which a table of one group has survivors, and the log of survival.
 
         Without an `end`, the last interval is taken to be as long as the one before.
         """
@@ -358,6 +359,7 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         initials = read_initial_shares(options.initial, index, states)
     groups = []
     for i, (label, values) in enumerate(zip(index.labels, index.values, strict=True)):
+        # Every origin has the same row: survive into the next interval's prevalence, or die.
         following = np.vstack([shares[i, 1:], shares[i, -1:]])
         row = np.column_stack([(1 - qx[i, :, None]) * following, qx[i]])[:count, None]
         probabilities = np.repeat(row, len(labels), axis=1)

@@ -116,8 +116,8 @@ def read_index(df: pd.DataFrame, by: Any) -> TableIndex:
 def _by_columns(result: pd.DataFrame) -> dict[str, Hashable]:
     """Return the column of each `by` variable of a result.
 
-    They come after `conf_high`, and the groups' labels name them. A column may have an underscore
-    at its end that the variable lacks.
+    These columns come after `conf_high`, and their variables occur in the groups' labels, as "sex"
+    does in "sex=f". A column that was renamed to avoid a clash has an underscore at its end.
     """
     last = result.columns[list(result.columns).index("conf_high") + 1 :]
     labels = ", ".join(result["group"].astype(str).unique())

@@ -83,6 +83,7 @@ def _join_estimates(results: list[Result], independent: bool) -> list[Estimates]
             f"These results are combined from {listing(counts)} imputations. Use equally many for "
             "each."
         )
+    # The tuple of a result without imputations has one item, which is repeated for each of them.
     each = [result.imputed or result.by_imputation * counts[0] for result in results]
     # Results from one fit share their columns of errors.
     sources = {one.uncertainty.blocks: one for estimates in each for one in estimates}

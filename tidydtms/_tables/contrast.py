@@ -108,7 +108,8 @@ def _match(
     if column in schema.by_columns.values():
         del others["group"]
         others |= {name: frame[name] for name in schema.by_columns.values() if name != column}
-    # Partners are rows of one cell. A second numbering of cells is for rows still without one.
+    # A cell is a combination of the other keys, and two rows in one cell are partners. `cells` may
+    # get a second, looser numbering, which is tried on the rows that the first leaves unmatched.
     cells = [distinct([np.zeros(len(frame), int), *others.values()])[0]]
     if column == "from_age" and "age_range" in others:
         # Ranges that begin at their own `from_age` are alike if they end at the same age.
@@ -273,6 +274,7 @@ def _propagate(given: Estimates, function: Callable[[Array], Array]) -> Estimate
         return np.asarray((8 * near - far) / (12 * _STEP))
 
     def slope_in(row: np.intp, size: float) -> Array:
+        """Return the derivative in one row's estimate, times `size`."""
         return slope(np.where(np.arange(len(given.values)) == row, size, 0))
 
     sizes = given.uncertainty.standard_errors()

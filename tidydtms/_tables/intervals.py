@@ -34,25 +34,25 @@ def support(
     lowest: Array | float = -np.inf,
     highest: Array | float = np.inf,
 ) -> Array:
-    """Return the support of so many rows. By default they can take any value."""
+    """Return the support of `rows` rows. By default they can take any value."""
     values = np.empty(rows, SUPPORT)
     values["lowest"], values["highest"], values["kind"] = lowest, highest, kind
     return values
 
 
 def chances(rows: int) -> Array:
-    """Return the support of so many probabilities."""
+    """Return the support of `rows` probabilities."""
     return support(rows, CHANCE, 0, 1)
 
 
 def signed(sign: Array) -> Array:
-    """Return the support of amounts that are at least 0 (1), at most 0 (-1) or either (0)."""
+    """Return the support of amounts by their `sign`: 1 if at least 0, -1 if at most 0, else 0."""
     lowest, highest = np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf)
     return support(len(sign), np.where(sign != 0, AMOUNT, OTHER), lowest, highest)
 
 
 def _sign(values: Array) -> Array:
-    """Return the sign that `signed` would take for each support."""
+    """Return 1 for a support without negative values, -1 for one without positive, and else 0."""
     return np.where(values["lowest"] >= 0, 1, np.where(values["highest"] <= 0, -1, 0))
 
 
@@ -166,8 +166,8 @@ def _transformed(estimate: Array, margin: Array, support: Array) -> Array:
     inside = np.where(chance, (estimate > 0) & (estimate < 1), of_one_sign)
     value = np.where(inside, estimate, 0.5)
     reach = margin / np.where(chance, value * (1 - value), value)
-    # Separation or rounding can leave an estimate just off its boundary. Its reach is then vast,
-    # and the transformed limits would span everything.
+    # `reach` is the margin on the transformed scale. It is vast if separation or rounding leaves an
+    # estimate just off its boundary, and the transformed limits would then span everything.
     inside &= (np.abs(reach[1]) < 100) & (margin[1] > 0) & (support["kind"] != DIFFERENCE)
     reach = np.where(inside, reach, 0)
     logit = scipy.special.expit(scipy.special.logit(np.where(chance, value, 0.5)) + reach)

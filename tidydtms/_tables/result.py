@@ -107,7 +107,7 @@ class Result:
     rank: Array
     """Each row's place in model order, which is the order in which the table was made."""
     support: Array
-    """The values that each row can take."""
+    """The range and the kind of each row's values, as records of the type `intervals.SUPPORT`."""
     imputed: tuple[Estimates, ...] = ()
     """If the estimates are combined from imputed data sets, those of each."""
 
@@ -124,6 +124,7 @@ class Result:
         return self.frame["estimate"].to_numpy()
 
     def take(self, rows: Array) -> Result:
+        """Return the result with only these rows, in the order given."""
         return Result(
             frame=self.frame.iloc[rows].reset_index(drop=True),
             uncertainty=self.uncertainty.with_values(self.uncertainty.values[rows]),
@@ -134,6 +135,7 @@ class Result:
         )
 
     def in_model_order(self) -> Result:
+        """Return the result with its rows in the order in which they were made."""
         return self.take(np.argsort(self.rank, kind="stable"))
 
     def levels(self, column: str) -> list[Any]:
@@ -224,7 +226,7 @@ def make_table(
     columns = {key: labels[key] for key in schema.keys}
     columns |= dict(zip(STATISTICS, (estimate, error, low, high), strict=True))
     if schema.null is not None:
-        # The statistic for a log is log x / (error / x).
+        # On the log scale the statistic is log x / (error / x), which is x log x / error.
         off = np.where(logs, scipy.special.xlogy(estimate, estimate), estimate - schema.null)
         statistic = off / np.where(error > 0, error, np.nan)
         if schema.contrasts:
@@ -254,6 +256,7 @@ def with_intervals(table: pd.DataFrame, level: float | None, scale: str) -> pd.D
 
 
 def _lost(cause: str) -> DtmsError:
+    """Return the error for a table that can no longer be matched with its `Result`."""
     return DtmsError(
         f"This table has lost its link to the covariance of its estimates: {cause}. Use a result "
         "as it came, filtered or sorted; join results with tidydtms.concat(), transform them with "
