@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, InferenceWarning, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.uncertainty import stack
@@ -21,7 +22,6 @@ from tidydtms._tables.result import (
     Result,
     Schema,
     check_size,
-    find_keys,
     make_table,
     origin_of,
     resolve,
@@ -189,15 +189,16 @@ def _aligned(first: Result, other: Result, number: int) -> Estimates:
             raise DtmsError(
                 f"Tables 1 and {number} differ in their {field}: {ours} and {theirs}. {way_out}"
             )
-    ours, theirs = ([result.frame[key] for key in first.schema.keys] for result in (first, other))
-    rows = find_keys(theirs, ours)
-    for table, columns, partners in ((1, ours, rows), (number, theirs, find_keys(ours, theirs))):
-        if (partners < 0).any():
-            example = ", ".join(
-                f"{key.name}={text(key.iloc[partners.argmin()])}" for key in columns
-            )
-            raise DtmsError(
-                f"The rows of tables 1 and {number} differ: only table {table} has {example}. "
-                f"{way_out}"
-            )
-    return other.by_imputation[0].take(rows)
+    keys = first.schema.keys
+    size = len(first.frame)
+    both = pd.concat([first.frame[list(keys)], other.frame[list(keys)]], ignore_index=True)
+    row = distinct([both[key] for key in keys])[0]
+    # Rows with equal keys now have equal numbers, and each number should occur twice.
+    alone = np.flatnonzero(np.bincount(row)[row] == 1)
+    if len(alone):
+        example = ", ".join(f"{key}={text(both[key].iloc[alone[0]])}" for key in keys)
+        raise DtmsError(
+            f"The rows of tables 1 and {number} differ: only table "
+            f"{1 if alone[0] < size else number} has {example}. {way_out}"
+        )
+    return other.by_imputation[0].take(np.argsort(row[size:])[row[:size]])

@@ -275,9 +275,11 @@ def find_keys(known: Sequence[Any], wanted: Sequence[Any]) -> Array:
     """
     pairs = zip(known, wanted, strict=True)
     both = [np.append(a.to_numpy(object), b.to_numpy(object)) for a, b in pairs]
-    _, first, number = np.unique(distinct(both)[0], return_index=True, return_inverse=True)
-    rows = first[number[len(known[0]) :]]
-    return np.where(rows < len(known[0]), rows, -1)
+    number, size = distinct(both)[0], len(known[0])  # rows with equal keys have equal numbers
+    first = np.full(len(number), size)
+    np.minimum.at(first, number[:size], np.arange(size))
+    rows = first[number[size:]]
+    return np.where(rows < size, rows, -1)
 
 
 def origin_of(table: pd.DataFrame) -> str:
