@@ -314,8 +314,9 @@ def _intervals(
     if table.find("qx") is None and longest > 30:
         warn(
             GridWarning,
-            f"The last row is taken as the open interval, with {longest:,.0f} more of life from "
-            f"age {age_text(ages[-1])}. If the table is cut short, give its end in `exit_age`.",
+            f"The last row is taken as the open interval, with a life expectancy of "
+            f"{longest:,.0f} at age {age_text(ages[-1])}. If the table is cut short, give its end "
+            "in `exit_age`.",
         )
     # Each group's open interval is twice its own `ax` long, so that its deaths fall in the middle.
     # The grid, which all groups share, shows the longest.
