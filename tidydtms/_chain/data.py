@@ -179,6 +179,8 @@ class ChainData:
     """Whether the timing is only a mean over moments of change, which no distribution can use."""
     step_inferred: bool = False
     """Whether the step of the grid was inferred from uneven gaps."""
+    start: str = ""
+    """Where the initial shares come from, in words such as "observed at ages 50-51", if known."""
     pending: PendingErrors | None = None
     """If this is set, no group has a `variation` until `with_errors` is called."""
 
