@@ -191,8 +191,7 @@ class Route:
 def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
     """Reshape each piece to pairs and collapse them. Warn of the transitions that are left out."""
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
-    if plan.codes or plan.columns.id_parts or plan.columns.birth is not None:
-        frames = frames.map(decode, plan.columns, plan.codes).keep()
+    frames = decode(frames, plan.columns, plan.codes, plan.options.panel)
     can_bridge = plan.formula is not None
     reshaped = reshape(
         frames, plan.columns, plan.options.panel, compared, can_bridge, plan.roles.weights

@@ -13,7 +13,8 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.columns import find, get, is_dates, labelled_codes
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list, fold
-from tidydtms._panel.options import Columns
+from tidydtms._core.shards import Shards
+from tidydtms._panel.options import Columns, PanelOptions
 
 _YEAR = pd.Timedelta(days=365.25)
 _ISO_DATE = r"\d{4}-\d\d-\d\d"
@@ -44,14 +45,24 @@ def missing_codes(
 
 
 def decode(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    codes: Mapping[Hashable, list[Any]],
+    options: PanelOptions,
+) -> Shards[pd.DataFrame]:
+    """Decode every piece of a frame, if there is anything to decode."""
+    if not codes and columns.birth is None and not columns.id_parts:
+        return frames
+    return frames.map(_decode, columns, codes).keep()
+
+
+def _decode(
     frame: pd.DataFrame, columns: Columns, codes: Mapping[Hashable, list[Any]]
 ) -> pd.DataFrame:
     """Return the frame with its `codes` made missing, its dates made ages, and its id joined.
 
     The caller's frame is not changed, and shares its other columns with the result.
     """
-    if not codes and columns.birth is None and not columns.id_parts:
-        return frame
     frame = frame.copy(deep=False)
     for name, values in codes.items():
         frame[name] = _masked(get(frame, name), values).array

@@ -272,7 +272,8 @@ def _reshape_frame(
     states = (columns.state, columns.origin, columns.destination)
     others = [n for n in names if n not in (columns.id, columns.age, columns.age_end, *states)]
     codes = missing_codes(frame, options.get("missing"), columns, [*columns.names, *others])
-    return reshape(Local(decode(frame, columns, codes)), columns, options, others), others
+    frames = decode(Local(frame), columns, codes, options)
+    return reshape(frames, columns, options, others), others
 
 
 def audit_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:

@@ -97,7 +97,7 @@ def prevalence(
 
 def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
     """Collapse the observations of living states to cells, and warn of those that are dropped."""
-    frames = Local(decode(frame, plan.columns, plan.codes))
+    frames = decode(Local(frame), plan.columns, plan.codes, plan.options.panel)
     rows, states, panel = read_rows(
         frames, plan.columns, plan.options.panel, plan.roles.weights, needs_pairs=False
     )
