@@ -56,6 +56,41 @@ def test_text_as_people_save_it(tmp_path, form):
         pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]), EXPECTED)
 
 
+@pytest.mark.parametrize(
+    "names", ["id,age,state", "pid,Alter,Zustand", "Person no,Age at visit,Health"]
+)
+@pytest.mark.parametrize(
+    "notes",
+    [
+        ["number,years,label"],
+        ["--,---,-----"],
+        ["[-],(years),(text)"],
+        ["Number of the person,Age at the interview,State of health", "int,float,str"],
+    ],
+)
+@pytest.mark.parametrize("ending", ["csv", "xlsx"])
+def test_rows_that_describe_the_columns_are_left_out(tmp_path, names, notes, ending):
+    rows = [[1, 50.5, "well"], [1, 51.5, "ill"], [2, 60.0, "well"], [2, 61.0, "dead"]]
+    grid, path = (
+        pd.DataFrame([line.split(",") for line in (names, *notes)] + rows),
+        tmp_path / f"a.{ending}",
+    )
+    (grid.to_csv if ending == "csv" else grid.to_excel)(path, header=False, index=False)
+    with warns("DataWarning.*left out as a note") as caught:
+        found = tidydtms.read_panel(path)
+    assert len(caught) == len(notes)
+    pd.testing.assert_frame_equal(found, pd.DataFrame(rows, columns=names.split(",")))
+
+
+@pytest.mark.parametrize(
+    "labels", ["Person,Years,Health", "Person no,Age at visit,State of health"]
+)
+def test_labels_above_the_names_are_passed_over(tmp_path, labels):
+    with warns(*([] if " " in labels else ["'Person'.*left out as labels"])):
+        found = read(tmp_path, f"{labels}\npid,agey,adl\n1,50,a\n1,51,b\n2,50,a\n".encode())
+    assert list(found) == ["pid", "agey", "adl"]
+
+
 def test_a_guessed_code_page_is_reported(tmp_path):
     with pytest.warns(tidydtms.DtmsWarning, match="read as cp1252.*'Légère'"):
         read(tmp_path, CLEAN.encode("cp1252"))

@@ -31,6 +31,15 @@ _CODE = re.compile(r"0\d+|\d{19,}")
 _IDENTIFIER = re.compile(r"id$|^id|person|subject|patient|psu|cluster|house", re.I)
 """Names of columns that identify people or clusters."""
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.I)
+_UNIT = re.compile(
+    r"[-=_+:*#%\u2013\u2014 ]+|[(\[<].*[)\]>]|(in )?(years|yrs?|months|weeks|days)|kg|cm|"
+    r"number|numeric|count|int(eger)?|float|double|text|str(ing)?|char(acter)?|label|code|"
+    r"categor(y|ical)|factor|units?|[dmy]{2,4}([-/.][dmy]{2,4})+",
+    re.I,
+)
+"""Cells that describe a column and do not name it: a rule of dashes, a unit or a type."""
+_ROLES = {"id", "age", "state", "origin", "destination"}
+"""The default names of a panel's columns."""
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
@@ -68,12 +77,18 @@ def _filled(cells: Sequence[Any]) -> list[Any]:
     return [cell for cell in cells if cell is not None]
 
 
+def _describes(filled: Sequence[Any]) -> bool:
+    """Whether most of a row's filled cells are units, types or dashes."""
+    return 2 * sum(bool(_UNIT.fullmatch(str(cell))) for cell in filled) > len(filled)
+
+
 def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
     """Return the position of the row of column names.
 
     The candidates run from the first row that is about as wide as the table, up to the first row
-    with a number or a date. The widest wins. Among equals, a row without spaces wins, as names have
-    none where the labels that describe them do; and then the lowest row.
+    with a number or a date. A row of units or dashes loses, and of the others the widest wins. Among
+    equals, names are told from the labels that describe them: they have no spaces, are the default
+    names, and are not capitalised. If all that is equal, the top row wins.
     """
     rows = [list(map(clean, row)) for row in rows]
     filled = list(map(_filled, rows))
@@ -92,10 +107,27 @@ def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
             f"{name} has no header: its first row is {listing(filled[first])}. Add column names."
         )
 
-    def rank(i: int) -> tuple[int, bool, int]:
-        return len(filled[i]), not any(" " in str(cell) for cell in filled[i]), i
+    def rank(i: int) -> tuple[int, ...]:
+        cells = list(map(str, filled[i]))
+        return (
+            len(cells) >= 0.6 * width and not _describes(cells),
+            len(cells),
+            not any(" " in cell for cell in cells),
+            sum(cell.lower() in _ROLES for cell in cells),
+            -sum(cell[0].isupper() and not cell.isupper() for cell in cells),
+            -i,
+        )
 
-    return max([first, *(i for i in range(first + 1, data) if not _recurs(rows, i))], key=rank)
+    candidates = [first, *(i for i in range(first + 1, data) if not _recurs(rows, i))]
+    header = max(candidates, key=rank)
+    rival = next(i for i in candidates if rank(i)[:4] == rank(header)[:4])
+    if rival < header:  # only the capitals speak against it
+        warn(
+            DataWarning,
+            f"The row {listing(filled[rival])} in {name} was left out as labels, and the names "
+            f"taken from the row {listing(filled[header])}. Delete the one that is not the header.",
+        )
+    return header
 
 
 def _below_titles(filled: list[list[Any]]) -> int:
@@ -171,7 +203,8 @@ def _data_rows(columns: list[_Column], name: str) -> Array:
     if len(rows) < 3:  # too few to tell what is usual
         return rows
     middle = rows[len(rows) // 2]
-    numeric = [_is_number(cells[codes[middle]]) for cells, codes in columns]
+    usual = [cells[codes[middle]] for cells, codes in columns]
+    numeric = [cell is not None and _is_value(cell) for cell in usual]
     for end in (0, -1):
         while len(rows) > 1 and _is_note(columns, rows[end], numeric, below=end == -1):
             note = listing(_filled([cells[codes[rows[end]]] for cells, codes in columns]))
@@ -186,19 +219,20 @@ def _data_rows(columns: list[_Column], name: str) -> Array:
 def _is_note(columns: list[_Column], row: int, numeric: list[bool], below: bool) -> bool:
     """Whether a row at the top of the table, or `below` it, is not data.
 
-    A note has no number. It has a word in a column that is usually `numeric`, or is a single cell
-    below the table. And it shares no word with another row, whereas data repeats its ids and
-    states. A row below the table that begins with "Total" is a note in any case.
+    A note has no number or date. It has a word in a column that is usually `numeric`, or is a row
+    of units or dashes, or a single cell below the table. And it shares no word with another row,
+    whereas data repeats its ids and states. A row below the table that begins with "Total" is a
+    note in any case.
     """
     cells = [cells[codes[row]] for cells, codes in columns]
     filled = _filled(cells)
     if below and _TOTAL.fullmatch(str(filled[0])):
         return True
-    if any(map(_is_number, filled)):
+    if any(map(_is_value, filled)):
         return False
     words = [i for i, c in enumerate(cells) if c is not None and not _is_missing_number(c)]
     alone = below and len(filled) == 1 and len(cells) > 2
-    unusual = alone or any(numeric[i] and cells[i] for i in words)
+    unusual = alone or _describes(filled) or any(numeric[i] and cells[i] for i in words)
     return unusual and all(np.sum(columns[i].codes == columns[i].codes[row]) == 1 for i in words)
 
 
