@@ -152,3 +152,56 @@ def test_each_stacked_bar_starts_where_those_before_it_end(model):
     bars = table.dtms.plot(kind="stacked").axes[0].patches
     ends = [bar.get_x() + bar.get_width() for bar in bars]
     np.testing.assert_allclose(ends, table["estimate"][:3].cumsum())
+
+
+def note(figure):
+    """The figure's note on the cohort, which must lie within the figure and clear of all else."""
+    figure.draw_without_rendering()
+    found = [text for text in figure.findobj(Text) if text.get_text().startswith("Cohort")]
+    if not found:
+        return None
+    [text] = found
+    box = text.get_window_extent()
+    assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+    others = [
+        *figure.legends,
+        *(part for axes in figure.axes for part in (axes.xaxis, axes.yaxis, axes.patch)),
+    ]
+    assert not any(box.overlaps(other.get_tightbbox()) for other in others)
+    return " ".join(text.get_text().split())
+
+
+def test_the_note_names_the_cohort_through_every_verb(model, tmp_path):
+    chain = model.chain(by="sex", base_age=55, exit_age=100, close="stop", initial={"none": 1})
+    tidydtms.save(chain, tmp_path / "chain.parquet")
+    life = totals(tidydtms.load(tmp_path / "chain.parquet").rewards())
+    tidydtms.save(life, tmp_path / "life.parquet")
+    expected = note(totals(chain.rewards()).dtms.plot())
+    assert expected.startswith("Cohort from age 55, counted to 100.")
+    for table in (
+        tidydtms.load(tmp_path / "life.parquet").dtms.contrast("sex"),
+        life.dtms.derive(lambda years: 12 * years),
+        tidydtms.concat({"a": life, "b": life}),
+    ):
+        assert note(table.dtms.plot()) == expected
+
+
+def test_the_note_is_true_of_joined_tables_and_later_starts(model):
+    tables = {age: totals(model.rewards(base_age=age)) for age in (50, 60)}
+    assert note(tidydtms.concat(tables).dtms.plot()).startswith(
+        "Cohorts from age 50 or 60, closed at 110."
+    )
+    later = note(totals(model.rewards(from_age=70)).dtms.plot())
+    assert later.startswith("Cohort from age 50,") and "alive at the starting age" in later
+
+
+def test_what_has_no_cohort_has_no_note(model, df):
+    for table in (model.coefficients(), df.dtms.prevalence()):
+        assert note(table.dtms.plot()) is None
+
+
+@pytest.mark.parametrize("layout", [None, "constrained", "tight"])
+def test_the_note_has_room_among_the_users_axes(model, layout):
+    figure, grid = plt.subplots(2, 2, figsize=(7, 6), layout=layout, height_ratios=[1, 1])
+    totals(model.rewards(by="sex")).dtms.plot(ax=grid[int(layout == "tight"), 0])
+    assert note(figure).startswith("Cohort from age 50, closed at 110.")

@@ -6,7 +6,7 @@ import pytest
 import scipy
 
 import tidydtms
-from tests.helpers import assert_same, pick, warns
+from tests.helpers import assert_same, panel, pick, warns
 
 KEYS = {"group": "sex=male", "age_range": "70-90", "outcome_state": "mild"}
 OPTIONS = {"by": "sex", "age_ranges": [(50, 80), (70, 90)]}
@@ -53,7 +53,7 @@ def test_a_cross_section_is_binomial(df):
 
 
 def test_it_reads_a_panel_as_a_fit_does(df):
-    gone = df.index % 11 == 0
+    gone = (df.index % 11 == 0) & (df["id"] == df["id"].shift(-1))
     coded = df.assign(state=df["state"].cat.add_categories(["alive", "-9"]))
     coded.loc[gone & (df["state"] != "dead"), "state"] = "alive"
     coded.loc[gone & (df["id"] % 2 == 0), "state"] = "-9"
@@ -73,3 +73,87 @@ def test_what_is_missing_or_lonely_is_said(df):
     assert table["std_error"].isna().equals(table["alone"])
     with pytest.raises(tidydtms.DtmsError, match="Nobody is seen"):
         df.dtms.prevalence(age_ranges=[0, 10])
+
+
+@pytest.fixture(scope="module")
+def clinic():
+    """Lives by the quarter, and the visits to them: the ill each quarter, the well each year."""
+    rng, n = np.random.default_rng(0), 6000
+    upto = np.cumsum([[0.975, 0.02, 0.005], [0.06, 0.91, 0.03], [0, 0, 1]], axis=1)[:, :2]
+    state, due, rows = (rng.random(n) < 0.2).astype(int), np.zeros(n), []
+    for quarter in range(45):
+        seen = due == quarter
+        rows.append(
+            pd.DataFrame({"id": range(n), "age": 50 + quarter / 4, "state": state, "seen": seen})
+        )
+        due = np.where(seen, quarter + np.array([4, 1, 99])[state], due)
+        state = (rng.random((n, 1)) > upto[state]).sum(axis=1)
+    lives = pd.concat(rows).sort_values(["id", "age"], ignore_index=True)
+    lives["state"] = np.array(["well", "ill", "dead"])[lives["state"]]
+    return lives, lives[lives["seen"]]
+
+
+def as_transitions(visits):
+    following = visits.groupby("id").shift(-1)
+    moves = visits.assign(age_end=following["age"], destination=following["state"])
+    return moves.rename(columns={"state": "origin"}).dropna()
+
+
+@pytest.mark.parametrize(
+    "form", [lambda v: v, as_transitions, lambda v: as_transitions(v).drop(columns="id")]
+)
+def test_frequent_visits_do_not_make_a_state_common(clinic, form):
+    lives, visits = clinic
+    alive, limits = lives[lives["state"] != "dead"], [50, 51, 55, 60]
+    truth = (
+        (alive["state"] == "ill")
+        .groupby(pd.cut(alive["age"], limits, right=False), observed=True)
+        .mean()
+    )
+    table = form(visits).dtms.prevalence(age_ranges=limits).query("outcome_state == 'ill'")
+    np.testing.assert_allclose(table["estimate"], truth, atol=0.005)
+
+
+def test_time_by_hand_with_its_sandwich_and_replicates():
+    """The step is 1. The ill have gaps of 1 and the well of 2, but for a gap of 30 that counts as 6."""
+    histories = [
+        "0:ill 1:ill 2:well 4:well",
+        "0:well 2:well 4:ill 4.5:dead",
+        "0:well 2:well 3:dead",
+        "3:ill",
+    ]
+    df = panel(*histories * 5, "0:well 30:ill")
+    df = df.assign(w=1 + df["id"] % 3)
+    mean_gap = (20 * 2 + 6) / 21
+    ill = np.array([2, 1.5, 0, 1] * 5 + [3.5])
+    well = np.array([3, 3.5, 2.5 + mean_gap / 2, 0] * 5 + [3.5])
+    w = df.groupby("id")["w"].first().to_numpy()
+    options = {"weights": "w", "age_ranges": [0, 99]}
+
+    def of(w):
+        return w @ ill / (w @ (ill + well))
+
+    table = df.dtms.prevalence(**options)
+    influence = w * (ill - of(w) * (ill + well)) / (w @ (ill + well))
+    assert pick(table, outcome_state="ill") == pytest.approx(of(w))
+    assert table["std_error"][0] == pytest.approx(np.sqrt(21 * influence.var(ddof=1)))
+    weights = w * np.random.default_rng(0).uniform(0.5, 1.5, (4, 21))
+    df = df.join(pd.DataFrame(weights.T[df["id"] - 1]).add_prefix("rep"))
+    table = df.dtms.prevalence(replicates=tidydtms.replicate_weights("rep*", kind="brr"), **options)
+    assert table["std_error"][0] == pytest.approx(
+        np.sqrt(np.mean([(of(r) - of(w)) ** 2 for r in weights]))
+    )
+
+
+def test_counts_of_uneven_transitions_are_as_many_rows(clinic):
+    moves = as_transitions(clinic[1][:20000]).drop(columns="id")
+    counted = moves.value_counts().reset_index()
+    assert_same(counted.dtms.prevalence(counts="count"), moves.dtms.prevalence())
+
+
+@pytest.mark.parametrize("stored", [lambda a: a.round(2), lambda a: a.astype("float32")])
+def test_rounded_months_and_exact_deaths_leave_a_panel_regular(df, stored):
+    age = stored(50 + (df["age"] - 50 - 0.7 * (df["state"] == "dead")) / 12)
+    table = df.assign(age=age).dtms.prevalence(age_ranges=[0, 99])
+    shares = df.query("state != 'dead'")["state"].value_counts(normalize=True, sort=False)[:3]
+    np.testing.assert_allclose(table["estimate"], shares, rtol=1e-13)

@@ -26,7 +26,7 @@ from tidydtms._core.errors import DataWarning, DtmsError, warn
 from tidydtms._core.labels import States, free_name, text
 from tidydtms._core.uncertainty import Block, Overlap, Scaling, Uncertainty
 from tidydtms._tables.intervals import DIFFERENCE, RATIO, Estimates, chances, pool, signed, support
-from tidydtms._tables.result import Result, Schema
+from tidydtms._tables.result import Cohort, Result, Schema
 
 FORMAT = 2
 """The version of the format that is written. All earlier versions are read too."""
@@ -132,6 +132,7 @@ def _pack_chain(chain: ChainData) -> tuple[Any, dict[str, Any]]:
         "absorbing": chain.states.absorbing,
         "ages": chain.edges.tolist(),
         "close": chain.close,
+        "start": chain.start,
         "by": [group.values for group in chain.groups],
         **_pack_blocks(chain),
     }
@@ -162,6 +163,7 @@ def _unpack_chain(table: Any, header: dict[str, Any]) -> ChainData:
         states,
         edges=np.array(header["ages"], dtype=float),
         close=header["close"],
+        start=header.get("start", ""),
         groups=tuple(groups),
         blocks=blocks,
         replicated=header["replicated"],
@@ -240,6 +242,8 @@ def _unpack_result(table: Any, header: dict[str, Any]) -> Result:
         contrasts=tuple((column, how) for column, how in fields["contrasts"]),
         imputed=fields.get("imputed", False),
         closing_age=fields.get("closing_age"),
+        cohorts=tuple(Cohort(*cohort) for cohort in fields.get("cohorts", ())),
+        orders=tuple((name, tuple(levels)) for name, levels in fields.get("orders", ())),
     )
     table, numbers = _pop_numbers(table)
     table, bounds = _pop_numbers(table) if header["format"] > 1 else (table, None)

@@ -18,6 +18,7 @@ from tidydtms._core.columns import (
     note_labelled_codes,
 )
 from tidydtms._core.errors import DtmsError, agreeing, counted, listing
+from tidydtms._sample.covariates import common_order
 
 
 def from_wide(
@@ -133,8 +134,8 @@ def _stack(columns: list[pd.Series[Any]]) -> pd.Series[Any]:
     filled = [column for column in columns if column.notna().any()] or columns
     if all(isinstance(column.dtype, pd.CategoricalDtype) for column in filled):
         fullest_first = sorted(filled, key=lambda column: -len(column.cat.categories))
-        labels = dict.fromkeys(label for column in fullest_first for label in column.cat.categories)
-        dtype = pd.CategoricalDtype(list(labels), all(column.cat.ordered for column in filled))
+        labels = common_order([list(column.cat.categories) for column in fullest_first])
+        dtype = pd.CategoricalDtype(labels, all(column.cat.ordered for column in filled))
         return pd.concat([c.astype(object).astype(dtype) for c in columns], ignore_index=True)
     coded = [column.name for column in filled if column.dtype.kind in "iuf"]
     labelled = [column.name for column in filled if column.dtype == "category"]

@@ -1,7 +1,7 @@
 """The figure of a result: its panels, their titles and axes, and the legend.
 
-`layout.py` decides what goes where, and `marks.py` draws the estimates. Sizes are in inches, and
-the room for text is counted in letters.
+`layout.py` decides what goes where, `marks.py` draws the estimates, and `notes.py` the note on the
+cohort. Sizes are in inches, and the room for text is counted in letters.
 """
 
 from __future__ import annotations
@@ -25,11 +25,12 @@ from matplotlib.text import Text
 from tidydtms._core.arrays import Array, blocks
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import TOTAL, text
-from tidydtms._plots import marks
+from tidydtms._plots import marks, notes
 from tidydtms._plots.layout import (
     STATES,
     FigureLayout,
     choose_layout,
+    cohort_words,
     key_words,
     label_words,
     quantity_words,
@@ -126,6 +127,7 @@ class _Painter:
         self._draw(axes, np.ones(len(self.rows), dtype=bool), self._wrap(self._caption()))
         self._legend(axes.legend, room=0, fontsize="small")
         _as_typed(axes)
+        notes.under_axes(axes, cohort_words(self.schema))
         return axes.figure.figure
 
     def figure(self) -> Figure:
@@ -170,7 +172,9 @@ class _Painter:
         if caption := self._caption():
             figure.suptitle(self._wrap(caption, 54 * columns), fontsize=_FONT_SIZE)
         spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
-        self._legend(figure.legend, room=60 * columns, loc="outside lower center", **spacing)
+        place = {"loc": "outside lower center"}
+        above_note = notes.under_figure(figure, cohort_words(self.schema))
+        self._legend(figure.legend, 60 * columns, bbox_to_anchor=above_note, **place, **spacing)
         return figure
 
     def _used(self, key: str | None) -> list[int]:

@@ -8,12 +8,13 @@ styles or the panels, and the `..._words` functions put keys and their labels in
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tidydtms._core.errors import DtmsError, check_choice
-from tidydtms._core.labels import TOTAL, text
+from tidydtms._core.errors import DtmsError, agreeing, check_choice
+from tidydtms._core.labels import TOTAL, age_text, text
 from tidydtms._tables.result import Result, Schema
 
 _KINDS = ("points", "lines", "bars", "steps", "stacked")
@@ -64,7 +65,11 @@ def _with_variables_apart(result: Result) -> Result:
         return result
     named = {f"by {n}": [f"{n}={text(value)}" for value in frame[c]] for n, c in columns.items()}
     keys = tuple(new for key in schema.keys for new in (named if key == "group" else [key]))
-    return replace(result, frame=frame.assign(**named), schema=replace(schema, keys=keys))
+    orders = tuple(
+        (f"by {n}", tuple(f"{n}={text(v)}" for v in result.levels(c))) for n, c in columns.items()
+    )
+    schema = replace(schema, keys=keys, orders=orders)
+    return replace(result, frame=frame.assign(**named), schema=schema)
 
 
 def _without_empty_tail(result: Result) -> Result:
@@ -245,6 +250,27 @@ _TITLES_OF_TOTALS = {
     ("outcome_state", TOTAL): "All states",
     ("band", "all"): "All ages",
 }
+_CLOSINGS = {"exit": "closed at {}", "stop": "counted to {}", "open": "open beyond {}"}
+"""For each closing rule, the phrase into which the exit age goes."""
+
+
+def cohort_words(schema: Schema) -> str:
+    """Return the note that says whom a chain's results are for, or "" for other results."""
+    cohorts = schema.cohorts
+    if not cohorts:
+        return ""
+
+    def either(phrases: Iterable[str]) -> str:
+        return " or ".join(dict.fromkeys(phrases))
+
+    bases = either(age_text(one.base_age) for one in cohorts)
+    ends = either(_CLOSINGS[one.close].format(age_text(one.exit_age)) for one in cohorts)
+    words = f"{agreeing(cohorts, 'Cohort', 'Cohorts')} from age {bases}, {ends}."
+    if any(one.start for one in cohorts):
+        words += f" Initial shares: {either(one.start or 'not known' for one in cohorts)}."
+    if "from_age" in schema.keys:
+        words += " Results are for those alive at the starting age."
+    return words
 
 
 def reward_words(name: str) -> str:

@@ -6,6 +6,7 @@ that origin and band. Weights are rescaled to a mean of 1 for it.
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,9 +22,11 @@ from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._fit.fit import Fit
 from tidydtms._tables.intervals import support
 from tidydtms._tables.result import Result, Schema
-from tidydtms._verbs.tabulate import Rows, axis, cross, select
+from tidydtms._verbs.tabulate import Rows, axis, cross, level_orders, select
 
 COLUMNS = ("group", "age_range", "origin", "destination", "observed", "expected", "residual")
+_ORDERS = "dtms_orders"
+"""The key in `attrs` under which a table keeps its model order, which sorting would lose."""
 _MOST_BANDS = 10
 """The most age bands by default, and the most values of a number that each get a group."""
 
@@ -124,7 +127,10 @@ def goodness(fit: Fit, age_ranges: Any, by: Any) -> pd.DataFrame:
     rows |= {"observed": observed.ravel(), "expected": expected.ravel()}
     rows["residual"] = residual.ravel()
     table = pd.DataFrame(select(rows, np.broadcast_to(at_risk > 0, observed.shape).ravel()))
-    return table[list(dict.fromkeys([*taken, *groups]))]
+    table = table[list(dict.fromkeys([*taken, *groups]))]
+    orders = {"group": groups["group"].tolist(), "states": states.labels}
+    table.attrs[_ORDERS] = json.dumps(orders | {"by": level_orders(by_values)})
+    return table
 
 
 def is_goodness(table: pd.DataFrame) -> bool:
@@ -138,13 +144,20 @@ def residuals(table: pd.DataFrame) -> Result:
     The residuals of staying only mirror those of the moves, and are left out.
     """
     moves = table[(table["origin"] != table["destination"]) & table["residual"].notna()]
-    rows = (moves if len(moves) else table).reset_index(drop=True)
+    orders = json.loads(table.attrs.get(_ORDERS, "{}"))
+    groups = pd.Index([*orders.get("group", ()), *table["group"]]).unique()
+    rows = moves if len(moves) else table
+    rows = rows.iloc[np.lexsort((rows["age_start"], groups.get_indexer(pd.Index(rows["group"]))))]
+    rows = rows.reset_index(drop=True)
     if rows.empty:
         raise DtmsError("This table has no rows. Check the filter that made it.")
     # The `by` columns follow "age_start" and "age_end", and are named in the groups' labels.
     by = tuple(name for name in rows.columns[len(COLUMNS) + 2 :] if f"{name}=" in rows["group"][0])
-    states = tuple(dict.fromkeys([*table["destination"], *table["origin"]]))
+    states = tuple(
+        dict.fromkeys([*orders.get("states", ()), *table["destination"], *table["origin"]])
+    )
     frame = rows.assign(estimate=rows["residual"], conf_low=np.nan, conf_high=np.nan)
-    schema = Schema("goodness", COLUMNS[:4], by, states=states)
+    levels = tuple((name, tuple(order)) for name, order in orders.get("by", ()))
+    schema = Schema("goodness", COLUMNS[:4], by, states=states, orders=levels)
     count = len(rows)
     return Result(frame, Uncertainty.unknown(count), schema, np.arange(count), support(count))

@@ -2,6 +2,7 @@
 
 Each observation of a living state is read as if a transition started there. The shares in a group
 and band of age are then initial shares, and get their estimates and errors from the same code.
+Where gaps are uneven, each observation counts for the time that `person_time.py` gives it.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from tidydtms._core.errors import (
     listing,
     warn,
 )
-from tidydtms._core.labels import States, group_text
+from tidydtms._core.labels import group_text, text
 from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
 from tidydtms._fit.plan import FitOptions, FitPlan
@@ -34,11 +35,20 @@ from tidydtms._inference.bootstrap import RefitErrors
 from tidydtms._inference.delta import NO_VARIANCE
 from tidydtms._inference.scores import covariance_of_totals
 from tidydtms._panel.decoding import decode
+from tidydtms._panel.histories import Histories
+from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import read_rows
 from tidydtms._reports.goodness import band_axis
+from tidydtms._reports.person_time import (
+    Gaps,
+    gaps_of_histories,
+    gaps_of_transitions,
+    is_regular,
+    readings,
+)
 from tidydtms._sample.covariates import describe, harmonise
 from tidydtms._sample.groups import FitGroups, check_sizes, find_groups, settle_strata
-from tidydtms._sample.sample import Sample, collapse
+from tidydtms._sample.sample import Roles, Sample, collapse
 from tidydtms._sample.starts import Starts
 from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import Schema, make_table
@@ -54,20 +64,27 @@ def prevalence(
     """Return the table of the living states' shares, by group and band of age."""
     no_gaps: Any = {name: value for name, value in options.panel.items() if name != "gaps"}
     plan = FitPlan(frame, replace(options, method="counts", panel=no_gaps), lambda name: None)
-    sample, states = _observations(frame, plan)
+    visits, gaps = _visits(frame, plan)
+    states, regular = visits.states, is_regular(visits, gaps)
+    sample = _counted(visits, plan.roles if regular else replace(plan.roles, replicates=()))
+    limits = _read_bands(age_ranges, sample.start_ages)
+    counted = sample
+    if not regular:
+        sample = _timed(readings(visits, gaps, np.unique(limits)), plan.roles, counted)
     covariates = {
         name: describe(Local(sample), name, column, categorical=True, in_full=True)
         for name, column in plan.roles.covariates.items()
     }
     sample = harmonise(sample, covariates.values())
     groups = find_groups(Local(sample.cells), plan.by, covariates)
-    limits = _read_bands(age_ranges, sample.start_ages)
     starts = Starts(sample.cells, len(states.living), Lattice(0, 1, NOISE))
     count = len(groups) * len(limits) * starts.living
     check_limit("rows of a covariance matrix", count, "Use fewer groups or ranges.")
     levels = [dict(zip(groups.by, key, strict=True)) for key in groups.keys]
     selections = [starts.select(of_group, *band) for of_group in levels for band in limits]
-    seen = np.array([len(selection) > 0 for selection in selections])
+    # A band that only borrows time from the visits around it says too little to be shown.
+    visited = replace(starts, cells=harmonise(counted, covariates.values()).cells)
+    seen = np.array([len(visited.select(one, *band)) > 0 for one in levels for band in limits])
     if not seen.any():
         raise DtmsError(f"Nobody is seen alive within `age_ranges`, {age_ranges!r}. Check them.")
     selections = list(itertools.compress(selections, seen))
@@ -76,7 +93,8 @@ def prevalence(
     cells = select(cross(axis("group", np.arange(len(groups))), bands), seen)
     rows = cross(cells, axis("outcome_state", states.living))
     keys = ("group", "age_range", "outcome_state")
-    schema = Schema("prevalence", keys, groups.by, level, states.labels)
+    orders = tuple((name, tuple(map(text, covariates[name].levels))) for name in groups.by)
+    schema = Schema("prevalence", keys, groups.by, level, states.labels, orders=orders)
     named = [(group_text(v), {n: plain(x) for n, x in v.items()}) for v in groups.values]
     labels = rows | group_columns(named, rows["group"], schema)
 
@@ -95,14 +113,24 @@ def prevalence(
     return make_table(labels, [Estimates(shares, errors)], schema, chances(len(shares)))
 
 
-def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
-    """Collapse the observations of living states to cells, and warn of those that are dropped."""
+def _visits(frame: pd.DataFrame, plan: FitPlan) -> tuple[Pairs, Gaps]:
+    """Return the observations of living states, each as a pair with itself, and their gaps."""
     frames = decode(Local(frame), plan.columns, plan.codes, plan.options.panel)
-    rows, states, panel = read_rows(
+    pieces, states, panel = read_rows(
         frames, plan.columns, plan.options.panel, plan.roles.weights, needs_pairs=False
     )
-    visits = only(rows).visits(states, plan.roles.names, panel)
-    sample = collapse(replace(visits, steps=np.ones(len(visits), np.int16)), plan.roles)
+    rows = only(pieces)
+    visits = rows.visits(states, plan.roles.names, panel)
+    if isinstance(rows, Histories):
+        gaps = gaps_of_histories(visits, rows)
+    else:
+        gaps = gaps_of_transitions(rows.pairs(states, (), {**panel, "alive_until": None}))
+    return replace(visits, steps=np.ones(len(visits), np.int16)), gaps
+
+
+def _counted(visits: Pairs, roles: Roles) -> Sample:
+    """Collapse the observations to cells, and warn of those that are dropped."""
+    sample = collapse(visits, roles)
     lacking = +(sample.missing + Counter({"id or age": sample.ledger["rows without place"]}))
     if lacking:
         counts = ", ".join(f"{name!r} ({count:,})" for name, count in lacking.items())
@@ -115,7 +143,21 @@ def _observations(frame: pd.DataFrame, plan: FitPlan) -> tuple[Sample, States]:
         raise DtmsError(
             "No observation has a living state and a weight above 0. Check the columns."
         )
-    return sample, states
+    return sample
+
+
+def _timed(read: Pairs, roles: Roles, counted: Sample) -> Sample:
+    """Collapse the `readings` of the visits that were `counted`, in the same clusters.
+
+    Their time is in `copies`, which multiply the sampling weights and the replicate weights alike.
+    """
+    sample = collapse(read, roles)
+    clusters, size = sample.clusters, counted.clusters.size
+    if size is None or roles.replicates:
+        return sample
+    # Without ids, each of a transition's `counts` is a cluster of its own.
+    copies = clusters.copies / clusters.of_transitions(size)
+    return replace(sample, clusters=replace(clusters, copies=copies, size=size))
 
 
 def _read_bands(age_ranges: Any, ages: Array) -> Array:

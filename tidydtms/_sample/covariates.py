@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import graphlib
+import heapq
+import itertools
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -157,10 +160,36 @@ def _categories(pieces: list[_Summary], column: Hashable) -> tuple[tuple[Any, ..
             counts[label] += count
             weights[fold(label)] += weight
     levels = in_order(merge_spellings(counts, column).values())
-    if all(piece.ranked and piece.labels == pieces[0].labels for piece in pieces):
-        rank = {label: i for i, label in enumerate(pieces[0].labels)}
-        levels.sort(key=rank.__getitem__)
+    if all(piece.ranked for piece in pieces):
+        labels = in_order({label for piece in pieces for label in piece.labels})
+        order = common_order([piece.labels for piece in pieces], labels)
+        levels.sort(key={label: i for i, label in enumerate(order)}.__getitem__)
     return tuple(levels), normalise(np.array([weights[fold(level)] for level in levels]))
+
+
+def common_order(orders: Sequence[Sequence[Any]], default: Iterable[Any] = ()) -> list[Any]:
+    """Return the labels of several orders, each of which may lack some, in one that keeps them all.
+
+    Where they leave it open, or contradict each other, `default` decides, and then what comes first.
+    """
+    labels = list(dict.fromkeys(itertools.chain(default, *orders)))
+    number = {label: i for i, label in enumerate(labels)}
+    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(labels)), ()))
+    for order in orders:
+        for earlier, later in itertools.pairwise(dict.fromkeys(order)):
+            sorter.add(number[later], number[earlier])
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return labels
+    merged, ready = [], list[int]()
+    while sorter.is_active():
+        for free in sorter.get_ready():
+            heapq.heappush(ready, free)
+        first = heapq.heappop(ready)
+        merged.append(labels[first])
+        sorter.done(first)
+    return merged
 
 
 def harmonise(sample: Sample, covariates: Collection[Covariate]) -> Sample:

@@ -44,8 +44,10 @@ def join_chains(chains: Mapping[Any, ChainData], name: Any, independent: bool) -
             values = {n: own.get(n) for n in [*variables, name]}
             variation = group.variation and _with_errors(group.variation, restated)
             groups.append(replace(group, label=group_text(own), values=values, variation=variation))
+    starts = dict.fromkeys(chain.start for chain in chains.values())
     return replace(
         first,
+        start=" or ".join(starts) if all(starts) else "",
         groups=tuple(groups),
         blocks=joint.blocks,
         replicated=joint.replicated,

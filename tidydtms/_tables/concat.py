@@ -13,12 +13,14 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError, InferenceWarning, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.uncertainty import stack
+from tidydtms._sample.covariates import common_order
 from tidydtms._tables.intervals import Estimates, pool
 from tidydtms._tables.result import (
     AGE_PARTS,
     DF,
     STATISTICS,
     TESTS,
+    Cohort,
     Result,
     Schema,
     check_size,
@@ -114,6 +116,7 @@ def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
         values = {getattr(schema, field) for schema in schemas}
         return values.pop() if len(values) == 1 else otherwise
 
+    orders = [dict(schema.orders) for schema in schemas]
     return Schema(
         kind=shared("kind", "mixed"),
         keys=(*union("keys"), *added),
@@ -123,7 +126,18 @@ def _common_schema(schemas: list[Schema], added: tuple[str, ...]) -> Schema:
         contrasts=shared("contrasts", ()),
         imputed=any(schema.imputed for schema in schemas),
         closing_age=shared("closing_age", None),
+        cohorts=_cohorts(schemas),
+        orders=tuple(
+            (name, tuple(common_order([one.get(name, ()) for one in orders])))
+            for name in union("by")
+        ),
     )
+
+
+def _cohorts(schemas: list[Schema]) -> tuple[Cohort, ...]:
+    """Return the distinct cohorts of some tables, or none if that of any table is not known."""
+    each = [schema.cohorts for schema in schemas]
+    return tuple(dict.fromkeys(one for cohorts in each for one in cohorts)) if all(each) else ()
 
 
 def combine_imputations(
@@ -161,7 +175,7 @@ def combine_imputations(
     estimates = [result.by_imputation[0] for result in results]
     check_size("combine_imputations()", len(first.frame), estimates, copies=3, summarised=False)
     estimates = [_aligned(first, result, number) for number, result in enumerate(results, 1)]
-    schema = replace(first.schema, imputed=True)
+    schema = replace(first.schema, imputed=True, cohorts=_cohorts([r.schema for r in results]))
     renamed = {column: schema.by_columns[name] for name, column in first.schema.by_columns.items()}
     labels = first.frame.drop(columns=[*STATISTICS, *TESTS], errors="ignore")
     columns = {renamed.get(str(name), str(name)): values for name, values in labels.items()}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from tidydtms._core.errors import (
     listing,
     whole_number,
 )
-from tidydtms._core.labels import TOTAL, free_name
+from tidydtms._core.labels import TOTAL, free_name, text
 from tidydtms._core.uncertainty import Uncertainty, new_source
 from tidydtms._tables.intervals import (
     CHANCE,
@@ -56,6 +56,16 @@ _ON_THE_LOGIT_SCALE = ("probabilities", "occupancy", "prevalence", "distribution
 """The kinds of tables in which the limits of a chance are formed on the logit scale by default."""
 
 
+class Cohort(NamedTuple):
+    """Whom the results of a chain are for."""
+
+    base_age: float
+    exit_age: float
+    close: str
+    start: str
+    """Where the initial shares come from, in words, or "" if that is not known."""
+
+
 @dataclass(frozen=True)
 class Schema:
     """What a table's columns mean."""
@@ -75,6 +85,10 @@ class Schema:
     """Whether the table is combined from imputed data sets."""
     closing_age: float | None = None
     """The start of an interval in which everyone is made to die."""
+    cohorts: tuple[Cohort, ...] = ()
+    """The cohort of the rows, or each of those that were joined. It is empty if any row has none."""
+    orders: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """Each `by` variable with its levels in order, as text. Filtered rows may no longer show it."""
 
     @property
     def by_columns(self) -> dict[str, str]:
@@ -146,6 +160,10 @@ class Result:
             order = {label: i for i, label in enumerate([*self.schema.states, TOTAL])}
             # Other labels, such as those of contrasts, go just before the total.
             return sorted(values, key=lambda label: order.get(label, len(order) - 1.5))
+        variable = {c: name for name, c in self.schema.by_columns.items()}.get(column, column)
+        order = {label: i for i, label in enumerate(dict(self.schema.orders).get(variable, ()))}
+        if all(text(value) in order for value in values):
+            return sorted(values, key=lambda value: order[text(value)])
         numeric = column in self.schema.keys and self.frame[column].dtype.kind in "if"
         return sorted(values) if numeric else list(values)
 

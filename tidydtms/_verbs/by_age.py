@@ -14,7 +14,7 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._core.ages import exact
 from tidydtms._core.arrays import Array, Seed, normalise, ratio, read_rng, whole_if_possible
 from tidydtms._core.errors import LIMITS, DtmsError, check_choice, check_limit, whole_number
-from tidydtms._core.labels import free_name
+from tidydtms._core.labels import free_name, in_order
 from tidydtms._outcomes.context import OutcomeOptions, read_context
 from tidydtms._outcomes.recursions import forward, with_total
 from tidydtms._verbs.tabulate import (
@@ -22,6 +22,7 @@ from tidydtms._verbs.tabulate import (
     axis,
     cross,
     initial_axis,
+    level_orders,
     make_schema,
     stack_rows,
     tabulate,
@@ -124,8 +125,11 @@ def simulate(chain: ChainData, n: int, rng: Seed) -> pd.DataFrame:
         "age": whole_if_possible(np.append(edges, exact(beyond)))[edge],
         "state": pd.Categorical.from_codes(state, categories=pd.Index(chain.states.labels)),
     }
-    for name in chain.groups[0].values:
+    for name, order in level_orders([group.values for group in chain.groups]):
         values = pd.Index([group.values[name] for group in chain.groups])
+        # A fit would sort plain text, so any other order of levels takes a categorical.
+        if set(values) == set(order) and list(order) != in_order(order):
+            values = pd.CategoricalIndex(values, categories=order)
         panel[free_name(name, panel)] = values.take(number)
     if not chain.groups[0].values and len(chain.groups) > 1:
         panel["group"] = pd.Index([group.label for group in chain.groups]).take(number)

@@ -19,11 +19,12 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import Function, at_extremes, estimates, outcome_errors
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
-from tidydtms._core.labels import TOTAL, range_text
+from tidydtms._core.labels import TOTAL, range_text, text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
+from tidydtms._sample.covariates import common_order
 from tidydtms._tables.intervals import Estimates, chances
-from tidydtms._tables.result import AGE_PARTS, Schema, make_table
+from tidydtms._tables.result import AGE_PARTS, Cohort, Schema, make_table
 
 Rows = dict[str, Array]
 """The labels of some rows, as columns of equal length."""
@@ -117,7 +118,31 @@ def make_schema(kind: str, keys: Sequence[str], context: OutcomeContext, level: 
         level=level,
         states=tuple(dict.fromkeys(states)),
         closing_age=float(chain.edges[-2]) if chain.close == "exit" else None,
+        cohorts=(_cohort(chain),),
+        orders=level_orders([group.values for group in chain.groups]),
     )
+
+
+def _cohort(chain: ChainData) -> Cohort:
+    """Describe a chain's cohort. The open interval of a life table has no end worth naming."""
+    tabled = chain.close == "open" and any(g.last_length is not None for g in chain.groups)
+    last = chain.edges[-2 if tabled else -1]
+    return Cohort(float(chain.edges[0]), float(last), chain.close, chain.start)
+
+
+def level_orders(groups: Sequence[Mapping[str, Any]]) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Return the levels of each `by` variable in order, given the groups' values in model order.
+
+    Groups that differ in one variable alone are in the order of its levels.
+    """
+    orders = []
+    for name in groups[0]:
+        runs: dict[tuple[Any, ...], list[str]] = {}
+        for values in groups:
+            others = tuple(value for other, value in values.items() if other != name)
+            runs.setdefault(others, []).append(text(values[name]))
+        orders.append((name, tuple(common_order(list(runs.values())))))
+    return tuple(orders)
 
 
 def tabulate(
