@@ -6,6 +6,7 @@ import pytest
 
 import tidydtms
 from tests.helpers import KEYS, NUMBERS, pick, totals, warns
+from tests.panel.test_advice import assert_in_order, pasted
 
 WORK = {"formula": "age + I(age**2) + Gender", "states": ["Working", "Non-working", "Retired"]}
 
@@ -104,14 +105,40 @@ def test_paquid(shared):
     assert pick(totals(table), reward="lexp", outcome_state="total") == pytest.approx(span)
 
 
-@warns("Nobody leaves '3'", "spells in '2' fall between two readings")
-def test_prothr_against_kaplan_meier(shared):
+def prothr(shared):
     rows = shared("data/prothr.csv").sort_values("status")
     spells = rows.drop_duplicates(["id", "Tstart", "Tstop", "from"], keep="last").sort_index()
     spells = spells.assign(to=spells["to"].where(spells["status"] == 1))
-    df = tidydtms.from_spells(
+    return spells, tidydtms.from_spells(
         spells, start="Tstart", end="Tstop", state="from", destination="to", step=30
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("cav", {"id": "PTNUM"}, ["mortality is overstated", "Nobody leaves '4'", "are bridged"]),
+        ("paquid", {"state": "HIER"}, ["No absorbing state", "are bridged"]),
+    ],
+)
+def test_the_warnings_of_a_first_fit(shared, name, options, expected):
+    df = shared(f"data/{name}.csv")
+    with warns(*expected) as caught:
+        model = df.dtms.fit(**options)
+    assert_in_order(caught, expected)
+    assert df.dtms.fit(**options, **pasted(caught[-1])).loglik == model.loglik
+
+
+def test_a_fit_does_not_repeat_the_question_of_from_spells(shared):
+    expected = ["Nobody leaves '3'", "fall between two readings"]
+    with warns(*expected) as caught:
+        prothr(shared)[1].dtms.fit()
+    assert_in_order(caught, expected[::-1])
+
+
+@warns("Nobody leaves '3'", "spells in '2' fall between two readings")
+def test_prothr_against_kaplan_meier(shared):
+    spells, df = prothr(shared)
     table = df.dtms.fit("age + treat").rewards(["lexp", "mdur"], exit_age=3000, close="stop")
     last = spells.assign(died=spells["to"] == 3).groupby("id")[["Tstop", "died"]].max()
     days = np.arange(3000)[:, None]

@@ -129,12 +129,14 @@ class States:
 
 
 _DEATH_WORDS = frozenset({"dead", "death", "died", "deceased"})
-_LOST = re.compile(r"censor|lost|drop|attri|miss|unknown|refus|^-\d|^\.", re.IGNORECASE)
-"""Labels that suggest loss to follow-up, and not an absorbing state."""
 
 
 def is_death(label: str) -> bool:
     return fold(label) in _DEATH_WORDS
+
+
+def mentions_death(label: str) -> bool:
+    return not _DEATH_WORDS.isdisjoint(re.split(r"[\W_]+", label.casefold()))
 
 
 def check_state_count(count: int, column: object) -> None:
@@ -146,41 +148,48 @@ def find_absorbing(labels: Sequence[str], left: Collection[str], absorbing: Any)
     if absorbing is not None:
         named = {position("state in `absorbing`:", s, labels) for s in as_list(absorbing)}
         return [labels[i] for i in sorted(named)]
-    found = [label for label in labels if label not in left or is_death(label)]
-    doubtful = [s for s in found if _DEATH_WORDS.isdisjoint(re.split(r"[\W_]+", s.casefold()))]
-    if doubtful and len(found) < len(labels):
-        hint = ""
-        if any(_LOST.search(label) for label in doubtful):
-            hint = (
-                " A label for people lost to follow-up belongs in `missing`, or in `unknown` if "
-                "they are known to be alive."
-            )
-        warn(
-            DataWarning,
-            f"Nobody leaves {listing(doubtful)}, so {agreeing(doubtful, 'it is', 'they are')} "
-            "taken as absorbing, and time there does not count as life. A state that can be left "
-            f"looks the same if follow-up is short. Pass absorbing={found!r} to confirm, or name "
-            f"the right states in `absorbing` ([] for none).{hint}",
-        )
+    return [label for label in labels if label not in left or is_death(label)]
+
+
+def question_absorbing(found: Sequence[str], sure: Collection[str] = ()) -> str:
+    """Return the warning about absorbing states that were inferred, or "" if none is due.
+
+    `sure` holds the folded labels that need no confirming.
+    """
     if not found:
-        warn(
-            DataWarning,
+        return (
             "No absorbing state was found, so nobody dies and counting stops at `exit_age`. "
-            "Pass absorbing=[] to confirm, or name the states in `absorbing`.",
+            "Pass absorbing=[] to confirm, or name the states in `absorbing`."
         )
-    return found
+    doubtful = [label for label in found if not mentions_death(label) and fold(label) not in sure]
+    if not doubtful:
+        return ""
+    return (
+        f"Nobody leaves {listing(doubtful)}, so {agreeing(doubtful, 'it is', 'they are')} taken "
+        "as absorbing, and time there does not count as life. A state that can be left looks the "
+        f"same if follow-up is short. Pass absorbing={list(found)!r} to confirm, or name the "
+        "right states in `absorbing` ([] for none)."
+    )
 
 
 def settle_states(
     labels: Sequence[str], left: Collection[str], states: Any, absorbing: Any
 ) -> States:
-    """Order the observed `labels` by the user's `states`, with the absorbing ones last."""
+    """Find the absorbing states, warn if that was a guess, and order all as `order_states` does."""
+    ends = find_absorbing(labels, left, absorbing)
+    settled = order_states(labels, ends, states)
+    if absorbing is None and (question := question_absorbing(ends)):
+        warn(DataWarning, question)
+    return settled
+
+
+def order_states(labels: Sequence[str], ends: Collection[str], states: Any) -> States:
+    """Order the observed `labels` by the user's `states`, with the absorbing `ends` last."""
     if TOTAL in labels:
         raise DtmsError("A state is called 'total', which results use for sums. Rename that state.")
     order = [labels[position("state in `states`:", s, labels)] for s in as_list(states)]
     if len(set(order)) < len(order):
         raise DtmsError(f"`states` names a state twice: {listing(order, 50)}. List each once.")
-    ends = find_absorbing(labels, left, absorbing)
     unlisted = [label for label in labels if label not in order]
     forgotten = [label for label in unlisted if label not in ends]
     if order and forgotten:

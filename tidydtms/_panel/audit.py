@@ -7,6 +7,7 @@ settles it.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,13 @@ import pandas as pd
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import look_up
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, counted, warn
+from tidydtms._core.errors import DtmsError, agreeing, counted
 from tidydtms._core.labels import States, fold
 from tidydtms._core.shards import Shards
-from tidydtms._panel.gaps import MISSTATEMENT, Gaps
+from tidydtms._panel.gaps import MISSTATEMENT, Gaps, fitting_step
+from tidydtms._panel.notices import Harm, Notice, as_typed
 from tidydtms._panel.options import Columns
-from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
+from tidydtms._panel.pairs import DEATH, DEATHS, LIVING, UNKNOWN, Pairs
 from tidydtms._panel.spacing import MOST_LOST, Spacing, drop_losses
 
 _ROWS = {
@@ -64,8 +66,8 @@ class Audit:
     ledger: Counter[str]
     """The counts under the keys of `_ROWS` and `_LOSSES`, and some others.
 
-    "pairs" and "deaths" count those supplied, "bridged" the pairs of several steps, and "survivors"
-    the subjects who are never seen absorbed.
+    "pairs" and "deaths" count those supplied, "bridged" the pairs of several steps, "undated" the
+    deaths in use that lack a `death_age`, and "survivors" the subjects who are never seen absorbed.
     """
     ragged: bool
     """Whether over 5% of the living pairs are more than a tenth of a step off one step apart."""
@@ -86,7 +88,10 @@ class Audit:
         # Subjects who are lost whole may be a subpopulation with a mortality of its own, so
         # their death rate has to differ by more.
         partly = _is_uneven(lost - with_subjects, supplied - with_subjects, factor=1)
-        if not (partly or _is_uneven(with_subjects, supplied, factor=2.5)):
+        wholly = _is_uneven(with_subjects, supplied, factor=2.5)
+        # A loss at random splits unevenly too, as those who die soon have few pairs to lose. So the
+        # two parts must also be uneven together.
+        if not ((partly or wholly) and _is_uneven(lost, supplied, factor=1)):
             return ""
         pairs, deaths = lost / supplied
         bias = "understated" if deaths > pairs else "overstated"
@@ -116,6 +121,8 @@ class Audit:
             items[f"{what} supplied"] = ledger[what]
             items |= {f"{what} left out: {why}": count for why, count in self._losses(what).items()}
             items[f"{what} used"] = self.used(what)
+        if ledger["undated"]:
+            items["deaths used that have no date"] = ledger["undated"]
         counts = {  # one for each of the settings, in their order
             "pairs of one step": self.used("pairs") - ledger["bridged"],
             "number": len(self.states.absorbing),
@@ -176,16 +183,16 @@ def looks_like_changes(pairs: Shards[Pairs], step: float) -> bool:
 
 
 def without_unmatched_follow_up(
-    pairs: Shards[Pairs], gaps: Gaps, step: float, by_default: bool
+    pairs: Shards[Pairs], gaps: Gaps, step: float, by_default: bool, notices: list[Notice]
 ) -> Shards[Pairs] | None:
-    """Warn of follow-up in which no death was recorded, though several should have been.
+    """Note follow-up in which no death was recorded, though several should have been.
 
     That is what cutting a panel from `from_spells` at some age leaves. So if no death comes over a
     step after a visit, and `alive_until` was only used `by_default`, return the pairs without the
     longer closing pairs. Otherwise return None, and the pairs stand. Three expected deaths are
     enough for that cut, while the warning alone needs ten.
     """
-    deaths, closing = gaps.only(DEATH), gaps.only(UNKNOWN)
+    deaths, closing = gaps.only(*DEATHS), gaps.only(UNKNOWN)
     if not deaths.total or not closing.total:
         return None
     longest = max(float(deaths.length.max()), step) + step / 100
@@ -195,13 +202,13 @@ def without_unmatched_follow_up(
     if expected < (3 if cut else max(10, _NEGLIGIBLE * deaths.total)):
         return None
     outcome = "Those closing pairs are left out." if cut else "So mortality is understated."
-    warn(
-        DataWarning,
+    message = (
         f"Follow-up runs up to {closing.length.max():.3g} beyond the last visit, but no death is "
         f"recorded over {longest:.3g} after a visit, where {expected:,.0f} would be expected. "
         f"{outcome} If later rows were removed, cut `alive_until` or the closing rows at the same "
-        "age. If the last state is known to last until then, add a row there.",
+        "age. If the last state is known to last until then, add a row there."
     )
+    notices.append(Notice(Harm.BIAS, message))
 
     def leave_out(piece: Pairs) -> Pairs:
         length = piece.ages[piece.end] - piece.ages[piece.start]
@@ -223,32 +230,57 @@ class Advice:
     fractional: Array
     """For each ending, whether any age of that kind is not whole."""
 
-    def give(self) -> None:
-        """Give each warning that applies."""
-        self._of_bridging()
-        self._of_lost_rows()
-        self._of_lost_pairs()
-        self._of_step()
-        self._of_death_rule()
-        self._of_follow_up()
-        self._of_follow_up_column()
-        self._of_whole_years()
+    def notices(self) -> Iterator[Notice]:
+        """Yield each warning that applies."""
+        yield from self._of_follow_up()
+        yield from self._of_follow_up_column()
+        yield from self._of_gaps()
+        yield from self._of_lost_rows()
+        yield from self._of_whole_years()
 
-    def _of_bridging(self) -> None:
-        """Warn if gaps="auto" chose to bridge because dropping would lose too much."""
+    def _of_gaps(self) -> Iterator[Notice]:
+        """Join all that comes of uneven gaps in one warning, with the options that settle it."""
+        parts = [*self._of_lost_pairs(), *self._of_step(), *self._of_death_rule()]
+        parts += self._of_bridging()
+        if not parts:
+            return
+        spacing, worst = self.audit.spacing, parts[0]
+        options = {name: value for part in parts for name, value in part.options.items()}
+        if worst.harm == Harm.BIAS:
+            step = fitting_step(self.supplied, spacing.step, MOST_LOST)
+            if step is None or (step == spacing.step and spacing.gaps == "bridge"):
+                way_out = " Pass a shorter `step` that divides the gaps, with gaps='bridge'."
+                options = {}
+            else:
+                options = ({} if step == spacing.step else {"step": step}) | options
+                options["gaps"] = "bridge"
+                way_out = f" To use all pairs, with a `step` that fits, pass {as_typed(options)}."
+        elif "gaps" in options:
+            way_out = f" Pass {as_typed(options)} to confirm."
+        else:
+            way_out = ""
+        message = " ".join(part.message for part in parts) + way_out
+        yield Notice(worst.harm, message, options, worst.of_grid)
+
+    def _of_bridging(self) -> Iterator[Notice]:
+        """Say so if gaps="auto" chose to bridge because dropping would lose too much."""
         spacing = self.audit.spacing
         if spacing.gaps != "bridge" or "gaps" in self.audit.given:
             return
         pairs, deaths = drop_losses(self.supplied, spacing.step)
         if max(pairs, deaths) > MOST_LOST + NOISE:
-            warn(
-                DataWarning,
-                f"Keeping only pairs one step of {spacing.step:g} apart would lose {pairs:.0%} of "
-                f"pairs and {deaths:.0%} of deaths, so the gaps are bridged, with "
-                f"deaths={spacing.deaths.name!r}. Pass gaps='bridge' to confirm, or gaps='drop'.",
+            lost, rule = f"{pairs:.0%} of pairs", ""
+            if self.audit.ledger["deaths"]:
+                lost += f" and {deaths:.0%} of deaths"
+                rule = f", with deaths={spacing.deaths.name!r}"
+            yield Notice(
+                Harm.SLIGHT,
+                f"Keeping only pairs one step of {spacing.step:g} apart (gaps='drop') would lose "
+                f"{lost}, so the gaps are bridged{rule}.",
+                {"gaps": "bridge"},
             )
 
-    def _of_lost_rows(self) -> None:
+    def _of_lost_rows(self) -> Iterator[Notice]:
         """Warn of rows that were dropped for a missing id or age, or as duplicates."""
         ledger = self.audit.ledger
         count = ledger["rows without place"]
@@ -258,61 +290,61 @@ class Advice:
             bias = ""
             if share > _NEGLIGIBLE + count / ledger["rows"]:
                 bias = f"That loses {share:.1%} of deaths, so mortality is understated. "
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.BIAS if bias else Harm.DOUBT,
                 f"{counted(count, 'row has', 'rows have')} a state but a missing id or age, and "
                 f"{agreeing(count, 'was', 'were')} dropped. {bias}Fill in what is missing to keep "
                 f"{agreeing(count, 'it', 'them')}.",
             )
         count = ledger["rows duplicate"]
         if count:
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.SLIGHT,
                 f"{counted(count, 'row is an exact duplicate', 'rows are exact duplicates')} of "
                 f"another row of the same subject, and {agreeing(count, 'was', 'were')} dropped. "
                 "Call drop_duplicates() first to confirm.",
             )
 
-    def _of_lost_pairs(self) -> None:
+    def _of_lost_pairs(self) -> Iterator[Notice]:
         """Warn if the gap rule left out many pairs or deaths, or deaths out of proportion."""
         spacing, ledger = self.audit.spacing, self.audit.ledger
         pairs = ledger["pairs skipped"] + ledger["pairs off step"]
         deaths = ledger["deaths skipped"] + ledger["deaths off step"]
         uneven = self.audit.uneven_loss("off step")
         if uneven or pairs > MOST_LOST * ledger["pairs"] or deaths > MOST_LOST * ledger["deaths"]:
-            way_out = "gaps='bridge'" if spacing.gaps == "drop" else "a shorter `step`"
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.BIAS,
                 f"{pairs:,} of {counted(ledger['pairs'], 'pair')} and {deaths:,} of "
                 f"{counted(ledger['deaths'], 'death')} are left out, as they do not fit a step of "
-                f"{spacing.step:g}. {uneven}This can bias every result. See audit(); "
-                f"{way_out} uses them.",
+                f"{spacing.step:g}. {uneven}This can bias every result. See audit().",
             )
 
-    def _of_step(self) -> None:
+    def _of_step(self) -> Iterator[Notice]:
         """Warn if the gaps of the living, in whole steps, miss the time that passed."""
         step = self.audit.spacing.step
         off = self.used.only(LIVING).misstatement(step)
         if abs(off) > MISSTATEMENT + NOISE:
-            warn(
-                GridWarning,
+            yield Notice(
+                Harm.BIAS,
                 f"A step of {step:g} misstates elapsed time by {off:+.1%}, and expectancies with "
-                "it. Pass a `step` that divides the gaps between observations, with gaps='bridge'.",
+                "it.",
+                of_grid=True,
             )
 
-    def _of_death_rule(self) -> None:
+    def _of_death_rule(self) -> Iterator[Notice]:
         """Warn of a doubtful death rule. It matters only for deaths over a step after a visit."""
         spacing, deaths = self.audit.spacing, self.used.only(DEATH)
         matters = deaths.share(deaths.length > spacing.step + spacing.late) > _NEGLIGIBLE
         if spacing.gaps == "bridge" and matters and not spacing.deaths.clear:
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.DOUBT,
                 "The gaps do not make clear whether a death row has the age at death or the age at "
                 f"a later wave, so deaths={spacing.deaths.name!r} was assumed. The wrong rule can "
                 "move life expectancy by years. Pass deaths='exact' or deaths='wave'.",
+                {"deaths": spacing.deaths.name},
             )
 
-    def _of_follow_up(self) -> None:
+    def _of_follow_up(self) -> Iterator[Notice]:
         """Warn if deaths seem to be counted in time that is not counted for the survivors.
 
         That is so if the drop rule leaves out closing pairs that add over 1% to the time in use.
@@ -320,13 +352,13 @@ class Advice:
         after the last visit, or if over a tenth come later than the living are seen again.
         """
         spacing, survivors = self.audit.spacing, self.audit.ledger["survivors"]
-        living, deaths = self.used.only(LIVING), self.used.only(DEATH)
+        living, deaths = self.used.only(LIVING), self.used.only(*DEATHS)
         closing = self.supplied.only(UNKNOWN)
         if not deaths.total:
             return
         if closing.total and not spacing.closing and closing.time > 0.01 * self.used.time:
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.BIAS,
                 "gaps='drop' leaves out the survivors' closing pairs, "
                 f"{closing.time / self.supplied.time:.0%} of all follow-up, but keeps deaths in "
                 "that time, so mortality is overstated. Leave `gaps` out, or pass gaps='bridge'.",
@@ -338,50 +370,53 @@ class Advice:
             "them a last row with a label in `unknown`. If follow-up really ends at each "
             f"survivor's last row, pass alive_until={self.columns.age!r} to confirm."
         )
+        confirmed = {"alive_until": self.columns.age}
         if spacing.deaths.name == "exact":
             usual = living.quantile(0.5) if living.total else spacing.step
             fall = 1 - self.used.time / (self.used.time + usual * survivors)
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.BIAS,
                 "Deaths have exact ages, but survivors have no closing rows. If deaths are "
                 "recorded after the last wave or after dropping out, mortality is overstated: if "
                 f"each survivor were followed for one more median gap ({usual:.3g}), the death "
                 f"rate would fall by {fall:.0%}. {way_out}",
+                confirmed,
             )
         elif spacing.gaps == "bridge" and living.total:
             longest = living.quantile(0.95)
             late = deaths.share(deaths.length > longest + spacing.step / 2)
             if late > 0.1:
-                warn(
-                    DataWarning,
+                yield Notice(
+                    Harm.BIAS,
                     f"{late:.0%} of deaths come long after the last visit (the living are seen "
                     f"again within {longest:.3g}), and survivors have no closing rows. If deaths "
                     "come from a register while the living drop out, mortality is overstated. "
                     f"{way_out}",
+                    confirmed,
                 )
 
-    def _of_follow_up_column(self) -> None:
+    def _of_follow_up_column(self) -> Iterator[Notice]:
         """Warn if `alive_until` is unusable for some survivors, or ends before some deaths."""
         ledger, name = self.audit.ledger, self.columns.alive_until
         unusable, unmatched = ledger["follow-up unusable"], ledger["deaths after follow-up"]
-        if self.used.only(DEATH).total and unusable > _NEGLIGIBLE * ledger["survivors"]:
-            warn(
-                DataWarning,
+        if self.used.only(*DEATHS).total and unusable > _NEGLIGIBLE * ledger["survivors"]:
+            yield Notice(
+                Harm.BIAS,
                 f"For {unusable:,} of {counted(ledger['survivors'], 'survivor')}, column {name!r} "
                 "is missing or below their last age, so their follow-up ends at their last row. If "
                 "a death would have been recorded after that, mortality is overstated. Give "
                 "`alive_until` as an age, for every survivor.",
             )
         if unmatched > _NEGLIGIBLE * ledger["deaths"]:
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.BIAS,
                 f"{unmatched:,} of {counted(ledger['deaths'], 'death')} "
                 f"{agreeing(unmatched, 'comes', 'come')} after the subject's {name!r}. The time "
                 "that survivors live after that age does not count, so mortality is overstated. "
                 "Raise `alive_until` to the end of the register, or leave out such deaths.",
             )
 
-    def _of_whole_years(self) -> None:
+    def _of_whole_years(self) -> Iterator[Notice]:
         """Warn if whole ages may be completed years, where that would misplace dated deaths."""
         spacing, deaths = self.audit.spacing, self.used.only(DEATH)
         dated = spacing.deaths.name == "exact" and spacing.deaths.dated and deaths.total
@@ -391,10 +426,11 @@ class Advice:
         late = first_year.total >= 40 and first_year.share(first_year.length <= 0.25) < 0.125
         whole = not self.fractional[LIVING] and (late or not self.fractional.any())
         if whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
-            warn(
-                DataWarning,
+            yield Notice(
+                Harm.DOUBT,
                 "Visits are at whole ages, and deaths are dated. If these are years at the last "
                 "birthday, everyone is half a year older than stated and deaths are misplaced, "
                 "which moves life expectancy by up to a year. Pass ages='completed' if so, or "
                 "ages='exact' to confirm.",
+                {"ages": "exact"},
             )

@@ -14,7 +14,7 @@ from tidydtms._core.arrays import Array, weighted_quantile
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.shards import Shards
-from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs
+from tidydtms._panel.pairs import DEATH, ENDINGS, LIVING, UNKNOWN, Pairs
 
 MISSTATEMENT = 0.02
 """The share by which gaps rounded to whole steps may miss the time that really passed."""
@@ -52,16 +52,16 @@ class Gaps:
         ending = np.concatenate([piece.ending for piece in pieces])
         lengths, number = np.unique(length, return_inverse=True)
         weights = np.concatenate([piece.count for piece in pieces])
-        count = np.bincount(number * 3 + ending, weights, 3 * len(lengths))
+        count = np.bincount(number * ENDINGS + ending, weights, ENDINGS * len(lengths))
         used = np.flatnonzero(count)
-        return cls(lengths[used // 3], used % 3, count[used])
+        return cls(lengths[used // ENDINGS], used % ENDINGS, count[used])
 
     def take(self, chosen: Array) -> Gaps:
         return Gaps(self.length[chosen], self.ending[chosen], self.count[chosen])
 
-    def only(self, ending: int) -> Gaps:
-        """Return the gaps that have this ending."""
-        return self.take(self.ending == ending)
+    def only(self, *endings: int) -> Gaps:
+        """Return the gaps that have one of these endings."""
+        return self.take(np.isin(self.ending, endings))
 
     @property
     def total(self) -> float:
@@ -141,6 +141,20 @@ def find_lattice(starts: Shards[Array], step: float, storage: Storage) -> Lattic
             tolerance = max(furthest, min(storage.error(step), lattice.tolerance))
             return replace(lattice, tolerance=tolerance)
     return Lattice(0, step)
+
+
+def fitting_step(gaps: Gaps, step: float, most_lost: float) -> float | None:
+    """Return a step at which bridging loses few living pairs and does not misstate their time.
+
+    It is the gap that most of them have, or else `step` halved up to four times, or else None.
+    """
+    living = gaps.take((gaps.ending == LIVING) & (gaps.length > 0))
+    usual = [tidy_step(float(gap)) for gap in living.length[living.count > living.total / 2]]
+    for length in (step, *usual, *(step / 2**times for times in range(1, 5))):
+        lost = living.share(whole_steps(living.length, length) == 0)
+        if lost <= most_lost and abs(living.misstatement(length)) <= MISSTATEMENT:
+            return length
+    return None
 
 
 class DeathRule(NamedTuple):

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.ages import as_written, is_later
+from tidydtms._core.ages import is_later
 from tidydtms._core.arrays import Array
-from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, look_up, recode
-from tidydtms._core.columns import encode_ages, get, to_numbers
+from tidydtms._core.codes import Coded, distinct, encode_runs, index_type, look_up
+from tidydtms._core.columns import encode_ages, get
 from tidydtms._core.errors import DtmsError, listing
 from tidydtms._core.labels import States, age_text, fold
 from tidydtms._panel.options import Columns, PanelOptions
@@ -24,7 +24,6 @@ from tidydtms._panel.pairs import (
     Census,
     Pairs,
     Rows,
-    add_ages,
     count_labels,
     encode_states,
     is_last,
@@ -34,14 +33,14 @@ from tidydtms._panel.pairs import (
     take_each,
 )
 
-DEAD = "dead"
-"""The label of the state that `death_age` leads to."""
 
-
+@dataclass(frozen=True)
 class Histories(Rows):
     """Rows that are observations, each of one subject's state at one age."""
 
     subject: Array
+    undated: Array | None = None
+    """By subject's code, whether a death row has no `death_age`. It is None if that never is so."""
 
     def continued(self) -> Array:
         """Return whether each row but the very last is followed by one of the same subject."""
@@ -100,6 +99,7 @@ class Histories(Rows):
         rows = self._settled(states, compared, options)
         if rows.follow_up is not None and states.absorbing:
             rows = _close_follow_up(rows, rows.follow_up, states)
+        unseen = _unseen_before_death(rows, states)
         rows = _pass_over_unknown(rows, len(states.labels))
         continued, absorbed = rows.continued(), rows.absorbed(states)
         first = np.append(True, ~continued)[: len(absorbed)]
@@ -114,7 +114,7 @@ class Histories(Rows):
         del continued, absorbed, first
         age, state = rows.age.codes, rows.state.codes
         arrays = [rows.row[:-1], rows.subject[:-1], age[:-1], age[1:], state[:-1], state[1:]]
-        return rows.as_pairs(states, take_each(arrays, paired))
+        return replace(rows.as_pairs(states, take_each(arrays, paired)), unseen=unseen)
 
     def where(self, index: Array) -> str:
         """Say whose rows are at these positions, and at what age the first is, for a message."""
@@ -133,11 +133,16 @@ class Histories(Rows):
 
 
 def read_histories(frame: pd.DataFrame, columns: Columns) -> Histories:
-    """Code the rows, add the deaths in `death_age`, drop incomplete rows, and sort the rest."""
+    """Code the rows, drop those that are incomplete, and sort the rest."""
+    return complete_and_sorted(code_rows(frame, columns))
+
+
+def code_rows(frame: pd.DataFrame, columns: Columns) -> Histories:
+    """Return all rows as codes, still in the frame's order."""
     state = encode_states(frame, columns.state)
     age = encode_ages(get(frame, columns.age), columns.age)
     subject = encode_runs(get(frame, columns.id)).codes
-    rows = Histories(
+    return Histories(
         frame=frame,
         columns=columns,
         ledger=Counter(rows=len(frame)),
@@ -147,9 +152,10 @@ def read_histories(frame: pd.DataFrame, columns: Columns) -> Histories:
         age=age,
         state=state,
     )
-    del state, age, subject  # so that each is freed when `rows` is replaced
-    if columns.death_age is not None:
-        rows = _with_death_rows(rows)
+
+
+def complete_and_sorted(rows: Histories) -> Histories:
+    """Drop the incomplete rows, and sort the rest."""
     rows = rows.without(rows.state.codes < 0, "without state")
     placeless = (rows.subject < 0) | (rows.age.codes < 0)
     if placeless.any():
@@ -191,45 +197,6 @@ def _sorted(rows: Histories) -> Histories:
         age=Coded(age, rows.age.values),
         state=rows.state.take(order),
     )
-
-
-def _with_death_rows(rows: Histories) -> Histories:
-    """Append a row in the state "dead" for each subject who has a `death_age`."""
-    name = rows.columns.death_age
-    death = as_written(to_numbers(get(rows.frame, name), name))
-    given = np.flatnonzero(~np.isnan(death) & (rows.subject >= 0))
-    _, first, owner = np.unique(rows.subject[given], return_index=True, return_inverse=True)
-    added = given[first]
-    clash = given[death[given] != death[added][owner]]
-    if len(clash):
-        raise DtmsError(
-            f"Column {name!r} gives a subject more than one age at death "
-            f"({place(rows.frame, rows.columns, clash)}). Keep one for each."
-        )
-    dated = _not_before_last_row(rows, rows.subject[added], death[added])
-    ages, table, codes = add_ages(rows.age.values.to_numpy(), dated)
-    labels = list(rows.state.values)
-    if DEAD not in map(fold, labels):
-        labels.append(DEAD)
-    dead = np.full(len(added), list(map(fold, labels)).index(DEAD), np.int16)
-    state = np.append(rows.state.codes, dead)
-    return replace(
-        rows.noting({"rows from death_age": len(added)}),
-        row=np.append(rows.row, added),
-        subject=np.append(rows.subject, rows.subject[added]),
-        age=Coded(np.append(recode(rows.age.codes, table), codes), pd.Index(ages)),
-        state=Coded(state, pd.Index(labels, dtype=object), rows.state.ranked),
-    )
-
-
-def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array:
-    """Raise each age at death to that of the subject's last row, if only rounding puts it below."""
-    placed = (rows.subject >= 0) & (rows.age.codes >= 0) & (rows.state.codes >= 0)
-    code = np.full(int(rows.subject.max(initial=0)) + 1, -1)
-    np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
-    known = rows.age.values.to_numpy()
-    last = np.append(known, -np.inf)[code[subjects]]
-    return np.where((ages < last) & ~is_later(last, ages, [known, ages]), last, ages)
 
 
 def _one_visit_a_year(rows: Histories, states: States) -> Histories:
@@ -313,6 +280,19 @@ def _close_follow_up(rows: Histories, until: Array, states: States) -> Histories
     late &= is_later(ages[age[last_visit + 1]], limit, [until, ages])
     rows = rows.noting({"follow-up unusable": unusable.sum(), "deaths after follow-up": late.sum()})
     return rows.with_closing_rows(survivors, states)
+
+
+def _unseen_before_death(rows: Histories, states: States) -> Array | None:
+    """Return `Pairs.unseen`, from rows that still include those in an unknown state."""
+    if rows.undated is None:
+        return None
+    unseen = np.where(rows.undated, np.inf, np.nan)
+    alive = rows.state.codes[:-1] == len(states.labels)
+    last = np.flatnonzero(rows.continued() & alive & rows.absorbed(states)[1:])
+    last = last[rows.undated[rows.subject[last]]]
+    ages = rows.age.values.to_numpy()
+    unseen[rows.subject[last]] = ages[rows.age.codes[last + 1]] - ages[rows.age.codes[last]]
+    return unseen
 
 
 def _pass_over_unknown(rows: Histories, unknown: int) -> Histories:

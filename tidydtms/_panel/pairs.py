@@ -24,8 +24,13 @@ from tidydtms._core.errors import DtmsError, agreeing, listing
 from tidydtms._core.labels import States, check_state_count, fold, text
 from tidydtms._panel.options import Columns
 
-LIVING, DEATH, UNKNOWN = range(3)
-"""The endings of a pair: in a living state, in any absorbing state, or alive in an unknown one."""
+ENDINGS = 4
+LIVING, DEATH, UNKNOWN, UNDATED = range(ENDINGS)
+"""The endings of a pair: in a living state, in any absorbing state, or alive in an unknown one.
+
+The last is for a death row that has no `death_age`, where that column is in use.
+"""
+DEATHS = (DEATH, UNDATED)
 _MOST_SPELLINGS = 1000
 """A column with more labels is refused at once. Fewer may still merge into few enough states."""
 _BLOCK = 1 << 16
@@ -78,6 +83,12 @@ class Pairs:
 
     Both limits are in steps from the start of the pair. `_lay_out` in `spacing.py` has the rules.
     """
+    unseen: Array | None = None
+    """By subject's code, how long before its row an undated death may lie. None if there is none.
+
+    It is infinite, unless a row in an unknown state shows the subject alive after the pair's start.
+    It is NaN for a subject who has no undated death.
+    """
     _cache: dict[str, Spans] = field(default_factory=dict, init=False)
     """The spans, while they are kept. A copy made by `replace` starts without them."""
 
@@ -86,10 +97,18 @@ class Pairs:
 
     @property
     def ending(self) -> Array:
-        """Whether each pair ends LIVING, in DEATH or UNKNOWN."""
+        """Whether each pair ends LIVING, in DEATH, UNKNOWN or UNDATED."""
         ending: Array = (self.destination >= len(self.states.living)).astype(np.int8)
         ending += self.destination == len(self.states.labels)
+        if self.unseen is not None:
+            ending[(ending == DEATH) & ~np.isnan(self.unseen)[self.subject]] = UNDATED
         return ending
+
+    @property
+    def died(self) -> Array:
+        """Whether each pair ends in an absorbing state, with a date or without."""
+        living, unknown = len(self.states.living), len(self.states.labels)
+        return (self.destination >= living) & (self.destination < unknown)
 
     @property
     def start_ages(self) -> Array:
@@ -109,7 +128,7 @@ class Pairs:
         """
         if not self._cache:
             ending, size = self.ending, len(self.ages)
-            number, example = combine([(self.start, size), (self.end, size), (ending, 3)])
+            number, example = combine([(self.start, size), (self.end, size), (ending, ENDINGS)])
             length = self.ages[self.end[example]] - self.ages[self.start[example]]
             self._cache["spans"] = Spans(number, length, ending[example])
         return self._cache["spans"] if keep else self._cache.pop("spans")
@@ -142,7 +161,7 @@ class Pairs:
         if not dropped.any():
             return self
         ledger, lost = self.ledger.copy(), self.take(dropped)
-        died = lost.ending == DEATH
+        died = lost.died
         ledger[f"pairs {reason}"] += lost.count()
         ledger[f"deaths {reason}"] += lost.count(died)
         if self.subject is not None:
@@ -246,7 +265,7 @@ class Rows:
             pairs = replace(pairs, copies=copies).take(copies > 0)
         ledger["pairs"] = pairs.count()
         ledger["rows from counts"] = pairs.count() - listed
-        ledger["deaths"] = pairs.count(pairs.ending == DEATH) + ledger["deaths first"]
+        ledger["deaths"] = pairs.count(pairs.died) + ledger["deaths first"]
         return pairs
 
 

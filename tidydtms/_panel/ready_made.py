@@ -17,7 +17,6 @@ from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import States, fold
 from tidydtms._panel.options import Columns, PanelOptions
 from tidydtms._panel.pairs import (
-    DEATH,
     Census,
     Pairs,
     Rows,
@@ -82,7 +81,7 @@ class ReadyMade(Rows):
             survivors = np.flatnonzero(is_last(rows.subject) & (rows.state.codes[1] < living))
             rows = rows.with_closing_rows(survivors, states)
         pairs = rows.as_pairs(states, [rows.row, rows.subject, *rows.age.codes, *rows.state.codes])
-        pairs.ledger["survivors"] = int(np.count_nonzero(pairs.last & (pairs.ending != DEATH)))
+        pairs.ledger["survivors"] = int(np.count_nonzero(pairs.last & ~pairs.died))
         return pairs
 
 

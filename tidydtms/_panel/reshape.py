@@ -7,7 +7,6 @@ decision is taken here, on small summaries that are collected from all of them.
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -27,25 +26,21 @@ from tidydtms._core.columns import (
     outermost,
     warn_of_codes,
 )
-from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
+from tidydtms._core.errors import DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import (
     States,
     as_list,
-    check_state_count,
-    fold,
-    in_order,
-    is_death,
-    merge_spellings,
-    settle_states,
     text,
 )
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._panel.audit import Advice, Audit, looks_like_changes, without_unmatched_follow_up
+from tidydtms._panel.deaths import settle_deaths, time_labels, with_death_rows
 from tidydtms._panel.decoding import decode, missing_codes
 from tidydtms._panel.gaps import Gaps, find_lattice, infer_step
-from tidydtms._panel.histories import DEAD, Histories, read_histories
+from tidydtms._panel.histories import Histories, code_rows, complete_and_sorted, read_histories
+from tidydtms._panel.notices import Harm, Notice, Notices
 from tidydtms._panel.options import Columns, PanelOptions, check_options, find_columns
-from tidydtms._panel.pairs import LIVING, Census, Pairs
+from tidydtms._panel.pairs import LIVING, UNDATED, Pairs
 from tidydtms._panel.ready_made import ReadyMade, read_ready_made, start_ages
 from tidydtms._panel.spacing import (
     Spacing,
@@ -55,6 +50,7 @@ from tidydtms._panel.spacing import (
     settle_spacing,
     to_exact_ages,
 )
+from tidydtms._panel.states import find_states, no_pairs
 
 
 @dataclass(frozen=True)
@@ -78,16 +74,29 @@ def reshape(
     Rows of one subject at one age must agree in the `compared` columns. Without `may_bridge`,
     gaps="auto" drops. The `weights` column is only checked for codes that may mean missing.
     """
+    with Notices() as notices:
+        return _reshape(frames, columns, options, compared, may_bridge, weights, notices)
+
+
+def _reshape(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    options: PanelOptions,
+    compared: Sequence[Hashable],
+    may_bridge: bool,
+    weights: Hashable,
+    notices: list[Notice],
+) -> Reshaped:
     given = frozenset(name for name, value in options.items() if value is not None)
     if options.get("gaps") == "auto":
         given -= {"gaps"}
-    rows, states, options = read_rows(frames, columns, options, weights)
+    rows, states, options = _read_rows(frames, columns, options, weights, True, notices)
     pairs = rows.map(methodcaller("pairs", states, compared, options))
     del rows
     fractional = np.any(pairs.collect(fractional_ends), axis=0)
     if options.get("ages") == "completed":
         pairs = to_exact_ages(pairs, fractional, columns)
-    pairs, gaps, spacing = _settle_time(pairs, columns, options, may_bridge)
+    pairs, gaps, spacing = _settle_time(pairs, columns, options, may_bridge, notices)
     rows_are_changes = columns.state is not None and looks_like_changes(pairs, spacing.step)
     pairs = pairs.map(apply_spacing, spacing)
 
@@ -95,14 +104,14 @@ def reshape(
     ragged = living.share(np.abs(living.length / spacing.step - 1) > 0.1) > 0.05
     audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)), ragged)
     if rows_are_changes:  # following the other advice would only make the answer worse
-        warn(
-            DataWarning,
+        message = (
             "Hardly any row repeats the state before it, so the rows look like the moments of "
             "change. A panel's rows are visits, and a move is spread over the time since the last "
             "one, which dates it too early. Give each survivor a last row at the end of "
             "observation, if they lack one; then fit from_spells(end=None) with "
-            f"start={columns.age!r} and a short `step`.",
+            f"start={columns.age!r} and a short `step`."
         )
+        notices.append(Notice(Harm.MISREAD, message))
         return Reshaped(pairs, audit)
     # The gaps in use mostly follow from those supplied, which saves a pass over the pairs.
     used = gaps
@@ -110,7 +119,7 @@ def reshape(
         used = gaps.take(~off_step(gaps.length, gaps.ending, spacing.step))
     if used.total != audit.used("pairs"):
         used = Gaps.of(pairs)
-    Advice(audit, columns, supplied=gaps, used=used, fractional=fractional).give()
+    notices += Advice(audit, columns, supplied=gaps, used=used, fractional=fractional).notices()
     return Reshaped(pairs, audit)
 
 
@@ -125,24 +134,43 @@ def read_rows(
 
     Without `needs_pairs`, a cross-section with one row for each subject is accepted.
     """
+    with Notices() as notices:
+        return _read_rows(frames, columns, options, weights, needs_pairs, notices)
+
+
+def _read_rows(
+    frames: Shards[pd.DataFrame],
+    columns: Columns,
+    options: PanelOptions,
+    weights: Hashable,
+    needs_pairs: bool,
+    notices: list[Notice],
+) -> tuple[Shards[Histories | ReadyMade], States, PanelOptions]:
     numbers = (columns.age, columns.age_end, columns.death_age, columns.alive_until, weights)
     _warn_of_coded_numbers(frames, numbers, options.get("missing"))
     rows: Shards[Histories | ReadyMade]
-    if columns.state is not None:
+    deaths = None
+    if columns.death_age is not None:
+        coded = frames.map(code_rows, columns)
+        deaths = settle_deaths(coded.collect(time_labels), options)
+        rows = coded.map(with_death_rows, deaths).map(complete_and_sorted)
+    elif columns.state is not None:
         rows = frames.map(read_histories, columns)
     else:
         if columns.age_end is None and options.get("step") is None:
             options = {**options, "step": _step_between_starts(frames, columns)}
         rows = frames.map(read_ready_made, columns, options.get("step"))
-    unknown = {fold(label) for label in as_list(options.get("unknown"))}
-    census = rows.collect(methodcaller("census", unknown))
-    return rows, _settle_states(census, unknown, columns, options, needs_pairs), options
+    states, doubts = find_states(rows, deaths, columns, options, needs_pairs)
+    notices += doubts
+    return rows, states, options
 
 
 def closed_ledger(pairs: Pairs) -> Counter[str]:
     """Return the ledger of pairs that are laid out, with the count of those of several steps."""
     ledger = pairs.ledger.copy()
     ledger["bridged"] = pairs.count(pairs.steps > 1)
+    if pairs.unseen is not None:
+        ledger["undated"] = pairs.count(pairs.ending == UNDATED)
     return ledger
 
 
@@ -181,62 +209,17 @@ def _step_between_starts(frames: Shards[pd.DataFrame], columns: Columns) -> floa
     return step
 
 
-def _settle_states(
-    pieces: list[Census],
-    unknown: set[str],
+def _settle_time(
+    pairs: Shards[Pairs],
     columns: Columns,
     options: PanelOptions,
-    needs_pairs: bool,
-) -> States:
-    """Decide which states there are, in what order, and which of them absorb.
-
-    The order is that of `states`, else that of a categorical column, else sorted. The absorbing
-    states are those in `absorbing`, else those that nobody leaves and those that mean death.
-    """
-    column = columns.origin if columns.state is None else columns.state
-    spelling = merge_spellings(sum_ledgers(piece.counts for piece in pieces), column)
-    labels = in_order(label for folded, label in spelling.items() if folded not in unknown)
-    paired = any(piece.paired for piece in pieces)
-    if not labels or (needs_pairs and not paired and columns.alive_until is None):
-        raise _no_pairs(columns)
-    check_state_count(len(labels), column)
-    absent = [label for label in as_list(options.get("unknown")) if fold(label) not in spelling]
-    if absent:
-        warn(
-            DataWarning,
-            f"No row has the `unknown` {agreeing(absent, 'label', 'labels')} {listing(absent)}. "
-            f"Check the spelling: column {column!r} holds {listing(labels, 50)}.",
-        )
-    # A categorical's order holds only if all pieces that have rows agree on it.
-    rankings = [piece.ranking for piece in pieces if piece.counts]
-    if rankings[0] is not None and all(ranking == rankings[0] for ranking in rankings):
-        labels.sort(key=rankings[0].index)
-    moves = [move for piece in pieces for move in piece.moves]
-    for piece in pieces:  # of two labels at one age, the one that means death comes last
-        moves += [move for tie in piece.ties for move in (tie, tie[::-1]) if is_death(move[1])]
-    left = {spelling[fold(origin)] for origin, to in moves if fold(origin) != fold(to)}
-    listed, absorbing = options.get("states"), options.get("absorbing")
-    if absorbing is None and not paired and not needs_pairs:
-        absorbing = list(filter(is_death, labels))  # a cross-section shows no moves
-    if listed is not None:
-        listed = [label for label in as_list(listed) if fold(label) not in unknown]
-    if columns.death_age is not None and absorbing is not None and DEAD in spelling:
-        absorbing = [*as_list(absorbing), spelling[DEAD]]
-    states = settle_states(labels, left, listed, absorbing)
-    if listed is None and not is_confirmed(options.get("missing"), column):
-        # Death is often coded 99 or -1, so of the absorbing states only single digits are checked.
-        digits = [label for label in states.absorbing if re.fullmatch(r"\d", label)]
-        warn_of_codes(column, [*states.living, *digits])
-    return states
-
-
-def _settle_time(
-    pairs: Shards[Pairs], columns: Columns, options: PanelOptions, may_bridge: bool
+    may_bridge: bool,
+    notices: list[Notice],
 ) -> tuple[Shards[Pairs], Gaps, Spacing]:
     """Return the pairs moved onto their lattice, their gaps, and the rules for laying them out."""
     gaps = Gaps.of(pairs, keep_spans=True)
     if not gaps.total:
-        raise _no_pairs(columns)
+        raise no_pairs(columns)
     starts = pairs.map(attrgetter("start_ages"))
     storage = Storage.merge(starts.collect(Storage.of))
     step = float(options.get("step") or infer_step(gaps, storage))
@@ -246,18 +229,10 @@ def _settle_time(
     if lattice.tolerance > 2 * NOISE * step:  # the ages may have moved by more than noise
         gaps = Gaps.of(pairs, keep_spans=True)
     by_default = columns.alive_until is not None and options.get("alive_until") is None
-    matched = without_unmatched_follow_up(pairs, gaps, step, by_default)
+    matched = without_unmatched_follow_up(pairs, gaps, step, by_default, notices)
     if matched is not None:
         pairs, gaps = matched, Gaps.of(matched)
     return pairs, gaps, settle_spacing(gaps, lattice, storage, options, may_bridge)
-
-
-def _no_pairs(columns: Columns) -> DtmsError:
-    return DtmsError(
-        "There is nothing to fit: no subject has two observations with an age and a state, the "
-        f"first of them alive. Check columns {listing(columns.names)}; a panel needs one row for "
-        "each subject and age (melt a wide table first)."
-    )
 
 
 def _reshape_frame(

@@ -25,7 +25,7 @@ from tidydtms._panel.gaps import (
     year_of_death,
 )
 from tidydtms._panel.options import Columns, PanelOptions
-from tidydtms._panel.pairs import DEATH, LIVING, UNKNOWN, Pairs, add_ages
+from tidydtms._panel.pairs import DEATH, DEATHS, ENDINGS, LIVING, UNDATED, UNKNOWN, Pairs, add_ages
 
 MOST_LOST = 0.05
 """The share of pairs or of deaths that `gaps="auto"` may drop before it bridges instead."""
@@ -38,8 +38,8 @@ def fractional_ends(pairs: Pairs) -> Array:
     """
     fractional = pairs.ages != pairs.ages.round()
     if not fractional.any():
-        return np.zeros(3, dtype=bool)
-    found = tally(pairs.ending[look_up(fractional, pairs.end)], 3) > 0
+        return np.zeros(ENDINGS, dtype=bool)
+    found = tally(pairs.ending[look_up(fractional, pairs.end)], ENDINGS) > 0
     found[LIVING] |= look_up(fractional, pairs.start).any()
     return found
 
@@ -48,7 +48,7 @@ def to_exact_ages(pairs: Shards[Pairs], fractional: Array, columns: Columns) -> 
     """Move ages in completed years to the middle of their year.
 
     If any death has decimals, as `fractional_ends` tells, all deaths are taken as exact already.
-    The same holds for the ends of closing pairs.
+    The same holds for the ends of closing pairs, and for the rows of undated deaths.
     """
     if fractional[LIVING]:
         starts = np.concatenate(pairs.collect(lambda piece: piece.ages[piece.ages % 1 > 0][:3]))
@@ -100,14 +100,14 @@ def off_step(length: Array, ending: Array, step: float) -> Array:
     are never left out for their length.
     """
     steps = whole_steps(length, step)
-    return np.where(ending == DEATH, steps > 1, (steps != 1) & (ending == LIVING))
+    return np.where(np.isin(ending, DEATHS), steps > 1, (steps != 1) & (ending == LIVING))
 
 
 def drop_losses(gaps: Gaps, step: float) -> tuple[float, float]:
     """Return the shares of pairs, closing ones aside, and of deaths that the drop rule loses."""
     pairs, deaths = (
         some.share(off_step(some.length, some.ending, step))
-        for some in (gaps.take(gaps.ending != UNKNOWN), gaps.only(DEATH))
+        for some in (gaps.take(gaps.ending != UNKNOWN), gaps.only(*DEATHS))
     )
     return pairs, deaths
 
@@ -127,7 +127,9 @@ def settle_spacing(
         error = 2 * storage.noise
     late = max(error, DEATH_TOLERANCE * step)
 
-    named = options.get("deaths") or ("exact" if options.get("death_age") is not None else None)
+    named = options.get("deaths")
+    if named is None and options.get("death_age") is not None:
+        named = "wave" if gaps.only(UNDATED).total and not gaps.only(DEATH).total else "exact"
     deaths = infer_deaths(gaps, step) if named is None else DeathRule(named, clear=True)
     rule: str = options.get("gaps", "auto")
     closing = bool(closings.total) and (rule != "drop" or not may_bridge)
@@ -166,6 +168,11 @@ def apply_spacing(pairs: Pairs, spacing: Spacing) -> Pairs:
     if spacing.gaps == "drop" and not spacing.closing:
         return replace(pairs, steps=np.ones(len(pairs), np.int8))
     steps, since, until = _lay_out(length, ending, spacing)
+    if pairs.unseen is not None and np.isfinite(pairs.unseen).any():
+        # A row in an unknown state shows that an undated death came later, in the last few steps.
+        span, steps, since, until = np.arange(len(span)), steps[span], since[span], until[span]
+        within = whole_steps(pairs.unseen[pairs.subject], spacing.step).clip(1)
+        since = np.where(pairs.ending == UNDATED, (steps - within).clip(0), since)
     window, example = distinct([since, until])
     return replace(
         pairs,
@@ -181,7 +188,7 @@ def _lay_out(length: Array, ending: Array, spacing: Spacing) -> tuple[Array, Arr
     The window is in steps from the start of the pair.
 
     - A living pair is rounded to whole steps, and is never absorbed.
-    - A wave death may be in any of its steps.
+    - A wave death may be in any of its steps, and so may an undated one beside exact deaths.
     - An exact death is in its last step or, with completed years, within a year.
     - A closing pair keeps its true length. It may be absorbed only after that, in the rest of its
       last step. Under the drop rule it is one step, and `since` is its exposure.

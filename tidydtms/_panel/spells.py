@@ -30,13 +30,23 @@ from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
     GridWarning,
+    agreeing,
     check_limit,
     listing,
     warn,
 )
-from tidydtms._core.labels import check_state_count, find_absorbing, fold, is_death, text
+from tidydtms._core.labels import (
+    check_state_count,
+    find_absorbing,
+    fold,
+    is_death,
+    question_absorbing,
+    text,
+)
+from tidydtms._panel.notices import Harm, Notice, Notices
 from tidydtms._panel.options import check_step
 from tidydtms._panel.pairs import is_last
+from tidydtms._panel.states import censoring_labels, note_absorbing
 
 _MOST_LOST = 0.02
 """The share of a state's spells that may fall between two readings without a warning."""
@@ -105,12 +115,13 @@ def from_spells(
     spells = _read(df, names, step)
     last_age = spells.groupby("subject")[["start", "end"]].max().max(axis=1)
     spells = spells[spells["state"].notna()]
-    final = _final_states(spells, names, absorbing)
-    if end is None:
-        _warn_of_open_ends(spells, last_age, final)
-    spells = _close(spells, final, names, step)
-    index, age = _readings(spells, step)
-    _warn_of_lost_spells(spells, index, step)
+    with Notices() as notices:  # the question of the absorbing states comes after any sign of bias
+        final = _final_states(spells, names, absorbing, notices)
+        if end is None:
+            _warn_of_open_ends(spells, last_age, final)
+        spells = _close(spells, final, names, step)
+        index, age = _readings(spells, step)
+        _warn_of_lost_spells(spells, index, step)
     rows = spells["row"].to_numpy()[index]
     states: pd.Series[Any] = pd.Series(spells["state"].to_numpy()[index]).infer_objects()
     dtype = get(df, names["state"]).dtype
@@ -129,7 +140,10 @@ def from_spells(
         others.remove("alive_until")
         until = np.fmax(until, to_numbers(get_rows(df, "alive_until", rows), "alive_until"))
     panel |= carry_over(df, others, rows, taken=[*panel, "alive_until"])
-    return pd.DataFrame(panel | {"alive_until": whole_if_possible(until)})
+    result = pd.DataFrame(panel | {"alive_until": whole_if_possible(until)})
+    if final or absorbing is not None:
+        note_absorbing(result, final)
+    return result
 
 
 def _refuse(spells: pd.DataFrame, wrong: Any, problem: str, way_out: str) -> None:
@@ -168,7 +182,9 @@ def _read(df: pd.DataFrame, names: dict[str, Hashable], step: float) -> pd.DataF
     return spells.sort_values(["subject", "start", "end"], kind="stable", ignore_index=True)
 
 
-def _final_states(spells: pd.DataFrame, names: dict[str, Hashable], absorbing: Any) -> set[str]:
+def _final_states(
+    spells: pd.DataFrame, names: dict[str, Hashable], absorbing: Any, notices: Notices
+) -> set[str]:
     """Return the folded labels of the absorbing states. If every state is left, there are none."""
     following = spells.groupby("subject")["state"].shift(-1)
     seen = pd.concat([spells["state"], spells["destination"].dropna()]).unique()
@@ -182,7 +198,18 @@ def _final_states(spells: pd.DataFrame, names: dict[str, Hashable], absorbing: A
     }
     if absorbing is None and left >= set(spelling.values()):
         return set()
-    return {fold(label) for label in find_absorbing(list(spelling.values()), left, absorbing)}
+    found = find_absorbing(list(spelling.values()), left, absorbing)
+    question, lost = question_absorbing(found), censoring_labels(found)
+    if lost:
+        question = (
+            f"Nobody leaves {listing(lost)}, so reaching {agreeing(lost, 'it', 'them')} counts as "
+            "a death. If that marks censoring, mortality is overstated: make the value missing in "
+            f"column {names.get('destination', names['state'])!r}. Only a state that really ends "
+            "life belongs in `absorbing`."
+        )
+    if question and absorbing is None and len(found) < len(spelling):
+        notices.append(Notice(Harm.DOUBT, question))
+    return set(map(fold, found))
 
 
 def _close(

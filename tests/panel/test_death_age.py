@@ -1,0 +1,145 @@
+"""Deaths in `death_age`: those that have no date, and the state that the others enter."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import tidydtms
+from tests import designs
+from tests.helpers import assert_same, on_dask, panel, pick, warns
+
+DATED = {"death_age": "died", "alive_until": "age", "step": 1, "gaps": "bridge"}
+
+
+def with_dates(df, *dates):
+    return df.assign(died=df["id"].map(dict(enumerate(dates, 1))).astype(float))
+
+
+@pytest.fixture(scope="module")
+def found():
+    """Every death has a row at the next wave, two years on, and its date in `died`."""
+    rng = np.random.default_rng(1)
+    df = designs.survey(designs.Lives.simulate(3000, rng), rng, gap=(2, 2), entry=(50, 92))
+    dead = df["state"] == "dead"
+    return df.assign(
+        died=df["id"].map(df[dead].set_index("id")["age"]),
+        age=df["age"].mask(dead, df["age"].shift() + 2),
+        state=df["state"].astype(str),
+    )
+
+
+@pytest.fixture(scope="module")
+def half(found):
+    return found.assign(died=found["died"].mask(found["id"] % 2 == 0))
+
+
+@warns("only 6 clusters", may=["fewer than 50"])
+def test_the_likelihood_by_hand():
+    histories = ["0:a 3:dead", "0:a 1:a 5:dead", "0:a 2:a", "0:a 3:? 5:dead", "0:a", "0:a 2:dead"]
+    df = with_dates(panel(*histories), None, 2.5, None, None, 3.2, None)
+
+    def loglik(p):
+        q = 1 - p
+        undated = (1 - q**3) * q**3 * (1 - q**2) * (1 - q**2)
+        return np.log(undated * q**2 * p * q**2 * q**3 * p)
+
+    best = optimize.minimize_scalar(lambda p: -loglik(p), bounds=(0, 1), options={"xatol": 1e-9})
+    model = df.dtms.fit("1", unknown="?", close="open", **DATED)
+    assert model.loglik == pytest.approx(-best.fun)
+    assert pick(model.probabilities(), age=0, destination="dead") == pytest.approx(best.x)
+    assert pick(model.audit(), "count", item="deaths used") == 5
+    assert pick(model.audit(), "count", item="deaths used that have no date") == 3
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"step": 0.5}, {"alive_until": "closes"}, {"ages": "completed"}], ids=str
+)
+def test_half_the_dates_give_about_the_same_life(found, half, options):
+    def life(df):
+        if "ages" in options:
+            df = df.assign(age=np.floor(df["age"]), died=np.floor(df["died"]))
+        return df.dtms.fit("age", **DATED | options).rewards().iloc[-1]["estimate"]
+
+    assert life(half) == pytest.approx(life(found), abs=0.1)
+
+
+@pytest.mark.parametrize("gaps", ["drop", "auto"])
+def test_within_one_step_a_date_makes_no_difference(found, half, gaps):
+    options = DATED | {"step": 2, "gaps": gaps}
+    assert half.dtms.fit(**options).loglik == pytest.approx(found.dtms.fit(**options).loglik)
+
+
+@pytest.mark.parametrize("ages", ["exact", "completed"])
+def test_without_any_date_deaths_are_at_waves(found, ages):
+    df = found.assign(died=np.nan, age=np.floor(found["age"]))
+    options = {"step": 1, "gaps": "bridge", "ages": ages}
+    waves = df.dtms.fit(deaths="wave", **options)
+    assert df.dtms.fit(death_age="died", **options).loglik == pytest.approx(waves.loglik)
+
+
+def test_undated_deaths_do_not_move_the_dated_ones_in_completed_years(half):
+    df = half.assign(age=np.floor(half["age"]))
+    table = df.dtms.transitions(ages="completed", **DATED).query("destination == 'dead'")
+    np.testing.assert_allclose(table["age_end"], table["died"].fillna(table["age"] + 2))
+
+
+def test_dates_of_birth_and_dask(half):
+    expected = half.dtms.fit("age", **DATED)
+    born = pd.Timestamp("1900-01-01")
+    dates = {name: born + pd.to_timedelta(half[name] * 365.25, "D") for name in ("age", "died")}
+    dated = half.assign(born=born, **dates).dtms.fit("age", birth="born", **DATED)
+    assert dated.loglik == pytest.approx(expected.loglik, rel=1e-3)
+    numbered = half.assign(state=half["state"].map({"ill": 1, "well": 2, "dead": 3}))
+    model = on_dask(numbered, 3).dtms.fit("age", **DATED)
+    assert_same(model.rewards(), expected.rewards(), rtol=1e-6)
+    assert model.audit()["count"].equals(expected.audit()["count"])
+
+
+@pytest.mark.parametrize("label", [3, 0, "D", "deceased", "gone"])
+@pytest.mark.parametrize("row", ["later", "at the date", "in the year"])
+def test_dated_deaths_enter_the_panels_own_state(half, label, row):
+    at = {"later": half["age"], "at the date": half["died"], "in the year": half["died"] // 1}[row]
+    at = at.where(at > half["age"].shift(), half["died"]).fillna(half["age"])
+    df = half.assign(age=half["age"].mask(half["state"] == "dead", at))
+    df = df[(df["state"] != "dead") | (df["id"] % 4 != 1)]  # some have only the date
+    expected = df.dtms.transitions(**DATED).replace("dead", str(label))
+    renamed = df.assign(state=df["state"].mask(df["state"] == "dead", str(label)))
+    for options in ({}, {"absorbing": label}):
+        pd.testing.assert_frame_equal(renamed.dtms.transitions(**DATED, **options), expected)
+
+
+def ends(df, **options):
+    return df.dtms.transitions(**DATED, **options).groupby("id")["destination"].last().tolist()
+
+
+def test_each_subjects_own_row_gives_the_cause():
+    df = with_dates(panel("0:1 2:3", "0:1 2:4", "0:1 2:4", "0:1 2:1"), 0.5, 1.5)
+    assert ends(df) == ["3", "4", "4", "1"]
+    assert df.dtms.transitions(**DATED)["age_end"].tolist() == [0.5, 1.5, 2, 2]
+    assert ends(df.assign(age=df["age"].mask(df.index == 1)), absorbing=[3, 4]) == ends(df)
+    df = with_dates(df, 0.5, 1.5, None, 2.5)
+    with warns(r"cannot be told.*'3', '4'.*absorbing=\['3', '4', 'dead'\]"):
+        assert ends(df) == ["3", "4", "4", "dead"]
+    assert ends(df, absorbing=[3, 4, "dead"]) == ["3", "4", "4", "dead"]
+
+
+def test_without_rows_to_go_by_the_options_decide():
+    df = with_dates(panel("0:1 2:3", "0:1", "0:1 2:1"), None, 1.5)
+    with warns(r"cannot be told.*absorbing=\['3'\]\. .*absorbing=\['3', 'dead'\]"):
+        assert ends(df) == ["3", "dead", "1"]
+    assert ends(df, absorbing=3) == ["3", "3", "1"]
+    assert ends(df, absorbing=[3, "dead"]) == ["3", "dead", "1"]
+    for options in ({"absorbing": 3}, {"states": [1, 3]}):
+        assert ends(df[df["id"] > 1], **options) == ["3", "1"]
+    with warns("cannot be told"):
+        assert ends(df.replace("3", "emigrated"), absorbing="emigrated")[:2] == [
+            "emigrated",
+            "dead",
+        ]
+
+
+def test_a_living_state_after_the_date_is_still_an_error(found):
+    early = found.assign(died=found["died"] - 3 * (found["id"] % 50 == 0))
+    with pytest.raises(tidydtms.DtmsError, match="life after absorption"):
+        early.dtms.audit(**DATED)

@@ -1,0 +1,171 @@
+"""The deaths in a `death_age` column: which state they enter, and the rows that they add."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tidydtms._core.ages import as_written, is_later
+from tidydtms._core.arrays import Array
+from tidydtms._core.codes import Coded, recode
+from tidydtms._core.columns import get, to_numbers
+from tidydtms._core.errors import DtmsError
+from tidydtms._core.labels import as_list, fold, is_death, is_number, mentions_death, text
+from tidydtms._panel.histories import Histories
+from tidydtms._panel.options import PanelOptions
+from tidydtms._panel.pairs import add_ages, count_labels, place
+
+DEAD = "dead"
+"""The state that `death_age` leads to, unless the panel has one of its own."""
+_STRAY = 0.02
+"""The share of a death state's rows that may come before their `death_age` by mistake."""
+_FEWEST = 5
+"""So many rows at their `death_age` are no coincidence. A single visit on that day may be."""
+
+
+@dataclass(frozen=True)
+class DeathStates:
+    """The states that dated deaths enter."""
+
+    causes: frozenset[str]
+    """The folded labels of the panel's own death rows."""
+    default: str
+    """The state of a dated death that has no such row."""
+    is_new: bool
+    """Whether no row of the panel has that state."""
+
+
+def may_mean_death(label: str) -> bool:
+    """Return whether a label speaks of death, or is a mere code such as 3 or "D"."""
+    return is_number(label) or len(label.strip()) <= 2 or mentions_death(label)
+
+
+def time_labels(rows: Histories) -> dict[str, Counter[str]]:
+    """Count the labels of all rows, and of those that lie in each way to their `death_age`.
+
+    A row in the completed year of the death is not before it.
+    """
+    death = _death_ages(rows)[0][rows.subject]
+    known = rows.age.values.to_numpy()
+    age, stored = np.append(known, np.nan)[rows.age.codes], [known, death[~np.isnan(death)]]
+    before = is_later(death, age, stored) & (age != np.floor(death))
+    chosen = {
+        "all": np.ones(len(age), dtype=bool),
+        "dated": ~np.isnan(death),
+        "timed": ~np.isnan(death + age),
+        "before": before,
+        "after": is_later(age, death, stored),
+    }
+    return {key: count_labels(rows.state.take(mask)) for key, mask in chosen.items()}
+
+
+def settle_deaths(pieces: list[dict[str, Counter[str]]], options: PanelOptions) -> DeathStates:
+    """Decide which labels are deaths, from the `time_labels` of all pieces and from the options.
+
+    A label is one if it says so, or if its rows come at or after their `death_age`. Failing such
+    labels, it is the only one in `absorbing`, or one in `absorbing` or `states` that no row has,
+    provided that it may mean death. "emigrated" in `absorbing` is thus a state beside "dead".
+    """
+    counts: dict[str, Counter[str]] = {key: Counter() for key in pieces[0]}
+    for piece in pieces:
+        for key, labels in piece.items():
+            for label, count in labels.items():
+                counts[key][fold(label)] += count
+    spelled = sum((piece["all"] for piece in pieces), Counter[str]())
+    seen = _by_fold(label for label, _ in reversed(spelled.most_common()))
+    absorbing, unknown = (_by_fold(as_list(options.get(key))) for key in ("absorbing", "unknown"))
+    named = _by_fold(as_list(options.get("states"))) | absorbing
+
+    def is_cause(label: str) -> bool:
+        dated, timed, before, after = (
+            counts[key][label] for key in ("dated", "timed", "before", "after")
+        )
+        if options.get("absorbing") is not None:
+            return label == DEAD or (label in absorbing and (is_death(label) or before < dated))
+        enough = timed >= (1 if may_mean_death(label) else _FEWEST)
+        return is_death(label) or after > timed / 2 or (enough and before <= _STRAY * timed)
+
+    causes = [label for label in seen if label not in unknown and is_cause(label)]
+    unseen = [label for label in named if label not in seen | unknown]
+    likely = [label for label in unseen or absorbing if may_mean_death(label)]
+    if len(absorbing) > 1 and not unseen:  # beside another final state, a code could be either
+        likely = list(filter(mentions_death, likely))
+    candidates = [DEAD] if DEAD in named else causes or likely
+    default = candidates[0] if len(candidates) == 1 else DEAD
+    if len(candidates) > 1:  # the final states are causes of death, even those with no date
+        causes += list(absorbing)
+    return DeathStates(
+        frozenset([*causes, default]), (named | seen).get(default, default), default not in seen
+    )
+
+
+def _by_fold(labels: Iterable[object]) -> dict[str, str]:
+    return {fold(label): text(label) for label in labels}
+
+
+def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
+    """Append a death row for each subject who has a `death_age`, and mark those who have none.
+
+    A subject's own death row gives the state. If it comes later, it merely repeats the new row.
+    """
+    death, added = _death_ages(rows)
+    subjects, labels = rows.subject[added], list(rows.state.values)
+    if fold(states.default) not in map(fold, labels):
+        labels.append(states.default)
+    is_dead = _among(labels, states.causes)[rows.state.codes] & (rows.subject >= 0)
+    cause = np.full(len(death), list(map(fold, labels)).index(fold(states.default)), np.int16)
+    cause[rows.subject[is_dead]] = rows.state.codes[is_dead]
+    dated = ~np.isnan(death)[rows.subject]
+    undated = np.zeros(len(death), dtype=bool)
+    undated[rows.subject[is_dead & ~dated]] = True
+    dates = _not_before_last_row(rows, subjects, death[subjects])
+    rows = rows.without(is_dead & dated & (rows.age.codes < 0), "after absorption")
+    ages, table, codes = add_ages(rows.age.values.to_numpy(), dates)
+    state = np.append(rows.state.codes, cause[subjects])
+    return replace(
+        rows.noting({"rows from death_age": len(added)}),
+        row=np.append(rows.row, added),
+        subject=np.append(rows.subject, subjects),
+        age=Coded(np.append(recode(rows.age.codes, table), codes), pd.Index(ages)),
+        state=Coded(state, pd.Index(labels, dtype=object), rows.state.ranked),
+        undated=undated if undated.any() else None,
+    )
+
+
+def _among(labels: list[str], folded: Collection[str]) -> Array:
+    """Return whether each label is one of these, with a last entry for the code -1."""
+    return np.array([*(fold(label) in folded for label in labels), False])
+
+
+def _death_ages(rows: Histories) -> tuple[Array, Array]:
+    """Return the age at death by subject's code, and the first row that gives each of those ages.
+
+    The age is NaN where there is none, as in the last entry, which is for rows with no id.
+    """
+    name = rows.columns.death_age
+    death = as_written(to_numbers(get(rows.frame, name), name))
+    given = np.flatnonzero(~np.isnan(death) & (rows.subject >= 0))
+    subjects, first = np.unique(rows.subject[given], return_index=True)
+    ages = np.full(int(rows.subject.max(initial=0)) + 2, np.nan)
+    ages[subjects] = death[given[first]]
+    clash = given[death[given] != ages[rows.subject[given]]]
+    if len(clash):
+        raise DtmsError(
+            f"Column {name!r} gives a subject more than one age at death "
+            f"({place(rows.frame, rows.columns, clash)}). Keep one for each."
+        )
+    return ages, given[first]
+
+
+def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array:
+    """Raise each age at death to that of the subject's last row, if only rounding puts it below."""
+    placed = (rows.subject >= 0) & (rows.age.codes >= 0) & (rows.state.codes >= 0)
+    code = np.full(int(rows.subject.max(initial=0)) + 1, -1)
+    np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
+    known = rows.age.values.to_numpy()
+    last = np.append(known, -np.inf)[code[subjects]]
+    return np.where((ages < last) & ~is_later(last, ages, [known, ages]), last, ages)
