@@ -143,3 +143,13 @@ def test_a_living_state_after_the_date_is_still_an_error(found):
     early = found.assign(died=found["died"] - 3 * (found["id"] % 50 == 0))
     with pytest.raises(tidydtms.DtmsError, match="life after absorption"):
         early.dtms.audit(**DATED)
+
+
+def test_a_death_row_before_its_date_is_a_warning():
+    df = with_dates(panel("0:a 1:a 2.5:dead"), 3.5)
+    with warns("For 1 subject, the death row comes before the age in column 'died'"):
+        assert df.dtms.transitions(**DATED)["age_end"].tolist() == [1, 2.5]
+    assert df.replace({"age": {2.5: np.nan}}).dtms.transitions(**DATED)["age_end"].tolist() == [
+        1,
+        3.5,
+    ]

@@ -236,6 +236,7 @@ class Advice:
         yield from self._of_follow_up_column()
         yield from self._of_gaps()
         yield from self._of_lost_rows()
+        yield from self._of_dates()
         yield from self._of_whole_years()
 
     def _of_gaps(self) -> Iterator[Notice]:
@@ -303,6 +304,17 @@ class Advice:
                 f"{counted(count, 'row is an exact duplicate', 'rows are exact duplicates')} of "
                 f"another row of the same subject, and {agreeing(count, 'was', 'were')} dropped. "
                 "Call drop_duplicates() first to confirm.",
+            )
+
+    def _of_dates(self) -> Iterator[Notice]:
+        """Warn of death rows that contradict their `death_age` by coming before it."""
+        count = self.audit.ledger["deaths before their date"]
+        if count:
+            yield Notice(
+                Harm.DOUBT,
+                f"For {counted(count, 'subject')}, the death row comes before the age in column "
+                f"{self.columns.death_age!r}, and the row's age is used. Correct `death_age`, or "
+                "make the age of such a row missing if the date is right.",
             )
 
     def _of_lost_pairs(self) -> Iterator[Notice]:

@@ -45,22 +45,28 @@ def may_mean_death(label: str) -> bool:
 
 
 def time_labels(rows: Histories) -> dict[str, Counter[str]]:
-    """Count the labels of all rows, and of those that lie in each way to their `death_age`.
-
-    A row in the completed year of the death is not before it.
-    """
+    """Count the labels of all rows, and of those that lie in each way to their `death_age`."""
     death = _death_ages(rows)[0][rows.subject]
-    known = rows.age.values.to_numpy()
-    age, stored = np.append(known, np.nan)[rows.age.codes], [known, death[~np.isnan(death)]]
-    before = is_later(death, age, stored) & (age != np.floor(death))
+    age, before, after = _compare(rows, death)
     chosen = {
         "all": np.ones(len(age), dtype=bool),
         "dated": ~np.isnan(death),
         "timed": ~np.isnan(death + age),
         "before": before,
-        "after": is_later(age, death, stored),
+        "after": after,
     }
     return {key: count_labels(rows.state.take(mask)) for key, mask in chosen.items()}
+
+
+def _compare(rows: Histories, death: Array) -> tuple[Array, Array, Array]:
+    """Return each row's age, and whether it is before or after its entry of `death`.
+
+    A row in the completed year of the death is neither.
+    """
+    known = rows.age.values.to_numpy()
+    age, stored = np.append(known, np.nan)[rows.age.codes], [known, death[~np.isnan(death)]]
+    before = is_later(death, age, stored) & (age != np.floor(death))
+    return age, before, is_later(age, death, stored)
 
 
 def settle_deaths(pieces: list[dict[str, Counter[str]]], options: PanelOptions) -> DeathStates:
@@ -110,7 +116,8 @@ def _by_fold(labels: Iterable[object]) -> dict[str, str]:
 def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
     """Append a death row for each subject who has a `death_age`, and mark those who have none.
 
-    A subject's own death row gives the state. If it comes later, it merely repeats the new row.
+    A subject's own death row gives the state. The date wins over that row's age, unless the
+    row comes before it.
     """
     death, added = _death_ages(rows)
     subjects, labels = rows.subject[added], list(rows.state.values)
@@ -122,8 +129,12 @@ def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
     dated = ~np.isnan(death)[rows.subject]
     undated = np.zeros(len(death), dtype=bool)
     undated[rows.subject[is_dead & ~dated]] = True
-    dates = _not_before_last_row(rows, subjects, death[subjects])
-    rows = rows.without(is_dead & dated & (rows.age.codes < 0), "after absorption")
+    dates = _not_before_last_row(rows.take(~is_dead), subjects, death[subjects])
+    age, before, _ = _compare(rows, death[rows.subject])
+    # Own rows at or after the date go as repeats. Those that would not sort after it must go now.
+    vague = is_dead & dated & ~before & ~(age >= death[rows.subject])
+    early = len(np.unique(rows.subject[is_dead & before]))
+    rows = rows.without(vague, "after absorption").noting({"deaths before their date": early})
     ages, table, codes = add_ages(rows.age.values.to_numpy(), dates)
     state = np.append(rows.state.codes, cause[subjects])
     return replace(
