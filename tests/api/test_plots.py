@@ -168,6 +168,8 @@ def note(figure):
         *(part for axes in figure.axes for part in (axes.xaxis, axes.yaxis, axes.patch)),
     ]
     assert not any(box.overlaps(other.get_tightbbox()) for other in others)
+    for legend in figure.legends:
+        assert not any(legend.get_tightbbox().overlaps(a.get_tightbbox()) for a in figure.axes)
     return " ".join(text.get_text().split())
 
 

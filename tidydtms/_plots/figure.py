@@ -172,9 +172,8 @@ class _Painter:
         if caption := self._caption():
             figure.suptitle(self._wrap(caption, 54 * columns), fontsize=_FONT_SIZE)
         spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
-        place = {"loc": "outside lower center"}
-        above_note = notes.under_figure(figure, cohort_words(self.schema))
-        self._legend(figure.legend, 60 * columns, bbox_to_anchor=above_note, **place, **spacing)
+        self._legend(figure.legend, room=60 * columns, loc="outside lower center", **spacing)
+        notes.under_figure(figure, cohort_words(self.schema))
         return figure
 
     def _used(self, key: str | None) -> list[int]:

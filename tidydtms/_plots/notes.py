@@ -26,19 +26,22 @@ def _lines(words: str, inches: float) -> list[str]:
     ]
 
 
-def under_figure(figure: Figure, words: str) -> tuple[float, float, float, float]:
-    """Add a strip with the note to the foot of a figure, and return the box that is left above."""
+def under_figure(figure: Figure, words: str) -> None:
+    """Add a strip with the note to the foot of a figure, below its legend."""
     if not words:
-        return 0, 0, 1, 1
+        return
     width, height = figure.get_size_inches()
     lines = _lines(words, width - 2 * _PAD)
     strip = len(lines) * _LINE + _PAD
     height += strip
     figure.set_size_inches(width, height)
     figure.text(_PAD / width, _PAD / height, "\n".join(lines), va="bottom", **_LOOK)
-    above = 0, strip / height, 1, 1 - strip / height
-    figure.set_layout_engine(ConstrainedLayoutEngine(rect=above))
-    return above
+    for legend in figure.legends:  # the layout makes no room for a legend that has been moved
+        legend.set_bbox_to_anchor((0, strip / height, 1, 1))
+        strip = legend.get_window_extent().y1 / figure.dpi
+    figure.set_layout_engine(
+        ConstrainedLayoutEngine(rect=(0, strip / height, 1, 1 - strip / height))
+    )
 
 
 def under_axes(axes: Axes, words: str) -> None:
