@@ -153,3 +153,11 @@ def test_a_death_row_before_its_date_is_a_warning():
         1,
         3.5,
     ]
+
+
+@warns("a missing id or age")
+def test_rows_without_a_state_or_an_id():
+    df = with_dates(panel("0:1 1:1 2:3", "0:1 1:1 2:3", "0:1 2:3"), 1.5, None, 0.5)
+    df.loc[1, "state"], df.loc[7, "id"] = None, np.nan
+    assert df.dtms.transitions(**DATED)["age_end"].tolist() == [1.5, 1, 2, 0.5]
+    assert ends(df) == ["3", "3", "3"]

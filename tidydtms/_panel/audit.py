@@ -123,6 +123,8 @@ class Audit:
             items[f"{what} used"] = self.used(what)
         if ledger["undated"]:
             items["deaths used that have no date"] = ledger["undated"]
+        if ledger["deaths before their date"]:
+            items["deaths whose row is before death_age"] = ledger["deaths before their date"]
         counts = {  # one for each of the settings, in their order
             "pairs of one step": self.used("pairs") - ledger["bridged"],
             "number": len(self.states.absorbing),
@@ -309,7 +311,7 @@ class Advice:
     def _of_dates(self) -> Iterator[Notice]:
         """Warn of death rows that contradict their `death_age` by coming before it."""
         count = self.audit.ledger["deaths before their date"]
-        if count:
+        if count > _NEGLIGIBLE * self.audit.ledger["deaths"]:
             yield Notice(
                 Harm.DOUBT,
                 f"For {counted(count, 'subject')}, the death row comes before the age in column "

@@ -55,7 +55,8 @@ def time_labels(rows: Histories) -> dict[str, Counter[str]]:
         "before": before,
         "after": after,
     }
-    return {key: count_labels(rows.state.take(mask)) for key, mask in chosen.items()}
+    stated = rows.state.codes >= 0
+    return {key: count_labels(rows.state.take(mask & stated)) for key, mask in chosen.items()}
 
 
 def _compare(rows: Histories, death: Array) -> tuple[Array, Array, Array]:
