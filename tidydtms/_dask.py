@@ -19,6 +19,7 @@ from dask.sizeof import sizeof
 from tqdm import tqdm
 
 from tidydtms._core.arrays import Array, Matrix, dense
+from tidydtms._core.codes import tally
 from tidydtms._core.errors import LIMITS, DtmsError, listing
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._fit.estimate import Fitted, Retained, Route
@@ -30,7 +31,7 @@ from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import OneStep
 from tidydtms._models.prior import Prior
 from tidydtms._models.protocols import GroupLikelihood
-from tidydtms._sample.cells import Cells, join, merge
+from tidydtms._sample.cells import EARLIER, Cells, join, merge
 from tidydtms._sample.clusters import Clusters
 from tidydtms._sample.sample import Sample
 from tidydtms._sample.starts import People, Starts
@@ -38,6 +39,8 @@ from tidydtms._sample.starts import People, Starts
 _MOST_GATHERED = 4_000_000
 """The most cells that are brought from the workers into this process."""
 
+_MOST_STARTS = 30_000
+"""The most start cells that keep `EARLIER` whole. The sums for their errors grow with their square."""
 # Dask's functions lack type annotations, so they are called through these names.
 _dask: Any = dask
 _sizeof: Any = sizeof
@@ -129,10 +132,9 @@ class DaskRoute(Route):
         likelihoods: Sequence[Shards[GroupLikelihood]],
         fitted: Fitted,
     ) -> Retained:
-        edges = _class_limits(samples, fitted)
-        keys = fitted.start_keys
-        pieces = samples.collect(lambda sample: _classed(sample.cells, edges, fitted).margin(keys))
-        starts = Starts(join(pieces).margin(keys), fitted.living, fitted.ages.grid, edges)
+        starts = _starts(samples, fitted, None)
+        if len(starts.cells) > _MOST_STARTS:
+            starts = _starts(samples, fitted, fitted.ages.grid.origin)
         sandwich = None
         if fitted.clustered:
             by_piece = samples.collect(_reduce, fitted, starts)
@@ -200,24 +202,45 @@ def _class_limits(samples: Shards[Sample], fitted: Fitted) -> Array | None:
     return np.union1d(ages.grid.at(np.arange(first, last + 3)), fitted.initial_ages)
 
 
-def _classed(cells: Cells, edges: Array | None, fitted: Fitted) -> Cells:
-    """Return the cells with the lower limit of their class in place of their age."""
-    if edges is None:
-        return cells
-    age = edges[np.searchsorted(edges, cells["age"] + fitted.ages.grid.slack, side="right") - 1]
-    return replace(cells, columns={**cells.columns, "age": age})
+def _starts(samples: Shards[Sample], fitted: Fitted, only_from: float | None) -> Starts:
+    """Gather the start cells of all pieces. `only_from` is as in `Starts`."""
+    nobody = Cells({}, np.empty(0), np.empty(0))
+    edges = _class_limits(samples, fitted)
+    starts = Starts(nobody, fitted.living, fitted.ages.grid, edges, only_from=only_from)
+
+    def margin(sample: Sample) -> tuple[Cells, Array]:
+        """Return the piece's start cells, and the weighted sum of the true ages in each."""
+        cells, number = _classed(sample.cells, starts).regroup(fitted.start_keys)
+        return cells, tally(number, len(cells), sample.cells.weight * sample.cells["age"])
+
+    pieces, age_sums = zip(*samples.collect(margin), strict=True)
+    cells, number = join(pieces).regroup(fitted.start_keys)
+    mean_ages = tally(number, len(cells), np.concatenate(age_sums)) / cells.weight
+    return replace(starts, cells=cells, mean_ages=None if edges is None else mean_ages)
+
+
+def _classed(cells: Cells, starts: Starts) -> Cells:
+    """Return the cells with the lower limits of their classes in place of their ages."""
+    columns, slack = dict(cells.columns), starts.lattice.slack
+    if starts.edges is not None:
+        limits = np.append(-np.inf, starts.edges)
+        for name in ("age", EARLIER):
+            columns[name] = limits[np.searchsorted(starts.edges, cells[name] + slack, side="right")]
+    if starts.only_from is not None:
+        since = cells[EARLIER] >= starts.only_from - slack
+        columns[EARLIER] = np.where(since, starts.only_from, -np.inf)
+    return replace(cells, columns=columns)
 
 
 def _reduce(sample: Sample, fitted: Fitted, starts: Starts) -> tuple[Matrix, ...]:
     """Return one piece's `ScoreSums`, then the `TotalSums` of its start cells, as one tuple."""
     count = len(starts.cells)
-    classed = _classed(sample.cells, starts.edges, fitted)
+    classed = _classed(sample.cells, starts)
     # Numbering both sets of cells together finds the start cell of each of the piece's cells.
     number = join([starts.cells, classed]).regroup(fitted.start_keys)[1]
     start = np.argsort(number[:count])[number[count:]]
-    likelihoods = [
-        fit.bind(fitted.groups.select(sample.cells, group)) for group, fit in enumerate(fitted.fits)
-    ]
+    cells = sample.fit_cells()
+    likelihoods = [fit.bind(fitted.groups.select(cells, n)) for n, fit in enumerate(fitted.fits)]
     scores = fitted.cluster_scores(sample, likelihoods, start, starts)
     each_cell = scipy.sparse.eye_array(count, format="csr")
     return *scores.score_sums(), *scores.total_sums(People(starts.cells, None), each_cell)[:3]

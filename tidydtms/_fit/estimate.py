@@ -34,7 +34,7 @@ from tidydtms._panel.audit import Audit
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
-from tidydtms._sample.cells import Cells, allowed_moves, join, read_forbidden
+from tidydtms._sample.cells import EARLIER, Cells, allowed_moves, join, read_forbidden
 from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import (
     FitGroups,
@@ -72,7 +72,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         living=len(audit.states.living),
         sizes=np.array(list(strata.values()), dtype=float),
         clustered=clustered,
-        start_keys=["origin", "age", *narrowing],
+        start_keys=["origin", "age", EARLIER, *narrowing],
         ages=ages,
         initial_ages=as_list(options.grid.get("initial_ages")),
     )
@@ -142,10 +142,12 @@ class Fitted:
             fit.allowed.shape[1] if isinstance(fit, EmpiricalFit) else len(fit.theta)
             for fit in self.fits
         )
+        cells = sample.fit_cells()
         return ClusterScores(
             clusters=sample.clusters,
             likelihoods=likelihoods,
-            members=[self.groups.members(sample.cells, n) for n in range(len(self.groups))],
+            members=[self.groups.members(cells, n) for n in range(len(self.groups))],
+            fit_cell=sample.fit_cell,
             start=start,
             start_count=len(starts.cells),
             sizes=self.sizes,
@@ -170,7 +172,7 @@ class Route:
 
     def cells(self, samples: Shards[Sample]) -> Shards[Cells]:
         """Return the cells on which the likelihood is maximised."""
-        return samples.map(attrgetter("cells"))
+        return samples.map(Sample.fit_cells)
 
     def retain(
         self,

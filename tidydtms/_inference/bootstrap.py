@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tidydtms._core.arrays import Array, Matrix, blocks
+from tidydtms._core.arrays import Array, Matrix, blocks, indicator
 from tidydtms._core.codes import tally
 from tidydtms._core.errors import DtmsError, check_memory, progress
 from tidydtms._core.uncertainty import Block, Uncertainty
@@ -45,15 +45,20 @@ class Resampler:
     """1 for the Rao-Wu draw of G - 1 units out of G, and 0 for the plain draw of G."""
     seed: int
     replicates: int
+    kind: Array | None = None
+    """The number of each unit's kind, rising, if the likelihood cannot tell units of a kind apart.
+    Kinds are then drawn first, so that the refits of a seed depend on the likelihood alone."""
 
     @classmethod
     def of(cls, scores: ClusterScores, method: str, seed: int, replicates: int) -> Resampler:
         """Return the resampler of the "block" or the "multinomial" bootstrap."""
         clusters, cells = scores.clusters, len(scores.start)
+        kind = None
         if method == "multinomial":
             cell, size = clusters.cell, clusters.count
             if clusters.weight is None:  # equal transitions need not be told apart
                 cell, size = np.arange(cells), tally(cell, cells, size)
+                kind = scores.fit_cell
             bounds, stratum = np.arange(len(cell) + 1), np.zeros(len(cell), np.int8)
             clusters = Clusters(cell, clusters.weight, None, bounds, stratum, size)
         elif scores.sizes.min() < 2:
@@ -63,7 +68,8 @@ class Resampler:
         order = np.argsort(clusters.stratum, kind="stable")
         weights = clusters.weights(cells)[order].T
         size = None if clusters.size is None else clusters.size[order]
-        return cls(weights, clusters.stratum[order], size, int(method == "block"), seed, replicates)
+        fewer = int(method == "block")
+        return cls(weights, clusters.stratum[order], size, fewer, seed, replicates, kind)
 
     def draws(self) -> Iterator[Array]:
         """Yield the factors on the units' weights as [unit, replicate], some replicates at a time.
@@ -71,6 +77,7 @@ class Resampler:
         A factor is the number of times that the unit was drawn, times G / (G - `fewer`).
         """
         rng = np.random.default_rng(self.seed)
+        within_kinds = np.random.default_rng([self.seed, 2])
         units = len(self.stratum)
         sizes = tally(self.stratum, int(self.stratum[-1]) + 1, self.size).astype(np.int64)
         edges = np.searchsorted(self.stratum, np.arange(len(sizes) + 1))
@@ -84,10 +91,31 @@ class Resampler:
                 for replicate in times:
                     picks = (rng.random(len(first)) * choices).astype(np.int64) + first
                     replicate[:] = np.bincount(picks, minlength=units)
+            elif self.kind is not None:
+                shares = tally(self.kind, int(self.kind[-1]) + 1, self.size) / sizes[0]
+                drawn = rng.multinomial(sizes[0], shares, len(times))
+                times = _divided(drawn, self.kind, self.size, within_kinds)
             else:
                 for n, a, b in zip(sizes, edges[:-1], edges[1:], strict=True):
                     times[:, a:b] = rng.multinomial(n - self.fewer, self.size[a:b] / n, len(times))
             yield np.multiply(times.T, rescale, order="C")
+
+
+def _divided(drawn: Array, kind: Array, size: Array, rng: np.random.Generator) -> Array:
+    """Divide the draws [replicate, kind] among each kind's units, in proportion to their `size`.
+
+    That is a multinomial draw in each kind, made as a binomial draw for one unit after another.
+    """
+    times = np.empty((len(drawn), len(kind)))
+    rank = np.arange(len(kind)) - np.searchsorted(kind, kind)
+    left = tally(kind, drawn.shape[1], size)
+    for units in (np.flatnonzero(rank == place) for place in range(rank.max() + 1)):
+        kinds = kind[units]
+        found = rng.binomial(drawn[:, kinds], size[units] / left[kinds])
+        times[:, units] = found
+        drawn[:, kinds] -= found
+        left[kinds] -= size[units]
+    return times
 
 
 def refit(scores: ClusterScores, batches: Iterable[Array], count: int, what: str) -> Refits:
@@ -96,6 +124,8 @@ def refit(scores: ClusterScores, batches: Iterable[Array], count: int, what: str
     groups = list(zip(scores.likelihoods, scores.members, strict=True))
     with progress(what, "refit", count) as bar:
         for weights in batches:
+            if scores.fit_cell is not None:
+                weights = indicator(scores.fit_cell, int(scores.fit_cell[-1]) + 1).T @ weights
             for some in blocks(weights.shape[1], _WEIGHTS_A_CALL // len(weights)):
                 refits = [likelihood.refit(weights[cells, some]) for likelihood, cells in groups]
                 errors.append(np.vstack([one.parameter_errors for one in refits]))

@@ -60,15 +60,25 @@ class Errors(ABC):
         shape = (len(chosen), starts.living, -1)
         errors = joint.values[-values.shape[1] :].reshape(shape)
         if joint.replicated:
-            shares = np.array([starts.initial_shares(one) for one in chosen])[..., None]
+            shares = np.array([starts.initial_shares(one) for one in chosen])
             if self.refitted:
                 drawn = (values.T @ starts.cells.weight).reshape(shape) + errors
-            else:  # normal draws act on the log scale, where the shares stay positive
-                drawn = shares * np.exp(errors / np.where(shares > 0, shares, 1))
-            errors = ratio(drawn, drawn.sum(axis=1, keepdims=True)) - shares
+                errors = ratio(drawn, drawn.sum(axis=1, keepdims=True)) - shares[..., None]
+            else:
+                errors = positive_errors(shares, errors)
         by_key = dict(zip(distinct, errors, strict=True))
         share_errors = [by_key[selection.tobytes()] for selection in selections]
         return joint.with_values(np.vstack([joint.values[: -values.shape[1]], *share_errors]))
+
+
+def positive_errors(shares: Array, linear: Array) -> Array:
+    """Turn linearised replicates [..., state, replicate] of some shares into errors that keep them shares.
+
+    The replicates are made to act on the log scale, so that each stays positive, and sums to 1.
+    """
+    shares = shares[..., None]
+    drawn = shares * np.exp(linear / np.where(shares > 0, shares, 1))
+    return np.asarray(ratio(drawn, drawn.sum(axis=-2, keepdims=True)) - shares)
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,9 @@ class ClusterScores:
     likelihoods: Sequence[GroupLikelihood]
     """The likelihood of each `by` group on its cells."""
     members: Sequence[Array | slice]
-    """The positions of each `by` group's cells."""
+    """The positions of each `by` group's cells, among the cells of the likelihood."""
+    fit_cell: Array | None
+    """The position of each cell among those of the likelihood, or None if they are the same."""
     start: Array
     """The start cell of each cell."""
     start_count: int
@@ -259,6 +261,8 @@ class ClusterScores:
 
     def _scores(self, index: Array | slice) -> Matrix:
         """Return the scores [cell, score] of some cells, with 0 for other groups' parameters."""
+        if self.fit_cell is not None:
+            index = self.fit_cell[index]
         if len(self.likelihoods) == 1:
             return self.likelihoods[0].scores(index)
         wanted = np.arange(*index.indices(len(self.start))) if isinstance(index, slice) else index

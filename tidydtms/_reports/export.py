@@ -50,7 +50,8 @@ def to_statsmodels(fit: Fit) -> Any:
     if found:
         raise _refusal(" and ".join(found))
     copies = 1 if clusters.count is None else clusters.count.astype(np.int64)
-    cell = np.repeat(clusters.cell, copies)
+    fit_cell = fit.cluster_scores.fit_cell
+    cell = np.repeat(clusters.cell if fit_cell is None else fit_cell[clusters.cell], copies)
     groups = np.repeat(clusters.of_transitions(np.arange(len(clusters))), copies)
     if clusters.size is not None:  # Each copy of a transition is a cluster.
         groups = np.arange(len(cell))

@@ -22,6 +22,9 @@ DESTINATION, STEPS = "<destination>", "<steps>"
 """The state at the end of a transition, and the number of steps that it spans."""
 SINCE, UNTIL = "<since>", "<until>"
 """The steps between which absorption may happen. Cells of plain steps lack these columns."""
+EARLIER = "<earlier>"
+"""The age at which the subject's transition before this one started, or minus infinity. The
+likelihood does not read it. It tells who is seen for the first time in a window of ages."""
 END = "<end>"
 """The oldest age at the end of a transition, in the cells that `category_ranges` returns."""
 
@@ -60,9 +63,13 @@ class Cells:
         """
         number, example = distinct([self[name] for name in names] or [np.zeros(len(self), np.int8)])
         columns = {name: self[name][example] for name in (self.columns if keep_others else names)}
-        count = tally(number, len(example), self.count)
-        weight = count if self.weight is self.count else tally(number, len(example), self.weight)
-        return Cells(columns, weight, count), number
+        return self.joined(number, len(example), columns), number
+
+    def joined(self, number: Array, size: int, columns: dict[str, Array]) -> Cells:
+        """Return `size` cells with these columns, where each cell here joins that of its `number`."""
+        count = tally(number, size, self.count)
+        weight = count if self.weight is self.count else tally(number, size, self.weight)
+        return Cells(columns, weight, count)
 
     def margin(self, names: Sequence[str], keep_others: bool = False) -> Cells:
         """Return the coarser cells of `regroup`."""

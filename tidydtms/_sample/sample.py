@@ -21,7 +21,7 @@ from tidydtms._core.columns import get, is_dates, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import closed_ledger
-from tidydtms._sample.cells import DESTINATION, SINCE, STEPS, UNTIL, Cells
+from tidydtms._sample.cells import DESTINATION, EARLIER, SINCE, STEPS, UNTIL, Cells
 from tidydtms._sample.clusters import Clusters, make_clusters
 from tidydtms._sample.replicates import checked_rank, read_replicates, units
 
@@ -58,6 +58,9 @@ class Sample:
     """All that a fit needs of one piece of the data."""
 
     cells: Cells
+    """The transitions, told apart by all that the likelihood reads, and by `EARLIER`."""
+    fit_cell: Array | None
+    """The position of each cell among the `fit_cells`, or None if those are the same cells."""
     clusters: Clusters
     kinds: dict[str, str]
     """Each covariate's kind: category, boolean, integer, number, or continuous."""
@@ -80,6 +83,15 @@ class Sample:
     sets of transitions that all replicates treat alike."""
     replicate_rank: int = 0
     """The rank of the replicate weights, which gives the degrees of freedom."""
+
+    def fit_cells(self) -> Cells:
+        """Return the cells without `EARLIER`, which are fewer, for the likelihood."""
+        cells = self.cells
+        columns = {name: values for name, values in cells.columns.items() if name != EARLIER}
+        if self.fit_cell is None:
+            return replace(cells, columns=columns)
+        first = np.flatnonzero(np.diff(self.fit_cell, prepend=-1))
+        return cells.joined(self.fit_cell, len(first), {n: v[first] for n, v in columns.items()})
 
 
 def collapse(pairs: Pairs, roles: Roles) -> Sample:
@@ -109,7 +121,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         for name, held in values.items()
         if kinds[name] == "category" and isinstance(held, Coded)
     }
-    cells, cell = _make_cells(used, values, set(labels), used_weight)
+    cells, cell, fit_cell = _make_cells(used, values, set(labels), used_weight)
     clusters, strata = make_clusters(sampled, roles.cluster, roles.strata, cell, weight)
     replicates, replicate_rank = None, 0
     if roles.replicates and len(used):
@@ -122,6 +134,7 @@ def collapse(pairs: Pairs, roles: Roles) -> Sample:
         clusters = Clusters.of_units(unit, one_stratum, cell, used_weight, used.copies)
     return Sample(
         cells=cells,
+        fit_cell=fit_cell,
         clusters=clusters,
         kinds=kinds,
         labels=labels,
@@ -201,8 +214,8 @@ def _read_weights(pairs: Pairs, name: Hashable) -> Array | None:
 
 def _make_cells(
     pairs: Pairs, covariates: dict[str, Coded | Array], categories: set[str], weight: Array | None
-) -> tuple[Cells, Array]:
-    """Return the cells, and the cell of each pair.
+) -> tuple[Cells, Array, Array | None]:
+    """Return the cells, the cell of each pair, and `Sample.fit_cell`.
 
     With a continuous covariate, each pair is a cell of its own.
     """
@@ -216,11 +229,15 @@ def _make_cells(
     }
     if pairs.window is not None:
         keys[SINCE] = Coded(pairs.window, pd.RangeIndex(len(pairs.windows)))
+    keys[EARLIER] = _earlier_starts(pairs)  # As the last key, it keeps each fit cell in one run.
     coded = [(key.codes, len(key.values)) for key in keys.values() if isinstance(key, Coded)]
     example: Array | slice
+    fit_cell = None
     if len(coded) == len(keys):
         cell, example = combine(coded)
         count = tally(cell, len(example), pairs.copies)
+        number, joined = combine([(codes[example], size) for codes, size in coded[:-1]])
+        fit_cell = number if len(joined) < len(example) else None
     else:
         cell, example = np.arange(len(pairs), dtype=index_type(len(pairs))), slice(None)
         count = np.ones(len(pairs)) if pairs.copies is None else pairs.copies.astype(float)
@@ -235,9 +252,23 @@ def _make_cells(
     if pairs.window is not None:
         columns[SINCE], columns[UNTIL] = pairs.windows[columns[SINCE]].T
     if weight is None:
-        return Cells(columns, count, count), cell
+        return Cells(columns, count, count), cell, fit_cell
     total = weight if pairs.copies is None else weight * pairs.copies
-    return Cells(columns, tally(cell, len(count), total), count), cell
+    return Cells(columns, tally(cell, len(count), total), count), cell, fit_cell
+
+
+def _earlier_starts(pairs: Pairs) -> Coded:
+    """Return `EARLIER` for each pair. A subject's transitions from one age all share it."""
+    earlier = np.zeros(len(pairs), index_type(len(pairs.ages) + 1))
+    if pairs.subject is not None:
+        follows = pairs.subject[1:] == pairs.subject[:-1]
+        earlier[1:] = pairs.start[:-1]
+        earlier[1:] += 1
+        earlier[1:] *= follows
+        tied = np.append(False, follows & (pairs.start[1:] == pairs.start[:-1]))[: len(pairs)]
+        if tied.any():
+            earlier = earlier[np.maximum.accumulate(np.where(tied, 0, np.arange(len(pairs))))]
+    return Coded(earlier, pd.Index(np.append(-np.inf, pairs.ages)))
 
 
 def count_changes(pairs: Pairs, held: Coded | Array, ordered: bool) -> Array:

@@ -10,13 +10,13 @@ import numpy as np
 import scipy
 
 from tidydtms._core.ages import Lattice
-from tidydtms._core.arrays import Array, Matrix, normalise
+from tidydtms._core.arrays import Array, Matrix, normalise, ratio
 from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError
-from tidydtms._sample.cells import Cells
+from tidydtms._sample.cells import EARLIER, Cells
 
 ENOUGH = 50
-"""The number of transitions that initial shares should rest on."""
+"""The number of people that initial shares should rest on."""
 
 
 class People(NamedTuple):
@@ -39,27 +39,20 @@ class Starts:
     """The start cells of a fit. A *selection* is an array of positions among them."""
 
     cells: Cells
-    """The transitions, told apart only by origin, age and the covariates that narrow a group."""
+    """The transitions, told apart by origin, age, `EARLIER` and the covariates that narrow a group."""
     living: int
     """The number of living states."""
     lattice: Lattice
     """The fit's default grid."""
     edges: Array | None = None
     """If a Dask fit put the ages into classes, the limits of those classes."""
+    mean_ages: Array | None = None
+    """The weighted mean age in each cell, if the ages are such classes."""
+    only_from: float | None = None
+    """If a Dask fit had to merge values of `EARLIER`, the one age from which they still hold."""
 
-    def select(
-        self,
-        levels: Mapping[str, float],
-        low: float,
-        high: float | None,
-        more: tuple[int, int] = (0, 0),
-    ) -> Array:
-        """Return the start cells with these values of covariates, from age `low` to below `high`.
-
-        Without `high`, the window has as many whole intervals as it takes to hold `ENOUGH`
-        transitions. With `more=(n, k)` it widens further until it holds n transitions, but that
-        widening stops at k intervals.
-        """
+    def select(self, levels: Mapping[str, float], low: float, high: float | None = None) -> Array:
+        """Return the start cells with these values of covariates, from age `low` to below `high`."""
         ages, slack = self.cells["age"], self.lattice.slack
         for age in [low] if high is None else [low, high]:
             if self.edges is not None and np.abs(self.edges - age).min() > slack:
@@ -68,16 +61,52 @@ class Starts:
                     "is not a limit of such an interval. Pass `base_age` and `initial_ages` to "
                     "fit(), or give `initial`."
                 )
-        chosen = ages >= low - slack
+        chosen = self.of_group(levels) & (ages >= low - slack)
+        return np.flatnonzero(chosen if high is None else chosen & (ages < high - slack))
+
+    def of_group(self, levels: Mapping[str, float]) -> Array:
+        """Return whether each start cell has these values of covariates."""
+        chosen = np.ones(len(self.cells), dtype=bool)
         for name, value in levels.items():
             chosen &= self.cells[name] == value
-        members = np.flatnonzero(chosen)
-        if high is not None:
-            return members[ages[members] < high - slack]
-        interval = self.lattice.through(low).interval(ages[members]).clip(0)
-        upto = np.cumsum(np.bincount(interval, self.cells.count[members]))
+        return chosen
+
+    def first_seen(
+        self, levels: Mapping[str, float], low: float, more: tuple[int, int] = (0, 0)
+    ) -> Array:
+        """Return the start cells of a group's people in the default window, which begins at `low`.
+
+        Each subject counts once, with their first transition from that age on. The window has as
+        many whole intervals as it takes to hold `ENOUGH` people. With `more=(n, k)` it widens
+        further until it holds n, but that widening stops at k intervals.
+        """
+        cells = self.select(levels, low)
+        first = cells[self.cells[EARLIER][cells] < low - self.lattice.slack]
+        # People may only ever join a group later, as with a treatment. Its transitions count then.
+        cells = first if len(first) else cells
+        interval = self.lattice.through(low).interval(self.cells["age"][cells]).clip(0)
+        upto = np.cumsum(np.bincount(interval, self.cells.count[cells]))
         wider = min(int(np.searchsorted(upto, more[0])), more[1] - 1)
-        return members[interval <= max(int(np.searchsorted(upto, ENOUGH)), wider)]
+        return np.asarray(cells[interval <= max(int(np.searchsorted(upto, ENOUGH)), wider)])
+
+    def intervals(self, name: str = "age") -> Array:
+        """Return the interval of the grid that each cell's age, or its `EARLIER` age, lies in."""
+        return np.floor(self.lattice.steps(self.cells[name] + self.lattice.slack))
+
+    def waits(self, selection: Array) -> tuple[Array, Array]:
+        """Return the mean steps since the subject's last start, by state, and their standard errors.
+
+        They show whether people in some state are seen more often. First visits are left out, and a
+        state with no others has NaN.
+        """
+        waits = (self.intervals() - self.intervals(EARLIER))[selection]
+        again = np.isfinite(waits)
+        origin, count = (a[selection[again]] for a in (self.cells["origin"], self.cells.count))
+        n, total, squares = (
+            np.bincount(origin, count * waits[again] ** power, self.living) for power in range(3)
+        )
+        mean = ratio(total, n)
+        return mean, np.sqrt(ratio(ratio(squares, n) - mean**2, (n - 1).clip(0)).clip(0))
 
     def classes(self) -> Array | None:
         """Return the class of each start cell, or None if no two cells would share a class.
@@ -88,7 +117,7 @@ class Starts:
         ages = self.cells["age"]
         if self.edges is not None or self.lattice.tolerance:
             return None
-        columns = self.cells.columns | {"age": self.lattice.interval(ages)}
+        columns = self.cells.columns | {name: self.intervals(name) for name in ("age", EARLIER)}
         number, example = distinct([*columns.values(), Lattice(0, 1).interval(ages)])
         return number if len(example) < len(number) else None
 
