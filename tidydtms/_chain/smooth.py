@@ -1,0 +1,121 @@
+"""`initial="modelled"`: the shares of the living states at one age, from a smooth over all ages.
+
+The states in which a group's transitions start are fitted by a multinomial logit. Each of its log
+odds is a penalised spline in age: cubic B-splines on even knots, with a penalty on the second
+differences of their coefficients (Eilers and Marx 1996). So the curve follows the data where that
+is rich, and is a straight line where it is thin.
+
+The penalty is fixed, and light. The base age lies at the edge of the data, where one that is chosen
+to suit the whole curve smooths too much, and gives intervals that seldom cover.
+
+With basis B, fitted shares p and penalised information H, one more unit of weight on a start in
+state y moves the coefficients by H^-1 ((y - p) kron B). That gives the influence of each start cell
+on the shares, and so their error under any design.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy
+
+from tidydtms._core.arrays import Array, Matrix, ratio, softmax
+from tidydtms._core.errors import DtmsError
+from tidydtms._models.solver import LikelihoodValue, maximise
+from tidydtms._sample.cells import EARLIER
+from tidydtms._sample.starts import Starts
+
+_SEGMENTS = 20
+"""The number of spaces between the knots, over the range of ages."""
+_ROUGHNESS = 10.0
+"""The penalty on squared second differences: a prior standard deviation of 0.3 for each."""
+_SLOPE = 1e-3
+"""A slight penalty on squared first differences, which keeps the slope of a rare state finite."""
+
+
+def smoothed_shares(
+    starts: Starts, levels: Mapping[str, float], age: float, label: str
+) -> tuple[Array, Matrix]:
+    """Return a group's shares [state] at an age, and their influence [start cell, state].
+
+    Starts are pooled within each interval of the grid, at their mean age. A state in which nobody
+    of the group starts has a share of 0.
+    """
+    group = np.flatnonzero(starts.of_group(levels))
+    if not len(group):
+        raise DtmsError(
+            f"Nobody is seen in group {label!r}, so its initial shares cannot be modelled. Give "
+            "shares in `initial`."
+        )
+    cells = starts.cells.take(group)
+    ages = cells["age"] if starts.mean_ages is None else starts.mean_ages[group]
+    row = np.unique(starts.intervals()[group], return_inverse=True)[1]
+    row_ages = np.bincount(row, cells.weight * ages) / np.bincount(row, cells.weight)
+    seen, state = np.unique(cells["origin"], return_inverse=True)
+
+    # A later visit counts by its state's usual wait, so that a state that is seen more often gains
+    # nothing by it. The weights are then scaled to a mean of 1, which the penalty is relative to.
+    later = np.isfinite(cells[EARLIER])
+    factor = np.ones(len(group))
+    if later.any() and starts.only_from is None:
+        waits = starts.waits(group)[0][cells["origin"][later]]
+        factor[later] = np.nan_to_num(
+            ratio(waits, np.average(waits, weights=cells.count[later])), nan=1
+        )
+    factor *= cells.count.sum() / (factor @ cells.weight)
+    counts = np.zeros((len(row_ages), len(seen)))
+    np.add.at(counts, (row, state), factor * cells.weight)
+
+    shares, slopes = _smooth(row_ages, counts, age)
+    influence = slopes[row, state] * factor[:, None]
+    influence -= np.average(influence, axis=0, weights=cells.weight)  # No scale of weights matters.
+    place = (np.repeat(group, len(seen)), np.tile(seen, len(group)))
+    sparse = scipy.sparse.csr_array((influence.ravel(), place), (len(starts.cells), starts.living))
+    return np.bincount(seen, shares, starts.living), sparse
+
+
+def _smooth(ages: Array, counts: Array, age: float) -> tuple[Array, Array]:
+    """Fit counts [age, state], and return the shares at `age` and their derivatives in the counts.
+
+    The derivatives are [age, state counted, share].
+    """
+    curves = counts.shape[1] - 1
+    if not curves:
+        return np.ones(1), np.zeros((len(ages), 1, 1))
+    places = np.append(ages, age)
+    places = (places - places.min()) / (np.ptp(places) or 1) * _SEGMENTS
+    basis = scipy.interpolate.BSpline.design_matrix(places, np.arange(-3.0, _SEGMENTS + 4), 3)
+    basis, [basis_at] = np.split(basis.toarray(), [-1])
+    first, second = (np.diff(np.eye(len(basis_at)), order, axis=0) for order in (1, 2))
+    # Penalising the log odds about their mean, the first state's 0 included, treats all states alike.
+    between = 2 * (np.eye(curves) - 1 / (curves + 1))
+    penalty = np.kron(between, _ROUGHNESS * second.T @ second + _SLOPE * first.T @ first)
+    total = counts.sum(axis=1)
+
+    def shares_at(rows: Array, theta: Array) -> Array:
+        return softmax(rows @ np.pad(theta.reshape(curves, -1), [(1, 0), (0, 0)]).T)
+
+    def penalised(theta: Array, with_information: bool) -> LikelihoodValue:
+        p = shares_at(basis, theta)
+        loglik = scipy.special.xlogy(counts, p).sum() - theta @ penalty @ theta / 2
+        gradient = ((counts - total[:, None] * p)[:, 1:].T @ basis).ravel() - penalty @ theta
+        variance = total[:, None, None] * p[:, 1:, None] * (np.eye(curves) - p[:, None, 1:])
+        information = np.einsum("ast,ak,al->sktl", variance, basis, basis, optimize=True)
+        return LikelihoodValue(loglik, gradient, information.reshape(penalty.shape) + penalty)
+
+    flat = np.log(counts.sum(axis=0)[1:] / counts[:, 0].sum()).repeat(len(basis_at))
+    theta = maximise(penalised, flat, 1.0, tolerance=1e-12).theta
+    shares = shares_at(basis_at, theta)
+
+    # `pull` is the derivative of the shares in the sum of scores, as [share, coefficient].
+    information = penalised(theta, True).information
+    of_log_odds = (np.diag(shares) - np.outer(shares, shares))[:, 1:]
+    pull = np.linalg.solve(information, np.kron(of_log_odds, basis_at).T).T
+    # A penalised curve is biased. The inverse of H allows for that, and the sandwich does not
+    # (Marra and Wood 2012), so the influence is stretched by the ratio of their total errors.
+    with_bias = np.sum(pull @ information * pull)
+    pull *= np.sqrt(with_bias / (with_bias - np.sum(pull @ penalty * pull)))
+    residuals = (np.eye(curves + 1) - shares_at(basis, theta)[:, None])[..., 1:]
+    pull = pull.reshape(curves + 1, curves, -1)
+    return shares, np.einsum("ays,jsk,ak->ayj", residuals, pull, basis, optimize=True)
