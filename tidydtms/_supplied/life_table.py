@@ -37,6 +37,7 @@ from tidydtms._supplied.tabular import (
     make_edges,
     read_index,
     read_initial_shares,
+    with_start,
 )
 
 _NUMBER = r"(\d+(?:\.\d+)?)"
@@ -370,5 +371,6 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         group = Group(label, values, probabilities, initials[i], timing=timing, last_length=last)
         groups.append(group)
     chain = ChainData(states, edges, read_close(options.close, states), tuple(groups))
+    chain = with_start(chain, options.initial)
     chain.warn_of_survivors()
     return chain

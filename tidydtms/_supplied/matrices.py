@@ -28,7 +28,7 @@ from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, Variati
 from tidydtms._core.arrays import Array, normalise, ratio
 from tidydtms._core.errors import LIMITS, DataWarning, DtmsError, GridWarning, check_limit, warn
 from tidydtms._core.uncertainty import Block, new_source, root
-from tidydtms._supplied.tabular import ChainOptions, MovesTable, read_initial_shares
+from tidydtms._supplied.tabular import ChainOptions, MovesTable, read_initial_shares, with_start
 
 _MOST_MISSED = 0.1
 """The share of the entries into a state that the grid may miss without a warning."""
@@ -78,6 +78,7 @@ def chain_from_table(df: pd.DataFrame, what: str, cov: Any, options: ChainOption
         warn(DataWarning, note)
     blocks = () if cov is None else (Block(new_source(), "supplied", loadings.shape[1]),)
     chain = ChainData(table.states, edges, close, tuple(groups), blocks, from_rates=what == "rate")
+    chain = with_start(chain, initial)
     chain.warn_of_survivors()
     if generators:
         _warn_of_double_moves(chain, generators)

@@ -7,13 +7,14 @@ and the initial shares. `MovesTable` adds the states, and the probabilities or r
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tidydtms._chain.data import SUM_SLACK, plain, read_initial
+from tidydtms._chain.data import SUM_SLACK, ChainData, initial_rule, plain, read_initial
+from tidydtms._chain.stationary import with_stationary_start
 from tidydtms._core.ages import NOISE, TOLERANCE, exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
@@ -128,7 +129,7 @@ def _by_columns(result: pd.DataFrame) -> dict[str, Hashable]:
 def read_initial_shares(initial: Any, index: TableIndex, states: States) -> list[Array]:
     """Return each group's initial shares of the living states.
 
-    `initial` is a mapping for all groups, or a frame with `state`, `share` and any `by` columns.
+    `initial` holds for all groups, unless it is a frame with `state`, `share` and any `by` columns.
     """
     if not isinstance(initial, pd.DataFrame):
         return [read_initial(initial, states)] * len(index.labels)
@@ -147,6 +148,13 @@ def read_initial_shares(initial: Any, index: TableIndex, states: States) -> list
             raise DtmsError(f"`initial` has {problem} for group {label!r}. {way_out}")
         shares.append(read_initial(dict(zip(state[rows], share[rows], strict=True)), states))
     return shares
+
+
+def with_start(chain: ChainData, initial: Any) -> ChainData:
+    """Work out stationary shares if `initial` asks for them, and note the source of the shares."""
+    if initial_rule(initial, chain.states) == "stationary":
+        return with_stationary_start(chain)
+    return replace(chain, start="fixed")
 
 
 def make_edges(ages: Array, exit_age: Any) -> Array:
