@@ -99,7 +99,7 @@ WARNINGS = {
         df[df["age"] % 5 > 0], deaths="wave"
     ),
     "GridWarning.*well beyond the observed ages.*`base_age`": lambda df: fit(df).rewards(
-        base_age=20
+        base_age=20, initial="none"
     ),
     "GridWarning.*still be alive at 80.*close='stop'": lambda df: fit(df).rewards(exit_age=80),
     "DataWarning.*case or spaces.*' Mild' into 'mild'": lambda df: fit(

@@ -57,7 +57,8 @@ def test_extrapolation_in_one_group(df, seen):
     df = df.query(f"sex == 'female' or {seen}")
     together, apart = df.dtms.fit("age + sex", close="stop"), df.dtms.fit(by="sex", close="stop")
     for model, options in [(together, {"by": "sex"}), (apart, {})]:
-        with warns("GridWarning.*observed ages of group 'sex=male'"):
+        borrowed = ["'sex=male'.*borrowed from ages 50-71"] if seen == "age >= 70" else []
+        with warns("GridWarning.*observed ages of group 'sex=male'", *borrowed):
             model.rewards(**options)
         model.rewards(at={"sex": "female"})
 

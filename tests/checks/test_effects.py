@@ -32,7 +32,9 @@ def test_odds_ratios_are_separate_fits_for_each_origin(df, origin):
 @pytest.mark.parametrize("held", [{}, {"educ": "high"}])
 def test_others_are_held_as_in_a_chain(df, held, options):
     model = df[df["id"] < 700].dtms.fit("sex * (age + educ) + I(age**2)", **options)
-    chances = model.probabilities(by="sex", at=held).query("age == 80 and origin == 'mild'")
+    chances = model.probabilities(by="sex", at=held, initial="none").query(
+        "age == 80 and origin == 'mild'"
+    )
     odds = chances.pivot(index="sex", columns="destination", values="estimate").eval("dead / mild")
     table = model.odds_ratios(at={"age": 80, **held})
     found = pick(table, origin="mild", destination="dead", term="sex")

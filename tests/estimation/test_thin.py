@@ -23,6 +23,7 @@ def thin_panel(seed, bridged):
 
 @pytest.mark.parametrize("bridged", [False, True])
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@warns("borrowed from ages")
 def test_every_model_fits_at_least_as_well_as_those_within_it(seed, bridged):
     df, options = thin_panel(seed, bridged)
     lost = ["too few values of 'age'"] if (seed, bridged) == (3, False) else []
@@ -125,6 +126,7 @@ def test_in_a_saturated_model_the_penalty_adds_one_transition_to_each_cell_in_po
 
 
 @pytest.mark.parametrize("bridged", [False, True])
+@warns("borrowed from ages")
 def test_the_penalty_knows_no_coding_unit_or_scale(bridged):
     df, options = thin_panel(4, bridged)
     df = df.assign(w=1 + df["id"] % 3, sex=df["sex"].astype(str))

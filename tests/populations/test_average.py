@@ -42,17 +42,16 @@ def test_the_people_are_the_transitions_in_the_window(df, apart):
     )
 
 
-@pytest.mark.parametrize(("people", "end"), [(300, 56), (1500, 53), (8000, 51)])
+@pytest.mark.parametrize(("people", "end"), [(1500, 56), (4000, 52), (8000, 51)])
 def test_the_default_window(people, end):
-    """To 1,000 transitions, or a tenth of the grid."""
+    """To 1,000 people, or a tenth of the grid. Each counts once, as they were first seen."""
     df = tidydtms.datasets.cognition(n=people)
-    ages = df.dtms.transitions()["age"]
-    assert (ages < end - 1).sum() < 1000
-    assert (ages < end).sum() >= 1000 or end == 56
+    first = df.drop_duplicates("id")
+    assert (first["age"] < end - 1).sum() < 1000
+    assert (first["age"] < end).sum() >= 1000 or end == 56
     model = df.dtms.fit("age + sex", exit_age=110)
-    assert_same(
-        model.rewards(average="group"), model.rewards(average="group", initial_ages=(50, end))
-    )
+    expected = model.rewards(average=first[first["age"] < end])
+    np.testing.assert_allclose(model.rewards(average="group")["estimate"], expected["estimate"])
 
 
 @pytest.mark.parametrize("method", ["logit", "counts"])
@@ -119,7 +118,7 @@ def test_covariates_that_change_are_warned_of(df, average):
         model = df.dtms.fit(f"age + {name}", exit_age=95, close="stop")
         with warns(f"DataWarning.*{name}.*{cause}.*frozen for life"):
             model.chain(average=average)
-    with warns("changes within", "beyond the observed ages of group 'widowed=True'"):
+    with warns("changes within", "observed ages of group 'widowed=True'", "borrowed from ages"):
         model.chain(by="widowed", average="group")
     model.chain(at={"widowed": lambda age: age > 80}, average=average)
 

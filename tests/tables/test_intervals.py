@@ -20,7 +20,7 @@ def thin():
     return tidydtms.datasets.cognition(n=40, rng=3).dtms.fit("age + sex", cov="model", exit_age=100)
 
 
-@warns("would still be alive at 100")
+@warns("would still be alive at 100", "borrowed from ages")
 def test_limits_are_cut_at_what_is_possible(thin):
     table = thin.rewards(["lexp", "epis", "lrsk", "stab", "xcnt", "mafn"], age_ranges=[50, 55, 100])
     plain = table["estimate"].to_numpy()[:, None] + np.outer(
@@ -40,7 +40,7 @@ def test_limits_are_cut_at_what_is_possible(thin):
     assert thin.rewards(mixed)["conf_low"].iloc[-1] < 0
 
 
-@warns("would still be alive at 100")
+@warns("would still be alive at 100", "borrowed from ages")
 def test_the_log_scale(thin, tmp_path):
     table = thin.rewards(["lexp", "lrsk"], by="sex").query("outcome_state == 'severe'")
     tidydtms.save(table, tmp_path / "table.parquet")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal
 
 import pandas as pd
@@ -113,7 +113,7 @@ def from_probabilities(
     cov: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | pd.DataFrame | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | Hashable = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
@@ -133,9 +133,9 @@ def from_probabilities(
         The columns that tell groups apart. A result of `probabilities()` keeps its own groups.
     states : list, optional
         The order of the states; by default, that of their appearance.
-    initial : mapping or DataFrame, optional
-        The initial shares, or a frame with the `by` columns, `state` and `share`. By default, all
-        start in the first state.
+    initial : label, mapping, DataFrame or "stationary", optional
+        The state in which all start, by default the first; the initial shares; a frame with the
+        `by` columns, `state` and `share`; or "stationary", as for `Model.chain`.
     absorbing : label or list, optional
         The final states. By default, those never left and those that mean death.
     exit_age : float, optional
@@ -164,7 +164,7 @@ def from_rates(
     cov: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | pd.DataFrame | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | Hashable = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
@@ -196,7 +196,7 @@ def from_life_table(
     prevalence: Any = None,
     by: Any = None,
     states: Any = None,
-    initial: Mapping[Any, float] | pd.DataFrame | None = None,
+    initial: Mapping[Any, float] | pd.DataFrame | Hashable = None,
     absorbing: Any = None,
     exit_age: float | None = None,
     close: Close = "stop",
@@ -214,8 +214,8 @@ def from_life_table(
         Shares of the living, which become states in place of "alive", so that `lexp` is that of
         Sullivan's method. A single column "ill" gives the states "not ill" and "ill". A frame
         has `age`, perhaps the `by` columns, and a column for each state.
-    initial : mapping or DataFrame, optional
-        The initial shares; by default, the prevalence at the first age.
+    initial : label, mapping or DataFrame, optional
+        The initial state or shares; by default, the prevalence at the first age.
     absorbing : label, optional
         Another name for "dead".
     by, states, exit_age, close

@@ -64,18 +64,24 @@ class Model(Analyses):
             are ragged.
         exit_age : float, optional
             The last age of the grid. By default it is the first one above the oldest observed age
-            or, with `close="stop"`, the first one at or above it.
+            or, with `close="stop"`, the first one at or above it. Giving it to `fit` also accepts
+            any extrapolation up to that age.
         close : {"exit", "stop", "open"}, optional
             With "exit", everyone is absorbed in the last interval, and the causes keep their
             proportions. With "stop", counting ends at `exit_age`. With "open", the last interval
             repeats for ever. The default is "exit", or "stop" if no state absorbs.
-        initial : mapping, optional
-            Fixed initial shares. By default they are observed, and their error is counted.
+        initial : label, mapping, "modelled" or "stationary", optional
+            Who the cohort starts as. By default the shares of the states are observed, and their
+            error is counted. A state's label starts everyone there, and a mapping fixes the shares.
+            "modelled" reads them off a smooth in age of the states seen at all ages, for a base age
+            at which few were seen. "stationary" takes the shares that the base age's probabilities
+            leave unchanged among survivors. Both have errors too.
         initial_ages : (float, float), optional
-            The window of start ages in which the shares are observed, without its upper end. By
-            default it is the first interval, widened for each group until it holds 50 transitions.
-            Under `average` it chooses the people, and is widened to 1,000 transitions or a tenth of
-            the grid.
+            The window of ages in which the shares are observed, without its upper end. Every
+            transition that starts in it counts. The default window counts each subject once, with
+            their first row there. It is the first interval, widened for each group until it holds
+            50 people. Under `average` the window chooses the people, and the default is widened to
+            1,000 people or a tenth of the grid.
 
         Examples
         --------

@@ -40,18 +40,13 @@ import scipy
 
 from tidydtms._chain.data import Members, check_room
 from tidydtms._chain.grid import Grid
+from tidydtms._chain.initial import ShareErrors, Shares, known_shares, usual_shares
 from tidydtms._chain.population import Population, observed, supplied
-from tidydtms._chain.profiles import (
-    Profile,
-    Profiles,
-    ShareErrors,
-    Shares,
-    known_shares,
-    usual_shares,
-)
+from tidydtms._chain.profiles import Profile, Profiles
 from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.errors import DtmsError, check_choice, check_limit
 from tidydtms._fit.fit import Fit
+from tidydtms._inference.delta import positive_errors
 from tidydtms._models.logit import LogitFit, warn_of_arbitrary
 
 _MOST_TOTALS = 30
@@ -79,7 +74,7 @@ def averaged(
             raise DtmsError("Give `initial`, or a column 'state' in `average`, but not both.")
     else:
         check_choice("average", average, ("group", "sample"))
-        populations = observed(fit, profiles, grid, average)
+        populations, window = observed(fit, profiles, grid, average)
     way_out = "Round continuous covariates, narrow `initial_ages`, or ask for fewer groups."
     check_limit("kinds of people", sum(map(len, populations)), way_out)
 
@@ -91,25 +86,28 @@ def averaged(
         shares = _supplied_shares(fit, profiles, grid, populations[0])
         mixtures = members_with(shares.initial)
     else:
-        states = np.ones(1) if grid.initial is None else grid.initial
-        initial = [people.shares * states for people in populations]
+        if grid.source == "observed":  # The people bring their own states.
+            states = known_shares(fit, np.ones(1), len(populations), f"observed at ages {window}")
+        else:
+            states = usual_shares(fit, profiles, grid)
+        initial = [p.shares * one for p, one in zip(populations, states.initial, strict=True)]
         mixtures = members_with(initial)
         errors = partial(_composition_errors, fit, populations, mixtures, states)
-        shares = Shares(initial, errors)
+        shares = Shares(initial, errors, states.source)
     return shares if mixtures else _of_one_kind(fit, shares), mixtures
 
 
 def _supplied_shares(fit: Fit, profiles: Profiles, grid: Grid, people: Population) -> Shares:
     """Return the shares of a frame's people. Without states, they take the group's usual ones."""
     if people.has_states:
-        return known_shares(fit, people.shares, len(profiles.groups))
+        return known_shares(fit, people.shares, len(profiles.groups), "fixed")
     usual = usual_shares(fit, profiles, grid)
 
     def errors() -> ShareErrors:
         of_states, columns = usual.errors()
         return [people.shares[..., None] * one for one in of_states], columns
 
-    return Shares([people.shares * initial for initial in usual.initial], errors)
+    return Shares([people.shares * initial for initial in usual.initial], errors, usual.source)
 
 
 def _of_one_kind(fit: Fit, shares: Shares) -> Shares:
@@ -128,7 +126,7 @@ def _of_one_kind(fit: Fit, shares: Shares) -> Shares:
             found.append(ratio(centred, 1 + total) if fit.errors.parameters.replicated else centred)
         return found, columns
 
-    return Shares([initial[0] for initial in shares.initial], errors)
+    return Shares([initial[0] for initial in shares.initial], errors, shares.source)
 
 
 def logit_of(fit: Fit, fit_group: int) -> LogitFit:
@@ -197,12 +195,12 @@ def _extended(basis: Array, columns: Array) -> Array:
 
 
 def _composition_errors(
-    fit: Fit, populations: Sequence[Population], mixtures: Sequence[Members], states: Array
+    fit: Fit, populations: Sequence[Population], mixtures: Sequence[Members], states: Shares
 ) -> ShareErrors:
     """Return the sampling error of each group's shares, as [member, living state, column].
 
-    `populations` and `mixtures` hold each group's people and members. If the user has fixed the
-    initial states, `states` holds those shares; otherwise it is a single 1.
+    `populations` and `mixtures` hold each group's people and members. `states` holds each group's shares
+    of the states, which multiply those of its people; or a single 1, if they bring their own.
     """
     assert fit.people is not None
     # Groups may share their people. Refits get a total for every share, and so need no members.
@@ -216,18 +214,30 @@ def _composition_errors(
 
     # These are the `F` of the module's docstring. `values` makes the totals `F' w` of them all.
     functions = {people: _functions(people, groups) for people, groups in put_into.items()}
-    values = scipy.sparse.hstack([p.from_cells @ f for p, f in functions.items()], format="csr")
-    joint = fit.errors.totals(fit.people, values)
-    ends = np.cumsum([f.shape[1] for f in functions.values()])
+    parts = [people.from_cells @ f for people, f in functions.items()]
+    if states.influence is not None:  # Modelled shares are further totals over the same sample.
+        start = fit.people.start
+        parts.append(states.influence if start is None else states.influence[start])
+    joint = fit.errors.totals(fit.people, scipy.sparse.hstack(parts, format="csr"))
+    ends = np.cumsum([part.shape[1] for part in parts])
     total_errors = np.split(joint.values[-ends[-1] :], ends[:-1])
+    state_errors = np.zeros((len(populations), len(states.initial[0]), joint.values.shape[1]))
+    if states.influence is not None:
+        state_errors = total_errors.pop().reshape(state_errors.shape)
+        if joint.replicated:
+            state_errors = positive_errors(np.array(states.initial), state_errors)
     errors = {}
     for (people, f), of_totals in zip(functions.items(), total_errors, strict=True):
         relative = f @ of_totals  # `F e`: each share's error, divided by the share
         if joint.replicated and not fit.errors.refitted:
             relative = _lognormal(relative)
-        relative = relative.reshape(*people.shares.shape, -1)
-        errors[people] = (people.shares * states)[..., None] * relative
-    return [errors[people] for people in populations], joint.blocks
+        errors[people] = people.shares[..., None] * relative.reshape(*people.shares.shape, -1)
+    # The product (w + e)(s + d) - w s, of which the delta method leaves out e d.
+    found = []
+    for people, s, d in zip(populations, states.initial, state_errors, strict=True):
+        of_states = s[:, None] + d if joint.replicated else s[:, None]
+        found.append(errors[people] * of_states + people.shares[..., None] * d)
+    return found, joint.blocks
 
 
 def _lognormal(relative: Array) -> Array:

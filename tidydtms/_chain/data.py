@@ -32,7 +32,7 @@ from tidydtms._core.errors import (
     listing,
     warn,
 )
-from tidydtms._core.labels import States, age_text, range_text
+from tidydtms._core.labels import States, age_text, position, range_text
 from tidydtms._core.uncertainty import Block, Uncertainty
 
 SUM_SLACK = 0.02 + 1e-12
@@ -41,6 +41,7 @@ SUM_NOISE = 1e-6
 """Shares that sum to within this of 1 are rescaled without a warning."""
 MOST_SURVIVORS = 0.05
 """The share of a cohort whose life may rest on the closing rule, or on extrapolation."""
+_RULES = ("modelled", "stationary")
 ALL = slice(None)
 _REPLICATE_COPIES = 6.25
 """The copies of a table's replicates that exist at once, while its errors and limits are found."""
@@ -352,12 +353,30 @@ def read_close(close: Any, states: States) -> str:
     return str(close)
 
 
+def initial_rule(initial: Any, states: States) -> str:
+    """Return "modelled" or "stationary" if `initial` names that rule, and otherwise "fixed"."""
+    is_rule = isinstance(initial, str) and initial in _RULES and initial not in states.living
+    return str(initial) if is_rule else "fixed"
+
+
 def read_initial(initial: Any, states: States) -> Array:
-    """Return the user's initial shares as [living state], checked and rescaled to sum to 1."""
+    """Return the user's initial shares as [living state], checked and rescaled to sum to 1.
+
+    A state's label stands for a share of 1. "stationary" gets even shares, until it is worked out.
+    """
+    rule = initial_rule(initial, states)
+    if rule == "stationary":
+        return normalise(np.ones(len(states.living)))
+    if rule == "modelled":
+        raise DtmsError("initial='modelled' needs a panel. Give a state, shares or 'stationary'.")
+    if np.isscalar(initial):
+        hint = "`initial` may also be 'modelled', 'stationary', or a mapping of states to shares."
+        place = position("living state in `initial`:", initial, states.living, hint)
+        return np.asarray(np.eye(len(states.living))[place])
     if not isinstance(initial, Mapping | pd.Series):
         raise DtmsError(
-            f"`initial` maps states to shares, such as {{{states.living[0]!r}: 1}}, but is "
-            f"{initial!r}."
+            f"`initial` is a state, or maps states to shares, such as {{{states.living[0]!r}: 1}}, "
+            f"but is {initial!r}."
         )
     shares = np.zeros(len(states.living))
     for state, share in initial.items():

@@ -14,7 +14,9 @@ from tidydtms._chain.average import averaged, logit_of
 from tidydtms._chain.data import ChainData, Group, Members, PendingErrors, Variation, check_room
 from tidydtms._chain.evaluation import cohort_probabilities
 from tidydtms._chain.grid import Grid, GridOptions
-from tidydtms._chain.profiles import Profiles, read_profiles, usual_shares
+from tidydtms._chain.initial import usual_shares
+from tidydtms._chain.profiles import Profiles, read_profiles
+from tidydtms._chain.stationary import with_stationary_start
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import check_keywords
 from tidydtms._core.uncertainty import Block
@@ -70,7 +72,7 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     average = options.get("average")
     own_people = isinstance(average, str) and average == "group"
     profiles = read_profiles(fit, options.get("by"), options.get("at"), ages, own_people)
-    grid.warn_of_borrowed_window()
+    grid.warn_of_base_age()
 
     chain = ChainData(
         fit.states,
@@ -100,7 +102,10 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
 
     rows = sum(one.errors[..., 0].size + one.group.shares.size for one in predicted)
     groups = tuple(one.group for one in predicted)
-    chain = replace(chain, groups=groups, pending=PendingErrors(compute_errors, rows))
+    pending = PendingErrors(compute_errors, rows)
+    chain = replace(chain, groups=groups, start=shares.source, pending=pending)
+    if chain.start == "stationary":
+        chain = with_stationary_start(chain)
     observed = np.array([fit.ages.of_group(profile.levels) for profile in profiles.groups])
     grid.warn_of_extrapolation(fit, chain, observed)
     chain.warn_of_survivors()

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from tidydtms._chain.data import MOST_SURVIVORS, ChainData, read_close, read_initial
+from tidydtms._chain.data import MOST_SURVIVORS, ChainData, initial_rule, read_close, read_initial
 from tidydtms._core.ages import NOISE, TOLERANCE
 from tidydtms._core.arrays import Array
-from tidydtms._core.errors import DtmsError, GridWarning, check_limit, finite_number, warn
+from tidydtms._core.errors import DtmsError, GridWarning, check_limit, counted, finite_number, warn
 from tidydtms._core.labels import age_text, as_list, range_text
 from tidydtms._fit.fit import Fit
+from tidydtms._sample.cells import EARLIER
+
+_THIN, _VERY_THIN = 0.1, 0.02
+"""The shares of the busiest ages' transitions below which an age is thin, and very thin."""
 
 
 class GridOptions(TypedDict, total=False):
@@ -21,16 +25,20 @@ class GridOptions(TypedDict, total=False):
     base_age: float | None
     exit_age: float | None
     close: Literal["exit", "stop", "open"] | None
-    initial: Mapping[Any, float] | None
+    initial: Mapping[Any, float] | Hashable
     initial_ages: tuple[float, float] | None
 
 
 class Grid:
     """The `GridOptions`, checked, with the fit's defaults filled in.
 
-    `edges` holds the ages of the grid, and `close` the closing rule. `initial` holds fixed initial
-    shares, if there are any. `initial_ages` is the window in which shares and people are observed;
-    if its end is None, it is widened until it holds enough transitions.
+    `edges` holds the ages of the grid, and `close` the closing rule. `source` says whether the
+    initial shares are "observed", "fixed", "modelled" or "stationary", and `initial` holds any that
+    do not come from the sample. `initial_ages` is the window in which shares and people are
+    observed; if its end is None, it is widened until it holds enough people.
+
+    `margin` is the distance in age that counts as far: two steps, or a tenth of the sample's range
+    if that is more. `thin_tail` is the result of `_thin_tail`, if the base age is the default.
     """
 
     def __init__(self, fit: Fit, options: Mapping[str, Any]) -> None:
@@ -48,7 +56,17 @@ class Grid:
             )
         self.close = read_close(chosen.get("close"), fit.states)
         self.edges = _edges(fit, chosen.get("base_age"), chosen.get("exit_age"), self.close)
-        self.initial = read_initial(chosen["initial"], fit.states) if "initial" in chosen else None
+        self.source = "observed"
+        self.initial = None
+        if "initial" in chosen:
+            self.source = initial_rule(chosen["initial"], fit.states)
+            if self.source != "modelled":
+                self.initial = read_initial(chosen["initial"], fit.states)
+        self.margin = max(2 * fit.audit.spacing.step, (fit.ages.oldest - fit.ages.youngest) / 10)
+        self.thin_tail = None if "base_age" in chosen else _thin_tail(fit, self.margin)
+        self._accepts_exit = (
+            "exit_age" in defaults and self.edges[-1] <= defaults["exit_age"] + NOISE
+        )
         self.initial_ages: tuple[float, float | None] = (float(self.edges[0]), None)
         moved = self.edges[0] != fit.ages.grid.origin
         self._inherits_window = moved and "initial_ages" in defaults
@@ -61,8 +79,17 @@ class Grid:
                 )
             self.initial_ages = (fit.ages.grid.typed(ages[0]), fit.ages.grid.typed(ages[1]))
 
-    def warn_of_borrowed_window(self) -> None:
-        """Warn if a new base age lies outside the window of initial ages that the fit was given."""
+    def warn_of_base_age(self) -> None:
+        """Warn of a default base age that few have, or a new one outside the fit's `initial_ages`."""
+        if self.thin_tail:
+            begins, subjects = self.thin_tail
+            warn(
+                GridWarning,
+                f"Results are from age {age_text(self.edges[0])}, the youngest that was seen, but only "
+                f"{counted(subjects, 'subject enters', 'subjects enter')} before {age_text(begins)}, "
+                f"where the sample really begins. Pass base_age={age_text(begins)}. If you do want "
+                f"the early years, pass base_age={age_text(self.edges[0])} with `initial`.",
+            )
         low, high = self.initial_ages
         if self._inherits_window and high is not None and not low <= self.edges[0] < high:
             warn(
@@ -75,31 +102,51 @@ class Grid:
     def warn_of_extrapolation(self, fit: Fit, chain: ChainData, observed: Array) -> None:
         """Warn if the grid reaches well beyond the ages of the sample, or those of one group.
 
-        `observed` holds the youngest and the oldest age of each group. "Well beyond" is more than
-        two steps, and more than a tenth of the sample's range of ages.
+        `observed` holds the youngest and the oldest age of each group. An `exit_age` that was given
+        to the fit is accepted, for all its verbs.
         """
-        ages = fit.ages
         first, last = self.edges[0], self.edges[-1]
-        margin = max(2 * fit.audit.spacing.step, (ages.oldest - ages.youngest) / 10)
-        whose, seen = "", (ages.youngest, ages.oldest)
-        if max(ages.youngest - first, last - ages.oldest) <= margin:
+        seen = np.vstack([(fit.ages.youngest, fit.ages.oldest), observed])
+        early = seen[:, 0] - first > self.margin
+        late = (last - seen[:, 1] > self.margin) & (not self._accepts_exit)
+        if late[1:].any() and not late[0]:
             # A group's data may end early. That matters only if many of it live beyond that age.
-            early, late = observed[:, 0] - first > margin, last - observed[:, 1] > margin
-            if not (early | late).any():
-                return
-            for group, survival in enumerate(chain.survival()):
-                alive = np.interp(observed[group, 1], self.edges, survival)
-                if early[group] or (late[group] and alive > MOST_SURVIVORS):
-                    whose, seen = f" of group {chain.groups[group].label!r}", observed[group]
-                    break
-            else:
-                return
+            ends = zip(observed[:, 1], chain.survival(), strict=True)
+            late[1:] &= [np.interp(age, self.edges, alive) > MOST_SURVIVORS for age, alive in ends]
+        if not (early | late).any():
+            return
+        worst = int(np.argmax(early | late))
+        whose = f" of group {chain.groups[worst - 1].label!r}" if worst else ""
+        way_out = "Raise `base_age`, or look at probabilities() to judge them."
+        if late[worst]:
+            way_out = (
+                "Check `base_age` and `exit_age`, and look at probabilities(). To accept the late "
+                f"ages for all results, pass exit_age={age_text(last)} to fit()."
+            )
         warn(
             GridWarning,
             f"The grid {range_text(first, last)} reaches well beyond the observed ages{whose}, "
-            f"{range_text(round(seen[0], 2), round(seen[1], 2))}, so results rest on "
-            "extrapolation. Check `base_age` and `exit_age`, and look at probabilities().",
+            f"{range_text(*seen[worst].round(2))}, so results rest on extrapolation. {way_out}",
         )
+
+
+def _thin_tail(fit: Fit, margin: float) -> tuple[float, float] | None:
+    """Return the age at which the sample really begins, and how many enter earlier; or else None.
+
+    It begins in the first interval that is not thin, either itself or together with those within
+    the `margin` after it. The tail before counts if it is longer than the margin or, where it is
+    very thin, than two steps. Samples that fill up steadily have no such tail.
+    """
+    starts = fit.starts
+    interval = starts.intervals().clip(0).astype(int)
+    counts = np.bincount(interval, starts.cells.count)
+    width = min(round(margin / starts.lattice.step), len(counts))
+    ahead = np.convolve(counts, np.ones(width) / width)[width - 1 :]
+    begins = int(np.argmax(np.minimum(counts, ahead) >= _THIN * ahead.max()))
+    if begins <= 2 or (begins <= width and counts[:begins].mean() > _VERY_THIN * ahead.max()):
+        return None
+    early = (interval < begins) & np.isinf(starts.cells[EARLIER])
+    return float(starts.lattice.at(begins)), float(starts.cells.count[early].sum())
 
 
 def _edges(fit: Fit, base_age: Any, exit_age: Any, close: str) -> Array:

@@ -10,7 +10,8 @@ import pandas as pd
 import scipy
 
 from tidydtms._chain.grid import Grid
-from tidydtms._chain.profiles import Profiles, select_starts
+from tidydtms._chain.initial import ages_used, select_starts
+from tidydtms._chain.profiles import Profiles
 from tidydtms._core.arrays import Array, Matrix
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import complete_numbers, find, get, look_for
@@ -18,7 +19,7 @@ from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, war
 from tidydtms._fit.fit import Fit
 
 _PLENTY = 1000
-"""The default window widens until it holds this many transitions, or spans a tenth of the grid."""
+"""The default window widens until it holds this many people, or spans a tenth of the grid."""
 _FRAME = "The frame in `average`"
 
 
@@ -53,8 +54,10 @@ def _population(
     return Population({name: values[example] for name, values in columns.items()}, shares), place
 
 
-def observed(fit: Fit, profiles: Profiles, grid: Grid, average: str) -> list[Population]:
-    """Return each group's people: the transitions that start in the window of initial ages.
+def observed(
+    fit: Fit, profiles: Profiles, grid: Grid, average: str
+) -> tuple[list[Population], str]:
+    """Return each group's people, who are those in the window of initial ages, and that window.
 
     With average="group" the `by` variables select among them. Groups with the same people get the
     same object, so that the error of its shares is found once.
@@ -75,20 +78,20 @@ def observed(fit: Fit, profiles: Profiles, grid: Grid, average: str) -> list[Pop
     starts = replace(fit.starts, cells=cells)
     wanted = [(label, dict(levels)) for levels, label in labels.items()]
     more = (_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
-    selections = select_starts(starts, wanted, grid, more)
+    selections = select_starts(fit, starts, wanted, grid, more)
     found = {}
     for levels, selection in zip(labels, selections, strict=True):
         weight = cells.weight[selection]
         population, place = _population(
             {name: cells[name][selection] for name in profiles.free},
             weight,
-            cells["origin"][selection] if grid.initial is None else None,
+            cells["origin"][selection] if grid.source == "observed" else None,
             starts.living,
         )
         entries = (np.full(len(place), 1 / weight.sum()), (selection, place))
         from_cells = scipy.sparse.csr_array(entries, shape=(len(cells), population.shares.size))
         found[levels] = replace(population, from_cells=from_cells)
-    return [found[levels] for levels in chosen]
+    return [found[levels] for levels in chosen], ages_used(starts, selections, grid)
 
 
 def supplied(fit: Fit, profiles: Profiles, frame: pd.DataFrame) -> Population:

@@ -1,33 +1,29 @@
-"""The groups that `by` and `at` ask for, and the initial shares of those groups."""
+"""The groups that `by` and `at` ask for."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from tidydtms._chain.data import check_room, groups_text, plain
-from tidydtms._chain.grid import Grid
+from tidydtms._chain.data import plain
 from tidydtms._core.arrays import Array
 from tidydtms._core.errors import (
     DataWarning,
     DtmsError,
-    FitWarning,
     agreeing,
     check_limit,
     listing,
     warn,
 )
-from tidydtms._core.labels import age_text, as_list, fold, group_text, position
-from tidydtms._core.uncertainty import Block
+from tidydtms._core.labels import as_list, fold, group_text, position
 from tidydtms._fit.fit import Fit
 from tidydtms._sample.covariates import Covariate
 from tidydtms._sample.sample import changes, follows_states
-from tidydtms._sample.starts import ENOUGH, Starts
 
 
 @dataclass(frozen=True)
@@ -183,78 +179,3 @@ def _warn_of_frozen(held: list[Covariate]) -> None:
             f"people whose value never changes. Leave {them} out of the formula, make {them} part "
             f"of the state, or give a course over age with at={{{others[0]!r}: function of age}}.",
         )
-
-
-ShareErrors = tuple[list[Array], tuple[Block, ...]]
-"""The errors of each group's initial shares, and the blocks of their columns. The first block is
-that of the model's parameters."""
-
-
-class Shares(NamedTuple):
-    """The initial shares of all groups."""
-
-    initial: list[Array]
-    """Each group's shares, as [living state] or, in a mixture, as [member, living state]."""
-    errors: Callable[[], ShareErrors]
-    """It computes their errors, which have the columns as a further axis."""
-
-
-def known_shares(fit: Fit, initial: Array, groups: int) -> Shares:
-    """Return shares that are the same in all groups, and have no error."""
-    parameters = fit.errors.parameters
-    shape = (*initial.shape, parameters.values.shape[1])
-    return Shares([initial] * groups, lambda: ([np.zeros(shape)] * groups, parameters.blocks))
-
-
-def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> Shares:
-    """Return each group's initial shares: the user's, or else those observed in the group."""
-    if grid.initial is not None:
-        return known_shares(fit, grid.initial, len(profiles.groups))
-    wanted = [(profile.label, profile.levels) for profile in profiles.groups]
-    selections = select_starts(fit.starts, wanted, grid)
-
-    def errors() -> ShareErrors:
-        rows = len(selections) * len(fit.states.living)
-        # Drawing replicates holds about three copies of the parameters' rows, and of these.
-        check_room(3 * (len(fit.errors.parameters.values) + rows), fit.errors.parameters)
-        joint = fit.errors.uncertainty(selections)
-        return np.split(joint.values[-rows:], len(selections)), joint.blocks
-
-    return Shares([fit.starts.initial_shares(cells) for cells in selections], errors)
-
-
-def select_starts(
-    starts: Starts,
-    groups: Sequence[tuple[str, Mapping[str, float]]],
-    grid: Grid,
-    more: tuple[int, int] = (0, 0),
-) -> list[Array]:
-    """Return the start cells from which each group's initial shares are computed.
-
-    Each of `groups` is a label, and the covariates' values that select its cells. `more` widens the
-    default window of ages, as in `Starts.select`, to choose the people of an average.
-    """
-    what, way_out = "initial shares", "Give `initial`"
-    further = ", or fix the shares with `initial`"
-    if any(more):
-        what, way_out, further = "people", "Use average='sample'", ""
-    low, high = grid.initial_ages
-    selections, thin = [], []
-    for label, levels in groups:
-        selections.append(starts.select(levels, low, high, more))
-        count = starts.cells.count[selections[-1]].sum()
-        if not count:
-            until = "on" if high is None else f"to {age_text(high)}"
-            raise DtmsError(
-                f"No transition of group {label!r} starts from age {age_text(low)} {until}, "
-                f"so it has no observed {what}. {way_out}, or other `initial_ages`."
-            )
-        if count < ENOUGH:
-            thin.append(label)
-    if thin:
-        warn(
-            FitWarning,
-            f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. Widen "
-            f"`initial_ages`{further}.",
-        )
-    return selections

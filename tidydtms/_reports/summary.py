@@ -7,8 +7,10 @@ import html
 import numpy as np
 import pandas as pd
 
+from tidydtms._chain.grid import Grid
+from tidydtms._chain.initial import ages_used
 from tidydtms._core.errors import counted
-from tidydtms._core.labels import group_text, range_text
+from tidydtms._core.labels import age_text, group_text, range_text
 from tidydtms._fit.fit import Fit
 from tidydtms._reports.coefficients import coefficients
 
@@ -35,6 +37,7 @@ def _facts(fit: Fit) -> dict[str, str]:
     facts["Living states"] = ", ".join(states.living)
     facts |= {name.capitalize(): value for name, value in audit.settings().items()}
     facts["Observed ages"] = range_text(round(fit.ages.youngest, 2), round(fit.ages.oldest, 2))
+    facts |= _cohort(fit)
     for what in ("pairs", "deaths"):
         facts[what.capitalize()] = f"{audit.used(what):,} used of {audit.ledger[what]:,} supplied"
     facts["Weights"] = "" if fit.options.weights is None else str(fit.options.weights)
@@ -51,6 +54,27 @@ def _facts(fit: Fit) -> dict[str, str]:
         if group_fit.unidentified.size:
             facts[f"Separation{where}"] = "some coefficients have no finite estimate"
     return {name: value for name, value in facts.items() if value}
+
+
+def _cohort(fit: Fit) -> dict[str, str]:
+    """Describe the cohort that the model's verbs follow, unless their options change it."""
+    grid = Grid(fit, {})
+    source = grid.source
+    low, high = grid.initial_ages
+    if source == "fixed" and grid.initial is not None:
+        shares = zip(fit.states.living, grid.initial, strict=True)
+        source += ": " + ", ".join(f"{state} {share:.3g}" for state, share in shares if share)
+    elif source == "observed" and high is not None:
+        source = f"observed at ages {range_text(low, high)}, counting transitions"
+    elif source == "observed":
+        window = fit.starts.first_seen({}, low)
+        ages = ages_used(fit.starts, [window], grid) if len(window) else "that nobody has"
+        source = f"observed at ages {ages}, counting each subject once"
+    return {
+        "Base age": age_text(grid.edges[0]),
+        "Closing age": f"{age_text(grid.edges[-1])}, close={grid.close!r}",
+        "Initial shares": source,
+    }
 
 
 def summary(fit: Fit) -> Summary:

@@ -1,0 +1,205 @@
+"""Who the cohort starts as: each group's initial shares, and the window of ages that they come from.
+
+By default the shares are those of the people first seen at the base age or soon after. The user may
+fix them, or have them read off a smooth in age (`smooth.py`). Stationary shares depend on the
+probabilities alone, and are put into the finished chain by `stationary.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from tidydtms._chain.data import check_room, groups_text
+from tidydtms._chain.grid import Grid
+from tidydtms._chain.profiles import Profiles
+from tidydtms._chain.smooth import smoothed_shares
+from tidydtms._core.arrays import Array, Matrix
+from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, warn
+from tidydtms._core.labels import age_text, range_text
+from tidydtms._core.uncertainty import Block
+from tidydtms._fit.fit import Fit
+from tidydtms._inference.delta import positive_errors
+from tidydtms._sample.starts import ENOUGH, People, Starts
+
+_UNEVEN = 1.3
+"""The ratio of waits between visits from which one state counts as seen much more often."""
+
+ShareErrors = tuple[list[Array], tuple[Block, ...]]
+"""The errors of each group's initial shares, and the blocks of their columns. The first block is
+that of the model's parameters."""
+
+
+class Shares(NamedTuple):
+    """The initial shares of all groups."""
+
+    initial: list[Array]
+    """Each group's shares, as [living state] or, in a mixture, as [member, living state]."""
+    errors: Callable[[], ShareErrors]
+    """It computes their errors, which have the columns as a further axis."""
+    source: str
+    """Where the shares come from, in words."""
+    influence: Matrix | None = None
+    """For modelled shares, their derivatives in the weights, as [start cell, group x state]."""
+
+
+def known_shares(fit: Fit, initial: Array, groups: int, source: str) -> Shares:
+    """Return shares that are the same in all groups, and have no error."""
+    parameters = fit.errors.parameters
+    shape = (*initial.shape, parameters.values.shape[1])
+    return Shares(
+        [initial] * groups, lambda: ([np.zeros(shape)] * groups, parameters.blocks), source
+    )
+
+
+def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> Shares:
+    """Return each group's shares of the living states, as the options `initial` and `initial_ages` ask."""
+    count = len(profiles.groups)
+    if grid.initial is not None:
+        return known_shares(fit, grid.initial, count, grid.source)
+    starts = fit.starts
+    influence = None
+    if grid.source == "modelled":
+        base = float(grid.edges[0])
+        smooths = [smoothed_shares(starts, one.levels, base, one.label) for one in profiles.groups]
+        initial = [shares for shares, _ in smooths]
+        influence = scipy.sparse.hstack([derivatives for _, derivatives in smooths], format="csr")
+        source = grid.source
+    else:
+        wanted = [(profile.label, profile.levels) for profile in profiles.groups]
+        selections = select_starts(fit, starts, wanted, grid)
+        initial = [starts.initial_shares(cells) for cells in selections]
+        source = f"observed at ages {ages_used(starts, selections, grid)}"
+
+    def errors() -> ShareErrors:
+        rows = count * starts.living
+        # Drawing replicates holds about three copies of the parameters' rows, and of these.
+        check_room(3 * (len(fit.errors.parameters.values) + rows), fit.errors.parameters)
+        if influence is None:
+            joint = fit.errors.uncertainty(selections)
+        else:
+            joint = fit.errors.totals(People(starts.cells, None), influence)
+        found = joint.values[-rows:].reshape(count, starts.living, -1)
+        if influence is not None and joint.replicated:
+            found = positive_errors(np.array(initial), found)
+        return list(found), joint.blocks
+
+    return Shares(initial, errors, source, influence)
+
+
+def select_starts(
+    fit: Fit,
+    starts: Starts,
+    groups: Sequence[tuple[str, Mapping[str, float]]],
+    grid: Grid,
+    more: tuple[int, int] = (0, 0),
+) -> list[Array]:
+    """Return the start cells in each group's window of initial ages, and warn of a poor window.
+
+    Each of `groups` is a label, and the covariates' values that select its cells. The default window
+    counts people, and the user's own counts transitions. `more` widens the default window, as in
+    `Starts.first_seen`, to choose the people of an average.
+    """
+    low, high = grid.initial_ages
+    what = "people" if any(more) else "initial shares"
+    selections = {}
+    for label, levels in groups:
+        if high is None:
+            selections[label] = starts.first_seen(levels, low, more)
+        else:
+            selections[label] = starts.select(levels, low, high)
+        if not len(selections[label]):
+            until = "on" if high is None else f"to {age_text(high)}"
+            way_out = "Use average='sample'" if any(more) else "Give `initial`"
+            raise DtmsError(
+                f"No transition of group {label!r} starts from age {age_text(low)} {until}, "
+                f"so it has no observed {what}. {way_out}, or other `initial_ages`."
+            )
+    far = False
+    if grid.source == "observed" and high is None:
+        # An average widens its window on purpose, so only the width that it needs is judged.
+        needed = selections
+        if any(more):
+            needed = {label: starts.first_seen(levels, low) for label, levels in groups}
+        far = _warn_of_distance(starts, needed, grid)
+    elif grid.source == "observed":
+        _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(selections.values()))), starts)
+    # A default window with few people holds all that there are, which is no fault of the window.
+    thin = [
+        label
+        for label, levels in groups
+        if starts.cells.count[starts.select(levels, low, high)].sum() < ENOUGH
+    ]
+    if thin and not far:
+        ways_out = [] if high is None else ["widen `initial_ages`"]
+        ways_out.append(
+            "pass a frame in `average`" if any(more) else "fix the shares with `initial`"
+        )
+        warn(
+            FitWarning,
+            f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. "
+            f"{', or '.join(ways_out).capitalize()}.",
+        )
+    if high is None and starts.only_from not in (None, low):
+        warn(
+            GridWarning,
+            "This Dask fit has too many distinct ages to tell people from their visits, except at "
+            f"its own base age. Pass base_age={age_text(low)} to fit(), or give `initial_ages`.",
+        )
+    return [selections[label] for label, _ in groups]
+
+
+def ages_used(starts: Starts, selections: Sequence[Array], grid: Grid) -> str:
+    """Return the window of ages that holds all these selections, such as "50-53"."""
+    low, high = grid.initial_ages
+    if high is None:
+        lattice = starts.lattice.through(low)
+        oldest = max(starts.cells["age"][cells].max() for cells in selections)
+        high = float(lattice.at(lattice.interval(oldest) + 1))
+    return range_text(round(low, 2), round(high, 2))
+
+
+def _warn_of_distance(starts: Starts, windows: Mapping[str, Array], grid: Grid) -> bool:
+    """Warn if the people in some group's default window are, on average, far from the base age.
+
+    Return whether they are. If a thin tail set the base age, that has had its own warning.
+    """
+    base, lattice = grid.edges[0], starts.lattice.through(grid.edges[0])
+    distance = {
+        label: np.average(
+            lattice.interval(starts.cells["age"][cells]), weights=starts.cells.count[cells]
+        )
+        for label, cells in windows.items()
+    }
+    far = [label for label in windows if distance[label] * lattice.step > grid.margin / 2]
+    if far and not grid.thin_tail:
+        whose = "" if far == ["all"] else f" of {groups_text(far)}"
+        warn(
+            GridWarning,
+            f"Few people{whose} were seen at the base age, {age_text(base)}, so the initial "
+            f"shares are borrowed from ages {ages_used(starts, [windows[g] for g in far], grid)}, "
+            "where the states may be very different. Pass initial='modelled' to read them off a "
+            "smooth in age, or a `base_age` at which more were seen.",
+        )
+    return bool(far)
+
+
+def _warn_of_uneven_visits(fit: Fit, window: Array, starts: Starts) -> None:
+    """Warn if the transitions in a window overstate a state, because it is seen more often."""
+    waits, errors = starts.waits(window)
+    known = np.flatnonzero(np.isfinite(errors))
+    if len(known) < 2:
+        return
+    often, seldom = known[waits[known].argmin()], known[waits[known].argmax()]
+    clear = waits[seldom] - waits[often] > 4 * np.hypot(errors[often], errors[seldom])
+    if clear and waits[seldom] > _UNEVEN * waits[often]:
+        living = fit.states.living
+        warn(
+            GridWarning,
+            f"`initial_ages` counts transitions, and people in {living[often]!r} are seen much more "
+            f"often than those in {living[seldom]!r}, so their share is overstated. Leave out "
+            "`initial_ages` to count each person once.",
+        )
