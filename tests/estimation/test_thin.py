@@ -1,5 +1,7 @@
 """Flexible models on thin panels, and `penalty`."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -221,3 +223,66 @@ def test_a_cell_without_events_has_a_wide_error_under_the_penalty():
     )
     np.testing.assert_allclose(sandwich["std_error"], information["std_error"], rtol=1e-3)
     assert sandwich["conf_high"][0] > 1
+
+
+ORDERS = [["none", "mild", "severe"], ["severe", "mild", "none"], ["mild", "severe", "none"]]
+
+
+def sparse_panel(seed, share):
+    """A hundred people in three living states, seen in a random share of the years."""
+    df = tidydtms.datasets.cognition(n=100, rng=seed).astype({"state": str, "sex": str})
+    return df[(np.random.default_rng(seed).random(len(df)) < share) | (df["state"] == "dead")]
+
+
+def fit_in_order(df, formula, order, **options):
+    states = [*order, "dead"]
+    return df.dtms.fit(formula, states=states, step=1, gaps="bridge", deaths="wave", **options)
+
+
+def chances(model):
+    table = model.probabilities(
+        by="sex", base_age=60, exit_age=85, close="stop", initial={"none": 1}
+    )
+    keys = ["sex", "age", "origin", "destination"]
+    return table.astype(dict.fromkeys(keys, str)).set_index(keys)["estimate"].sort_index()
+
+
+def test_a_thin_bridged_fit_knows_no_order_of_states_rows_or_levels():
+    """A search in the coefficients ends at -144.11 in the first order and -145.36 in the second."""
+    df, formula = sparse_panel(1, 0.3), "origin * (age + sex)"
+    levels = pd.CategoricalDtype(sorted(set(df["sex"]), reverse=True))
+    frames = [df, df.sample(frac=1, random_state=0), df.astype({"sex": levels})]
+    with warns("FitWarning: Separation.*several maxima.*penalty=1") as caught:
+        models = [fit_in_order(f, formula, order) for f, order in zip(frames, ORDERS, strict=True)]
+    assert len(caught) == len(models)
+    assert models[0].loglik > -144.12
+    for model in models[1:]:
+        assert model.loglik == pytest.approx(models[0].loglik, abs=1e-3)
+
+
+@pytest.mark.parametrize("forbid", [[], [("severe", "none")]])
+def test_a_penalised_bridged_fit_knows_no_order_of_states(forbid):
+    df = sparse_panel(1, 0.3)
+    if forbid:  # some make that move across a gap, and so by a detour
+        healed = (df["state"].shift() == "severe") & (df["age"].diff() > 2) & df["id"].duplicated()
+        df = df.assign(state=df["state"].mask(healed & (df["state"] != "dead"), "none"))
+    first, *others = (
+        chances(fit_in_order(df, "origin * (age + sex)", order, penalty=1, forbid=forbid))
+        for order in ORDERS
+    )
+    for other in others:
+        np.testing.assert_allclose(other, first, atol=1e-8)
+
+
+def test_several_maxima_are_a_warning_that_the_penalty_settles():
+    df = sparse_panel(7, 0.4)
+    with warns("FitWarning: The likelihood has several maxima.*penalty=1") as caught:
+        model = fit_in_order(df, "origin * age", ORDERS[0])
+        spread = fit_in_order(on_dask(df), "origin * age", ORDERS[1])
+    message, again = (str(warning.message) for warning in caught)
+    assert message == again
+    best, *others = map(float, re.findall(r"-\d+\.\d+", message))
+    assert best == round(model.loglik, 2)
+    assert best - 5 < min(others) <= max(others) < best
+    assert spread.loglik == pytest.approx(model.loglik, abs=1e-8)
+    fit_in_order(df, "origin * age", ORDERS[0], penalty=1)

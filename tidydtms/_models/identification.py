@@ -18,7 +18,7 @@ data's own terms: this level, this transition.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +75,18 @@ class Whitening:
         return np.asarray((np.abs(lost - design @ self.combinations) <= tolerance).all(axis=-1))
 
 
+def contrast_squares(allowed: Array, products: Array) -> Array:
+    """Return the sum over origins of (diag(a) - a a' / sum(a)) kron Z'Z, given each one's Z'Z.
+
+    As a quadratic form in c, it sums the squares of the allowed logits, each taken from their mean.
+    """
+    by_origin = [
+        np.kron((np.diag(row) - np.outer(row, row) / row.sum())[1:, 1:], product)
+        for row, product in zip(allowed.astype(float), products, strict=True)
+    ]
+    return np.asarray(sum(by_origin))
+
+
 @dataclass(frozen=True)
 class Parametrisation:
     """The whitened coefficients that matter, given the moves that cannot happen.
@@ -97,11 +109,7 @@ class Parametrisation:
         if products is None:
             size = (allowed.shape[1] - 1) * len(whitening.matrix)
             return cls(whitening, allowed, free=None, idle=np.empty((size, 0)))
-        information = sum(
-            np.kron((np.diag(row) - np.outer(row, row) / row.sum())[1:, 1:], product)
-            for row, product in zip(allowed.astype(float), products, strict=True)
-        )
-        curvature, direction = np.linalg.eigh(information)
+        curvature, direction = np.linalg.eigh(contrast_squares(allowed, products))
         idle = curvature <= 1e-11 * np.trace(products.sum(axis=0)) / len(whitening.matrix)
         return cls(whitening, allowed, free=direction[:, ~idle], idle=direction[:, idle])
 
@@ -298,18 +306,41 @@ def warn_of_separation(
     parametrisation: Parametrisation,
     unidentified: Array,
     cells: Shards[Cells],
+    logliks: Sequence[float],
     where: str,
 ) -> None:
-    """Warn of coefficients that have no finite estimate, and name the missing moves to blame."""
+    """Warn of coefficients that have no finite estimate, and name the missing moves to blame.
+
+    `logliks` are those of the maxima that were found. If they are several, the cause is the same.
+    """
     causes = list(itertools.islice(_missing_moves(design, parametrisation.allowed, cells), 3))
     evidence = f"In the data, {'; '.join(causes)}. " if causes else ""
+    several = f"The likelihood also has {_several_maxima(logliks)} " if len(logliks) > 1 else ""
     warn(
         FitWarning,
         f"Separation{where}: the data is too thin for a finite estimate of "
         f"{_coefficients_along(design, parametrisation, unidentified)}. {evidence}"
         "Some probabilities are estimated as 0 or 1, without error, and other errors are rough. "
-        "Pass penalty=1 to keep all estimates finite. You can also merge levels or states, drop "
-        "the term, or name a move that cannot happen in one step in `forbid`.",
+        f"{several}Pass penalty=1 to keep all estimates finite. You can also merge levels or "
+        "states, drop the term, or name a move that cannot happen in one step in `forbid`.",
+    )
+
+
+def _several_maxima(logliks: Sequence[float]) -> str:
+    return (
+        "several maxima that fit about equally well but give different probabilities, with "
+        f"log-likelihoods {', '.join(f'{loglik:.2f}' for loglik in logliks)}. The first is kept, "
+        "and its errors do not allow for the others."
+    )
+
+
+def warn_of_maxima(logliks: Sequence[float], where: str) -> None:
+    """Warn that maxima with these log-likelihoods, of which the first was kept, disagree."""
+    warn(
+        FitWarning,
+        f"The likelihood{where} has {_several_maxima(logliks)} The data is too thin to say which "
+        "moves were made between observations. Pass penalty=1, use fewer terms, or name a "
+        "move that cannot happen in one step in `forbid`.",
     )
 
 

@@ -99,7 +99,11 @@ class CellLikelihood:
         each cell also gives a row in every living state, with that share of its weight.
         """
         yield self.single
-        some_move = self.allowed.argmax(axis=1)  # for each origin, a destination that is allowed
+        # In place of a move that cannot happen, an origin stays, or else makes the allowed move
+        # that is last in the alphabet. Neither depends on the order of the states.
+        rank = np.argsort(np.argsort(self.design.states.labels)) + 1
+        preference = np.where(np.eye(*self.allowed.shape), len(rank) + 1, rank)
+        some_move = (preference * self.allowed).argmax(axis=1)
         for bridge in self.bridges:
             origin, weight = bridge.origin, bridge.weight
             last = bridge.steps.count - 1

@@ -1,7 +1,7 @@
 """The multinomial logit of one group: its estimation, predictions, scores and refits.
 
 `fit_logit` is the way in. The likelihood is in `likelihood.py`, the choice of parameters in
-`identification.py`, and the search for the maximum in `problem.py` and `solver.py`.
+`identification.py`, and the search for the maximum in `problem.py`, `maxima.py` and `solver.py`.
 """
 
 from __future__ import annotations
@@ -21,12 +21,13 @@ from tidydtms._models.identification import (
     Whitening,
     check_collinearity,
     failure,
+    warn_of_maxima,
     warn_of_separation,
 )
 from tidydtms._models.likelihood import CellLikelihood
 from tidydtms._models.one_step import Logits
 from tidydtms._models.prior import Prior, make_priors
-from tidydtms._models.problem import Objective, Problem, find_maximum, subsample
+from tidydtms._models.problem import Objective, Problem, find_maxima, subsample
 from tidydtms._models.protocols import Prediction, Refits, Request
 from tidydtms._models.solver import LikelihoodValue, approach, maximise, maximise_together
 from tidydtms._panel.spacing import Spacing
@@ -82,15 +83,19 @@ def fit_logit(
 
     priors = [make_priors(pieces, problem, penalty, crossed=bool(unseen))] if penalty else []
     with progress("fit", "pass") as bar:
-        found = find_maximum(Objective(problem, pieces, priors, bar.update), some, stride)
+        maxima = find_maxima(Objective(problem, pieces, priors, bar.update), some, stride, unseen)
+    found = maxima[0]
     if not found.converged:
         # At equal probabilities, a pair is impossible only if no allowed path explains it.
         even = problem.logits(np.zeros_like(found.theta))
         by_piece = pieces.collect(CellLikelihood.impossible, even)
         impossible = [pair for pairs in by_piece for pair in pairs]
         raise failure(design, parametrisation, found.unidentified, impossible, where)
+    logliks = [maximum.loglik * problem.unit for maximum in maxima]
     if found.unidentified.size:
-        warn_of_separation(design, parametrisation, found.unidentified, cells, where)
+        warn_of_separation(design, parametrisation, found.unidentified, cells, logliks, where)
+    elif len(maxima) > 1:
+        warn_of_maxima(logliks, where)
 
     # The reported log-likelihood leaves out the penalty, whose scores join the sandwich's meat.
     loglik = found.loglik

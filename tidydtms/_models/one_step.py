@@ -118,6 +118,15 @@ class OneStep:
         softmax_in_place(probabilities, self._offsets(logits))
         return z, probabilities
 
+    def disagreement(self, one: Logits, other: Logits) -> Array:
+        """Return the weight that two models send to different destinations, and all the weight.
+
+        The axes are [those two, origin].
+        """
+        apart = np.abs(self.predict(one)[1] - self.predict(other)[1]).sum(axis=0) / 2
+        living = len(one.logit_offset)
+        return np.array([np.bincount(self.origin, self.weight * w, living) for w in (apart, 1)])
+
     def evaluate(self, logits: Logits, with_information: bool) -> LikelihoodValue:
         """Return the weighted log-likelihood and its derivatives."""
         size = logits.coefficients[1:].size

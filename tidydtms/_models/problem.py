@@ -1,7 +1,7 @@
 """The function that a logit fit maximises, and the way from starting values to its maximum.
 
 `Problem` turns the solver's parameters into logits, and `Objective` adds up the likelihood and any
-penalties at those logits. Most of the time goes into passes over all cells, so `find_maximum` goes
+penalties at those logits. Most of the time goes into passes over all cells, so `find_maxima` goes
 as far as it can on cheaper likelihoods:
 
 1. It fits ever larger subsamples of stand-ins, which are rows of one step that approximate the
@@ -11,6 +11,8 @@ as far as it can on cheaper likelihoods:
 3. If a subsample has given a good guess at the information, it takes quasi-Newton steps on all
    cells, which need only the gradient.
 4. It finishes with Newton's method on all cells, which gives the exact information.
+5. If pairs are bridged and that maximum is vague, there may be others, and `maxima.py` looks for
+   the best.
 """
 
 from __future__ import annotations
@@ -24,9 +26,10 @@ import numpy as np
 
 from tidydtms._core.arrays import Array
 from tidydtms._core.shards import Local, Shards
-from tidydtms._models.identification import Parametrisation
+from tidydtms._models.identification import Parametrisation, contrast_squares
 from tidydtms._models.likelihood import CellLikelihood
-from tidydtms._models.one_step import Logits
+from tidydtms._models.maxima import Rebased, best_of_several
+from tidydtms._models.one_step import Logits, OneStep
 from tidydtms._models.solver import LikelihoodValue, Solution, approach, maximise, total
 from tidydtms._sample.cells import STEPS
 
@@ -41,10 +44,13 @@ _NEAR = 1e-8
 """A decrement at which the information is that of the maximum to six digits."""
 _TWO_STEPS_AWAY = 1e-4
 """A decrement from which a large fit needs one Newton step, and one more pass to confirm it."""
-_SCATTERS = (1, 0.5, 1, 0.15, 1, 0.5)
-"""For each further start of a thin fit, the standard deviation of its distance from the first."""
+_THIN = 0.5
+"""A fit is thin if the variance in some direction is over this, in the lengths of `maxima.py`.
+Between two destinations, that is a standard error of 1 in the log-odds."""
+_MATERIAL = 0.01
+"""Two maxima differ if they send this share of some state's transitions to other destinations."""
 _SEARCH_BUDGET = 4e9
-"""The work allowed for those starts, in passes times steps times parameters squared."""
+"""The work allowed for further starts, in passes times steps times parameters squared."""
 
 
 @dataclass(frozen=True)
@@ -91,11 +97,8 @@ class Objective:
     penalties: Sequence[Shards[Summand]] = ()
     on_pass: Callable[[], object] = lambda: None
     """A function that is called at each evaluation, to show progress."""
-    passes: int = 0
-    """The number of evaluations so far."""
 
     def __call__(self, theta: Array, with_information: bool) -> LikelihoodValue:
-        self.passes += 1
         self.on_pass()
         evaluate = methodcaller("evaluate", self.problem.logits(theta), with_information)
         values = self.likelihood.collect(evaluate)
@@ -125,8 +128,12 @@ def _count_cells(likelihood: CellLikelihood) -> tuple[int, int]:
     return len(likelihood.cells), len(likelihood.cells) - len(likelihood.single)
 
 
-def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int) -> Solution:
-    """Maximise the objective by the stages above. `some` and `stride` come from `subsample`.
+def find_maxima(
+    objective: Objective, some: Shards[CellLikelihood], stride: int, unseen: float
+) -> list[Solution]:
+    """Return the best maximum, and then any others that are about as good but differ from it.
+
+    `some` and `stride` come from `subsample`. `unseen` is as it was for the whitening.
 
     A subsample of every k-th cell has k times the weights, so that its own sampling error is a
     decrement of about k for each parameter. Its tolerance and its ridge grow with k to match.
@@ -153,42 +160,63 @@ def find_maximum(objective: Objective, some: Shards[CellLikelihood], stride: int
             inverse = found.bread + found.unidentified @ found.unidentified.T
             theta, near = approach(objective, found.theta, inverse, _NEAR / 10)
             if near:
-                return maximise(objective, theta, size, _NEAR)
+                return [maximise(objective, theta, size, _NEAR)]
     elif strides and not bridged:
         inverse = np.linalg.inv(rough(theta, True).information)
         # Quasi-Newton steps have no trust region, so the subsample must determine every direction.
         if not _is_vague(inverse * strides[-1]):
             theta, _ = approach(objective, theta, inverse, _TWO_STEPS_AWAY)
 
-    # Stage 4. A penalised fit has no random starts, which would make it depend on how terms are
-    # coded.
-    if not bridged or objective.penalties:
-        return maximise(objective, theta, size)
-    steps = sum(some.collect(lambda piece: piece.cells[STEPS].sum())) * stride
-    return _best_of_several(objective, theta, _SEARCH_BUDGET / (steps * len(theta) ** 2 + 1))
+    # Stages 4 and 5. Lengths in theta are the longer, so most fits are seen at once not to be thin.
+    found = maximise(objective, theta, size)
+    if not bridged or not np.isfinite(found.loglik) or not _is_thin(found, np.eye(len(theta))):
+        return [found]
+    return _search_again(objective, some, stride, unseen, found)
 
 
-def _best_of_several(objective: Objective, theta: Array, passes: float) -> Solution:
-    """Maximise from `theta` and, if the data is thin, from random starts around it too.
+def _search_again(
+    objective: Objective, some: Shards[CellLikelihood], stride: int, unseen: float, found: Solution
+) -> list[Solution]:
+    """Return the maxima as `find_maxima` does, given one that was `found` and may be thin.
 
-    A bridged likelihood on thin data has several maxima, because a move can be direct or go by a
-    detour. No further start is tried once that many `passes` over the data are spent.
+    Which one that is depends on the order of the states, so the search begins afresh. Only where
+    bridged pairs are so many as to be subsampled does it go on from there. A penalised fit has no
+    further starts: it is the maximum to which the starting values lead.
     """
-    size = objective.problem.size
-    last_pass = objective.passes + passes
-    best = maximise(objective, theta, size)
-    if not (np.isfinite(best.loglik) and (best.unidentified.size or _is_vague(best.bread))):
-        return best
-    rng = np.random.default_rng(0)
-    for scatter in _SCATTERS:
-        if objective.passes > last_pass:
-            break
-        # A coarse search shows whether this start leads higher. Only then is it finished.
-        other = maximise(objective, theta + scatter * rng.standard_normal(len(theta)), size, 1e-2)
-        if other.converged and (not best.converged or other.loglik > best.loglik + 1e-3):
-            other = maximise(objective, other.theta, size)
-            best = other if other.converged else best
-    return best
+    problem, size = objective.problem, objective.problem.size
+    parametrisation = problem.parametrisation
+    products = some.collect(CellLikelihood.products, parametrisation.whitening.matrix, unseen)
+    squares = contrast_squares(parametrisation.allowed, np.sum(products, axis=0))
+    square, direction = np.linalg.eigh(parametrisation.project_matrix(squares))
+    # A subsample may miss a direction. It then gets the length that one transition would give it.
+    length = np.sqrt((square / (size * problem.unit)).clip(1 / size if stride > 1 else 1e-12))
+    if not _is_thin(found, direction * length):
+        return [found]
+
+    basis = direction / length
+    stand_ins = some.map(CellLikelihood.rough, 1).keep()
+    rough = Rebased(Objective(problem, stand_ins), basis, _RIDGE * stride)
+    start = maximise(rough, np.zeros(len(basis)), size, 1, bread=False).theta
+
+    def differ(one: Array, other: Array) -> bool:
+        sums = stand_ins.collect(OneStep.disagreement, problem.logits(one), problem.logits(other))
+        moved, weight = np.sum(sums, axis=0)
+        return bool((moved > _MATERIAL * weight).any())
+
+    steps = sum(some.collect(lambda piece: piece.cells[STEPS].sum())) * stride
+    passes = 0 if objective.penalties else _SEARCH_BUDGET / (steps * len(basis) ** 2 + 1)
+    first = found if stride > 1 else None
+    best, *rivals = best_of_several(objective, basis, start, size, passes, differ, first)
+    if not best.converged:
+        return [found]
+    # A finite maximum that was merely found again stays as it was, down to its rounding errors.
+    again = not best.unidentified.size and np.allclose(best.theta, found.theta, rtol=0, atol=1e-8)
+    return [found if again and not found.unidentified.size else best, *rivals]
+
+
+def _is_thin(found: Solution, scale: Array) -> bool:
+    """Whether a search left some direction undetermined, with lengths those of theta @ `scale`."""
+    return bool(found.unidentified.size) or _is_vague(scale.T @ found.bread @ scale / _THIN)
 
 
 def _is_vague(covariance: Array) -> bool:
