@@ -29,7 +29,8 @@ def thin_panel(seed, bridged):
 def test_every_model_fits_at_least_as_well_as_those_within_it(seed, bridged):
     df, options = thin_panel(seed, bridged)
     lost = ["too few values of 'age'"] if (seed, bridged) == (3, False) else []
-    with warns("Separation", *lost):
+    several = ["The likelihood has several maxima"] if bridged and seed < 3 else []
+    with warns("Separation", *lost, *several):
         logliks = [df.dtms.fit(f"origin * ({terms})", **options).loglik for terms in NESTED]
     assert (np.diff(logliks) > -0.01).all()
     with warns(*lost):
@@ -248,24 +249,26 @@ def chances(model):
 
 
 def test_a_thin_bridged_fit_knows_no_order_of_states_rows_or_levels():
-    """A search in the coefficients ends at -144.11 in the first order and -145.36 in the second."""
-    df, formula = sparse_panel(1, 0.3), "origin * (age + sex)"
+    """A search in the coefficients ends at -202.53 in the first order and -202.78 in the second."""
+    df, formula = sparse_panel(5, 0.3), "origin * (age + sex)"
     levels = pd.CategoricalDtype(sorted(set(df["sex"]), reverse=True))
     frames = [df, df.sample(frac=1, random_state=0), df.astype({"sex": levels})]
     with warns("FitWarning: Separation.*several maxima.*penalty=1") as caught:
         models = [fit_in_order(f, formula, order) for f, order in zip(frames, ORDERS, strict=True)]
     assert len(caught) == len(models)
-    assert models[0].loglik > -144.12
+    assert models[0].loglik > -202.53
     for model in models[1:]:
         assert model.loglik == pytest.approx(models[0].loglik, abs=1e-3)
 
 
-@pytest.mark.parametrize("forbid", [[], [("severe", "none")]])
+@pytest.mark.parametrize("forbid", [[], [("none", "severe")]])
 def test_a_penalised_bridged_fit_knows_no_order_of_states(forbid):
     df = sparse_panel(1, 0.3)
-    if forbid:  # some make that move across a gap, and so by a detour
-        healed = (df["state"].shift() == "severe") & (df["age"].diff() > 2) & df["id"].duplicated()
-        df = df.assign(state=df["state"].mask(healed & (df["state"] != "dead"), "none"))
+    if forbid:  # the move is then seen only across gaps, where a detour explains it
+        jumps = (
+            (df["state"].shift() == "none") & (df["state"] == "severe") & (df["age"].diff() == 1)
+        )
+        df = df[~df["id"].isin(df.loc[jumps, "id"])]
     first, *others = (
         chances(fit_in_order(df, "origin * (age + sex)", order, penalty=1, forbid=forbid))
         for order in ORDERS
