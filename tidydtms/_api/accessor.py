@@ -64,7 +64,11 @@ class Accessor(Fitting, Analyses):
         id, age, state : names of columns or index levels, optional
             By default these names, in any letter case. `id` may be a list of columns.
         birth : column name, optional
-            Dates of birth. `age`, `death_age` and `alive_until` may then hold dates.
+            Dates of birth. `age`, `age_end`, `death_age` and `alive_until` may then hold dates,
+            typed or as text. A year, or a month and year, is read as its middle.
+        date_format : strftime pattern, or {column: pattern}, optional
+            How dates are spelt, such as "%d/%m/%Y". It is needed only where the dates themselves
+            do not show it. {column: "%Y"} keeps just the year of that column's dates.
         missing : codes, or {column: codes}, optional
             Values that mean missing. A list applies to every column that is used, except the id.
             `[]` confirms that there are none.

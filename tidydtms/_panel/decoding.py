@@ -9,17 +9,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
-from tidydtms._core.columns import find, get, is_dates, labelled_codes
-from tidydtms._core.errors import DtmsError
-from tidydtms._core.labels import as_list, fold
+from tidydtms._core.columns import find, get, labelled_codes
+from tidydtms._core.errors import DataWarning, counted, listing, warn
+from tidydtms._core.labels import as_list, fold, is_number, position, text
 from tidydtms._core.shards import Shards
+from tidydtms._panel.dates import (
+    OLDEST,
+    Codes,
+    Reader,
+    coded_days,
+    distinct_values,
+    holds_ages,
+    is_typed,
+    missing_text,
+    settle_readers,
+    typed_days,
+)
+from tidydtms._panel.events import (
+    in_century,
+    in_order,
+    on_lattice,
+    read_events,
+    spread_visits,
+    with_kinds,
+)
 from tidydtms._panel.options import Columns, PanelOptions
+from tidydtms._panel.placeholders import check_dates, refuse_epoch
 
-_YEAR = pd.Timedelta(days=365.25)
-_ISO_DATE = r"\d{4}-\d\d-\d\d"
-_OLDEST = 130
-"""Numbers that are mostly above this are not ages in years."""
+_ADJOINING = 2
+"""A code within so many years of the other ages does not stand apart from them."""
 
 
 def missing_codes(
@@ -45,52 +65,104 @@ def missing_codes(
 
 
 def decode(
-    frames: Shards[pd.DataFrame],
-    columns: Columns,
-    codes: Mapping[Hashable, list[Any]],
-    options: PanelOptions,
+    frames: Shards[pd.DataFrame], columns: Columns, codes: Codes, options: PanelOptions
 ) -> Shards[pd.DataFrame]:
-    """Decode every piece of a frame, if there is anything to decode."""
-    if not codes and columns.birth is None and not columns.id_parts:
-        return frames
-    return frames.map(_decode, columns, codes).keep()
-
-
-def _decode(
-    frame: pd.DataFrame, columns: Columns, codes: Mapping[Hashable, list[Any]]
-) -> pd.DataFrame:
-    """Return the frame with its `codes` made missing, its dates made ages, and its id joined.
+    """Make the `codes` missing, join the parts of the id, and turn dates into ages.
 
     The caller's frame is not changed, and shares its other columns with the result.
     """
+    if codes and not isinstance(options.get("missing"), Mapping):
+        _warn_of_real_ages(frames, columns, codes)
+    if codes or columns.id_parts:
+        frames = frames.map(_decode, columns, codes).keep()
+    return frames if columns.birth is None else _with_ages(frames, columns, codes, options)
+
+
+def _decode(frame: pd.DataFrame, columns: Columns, codes: Codes) -> pd.DataFrame:
+    """Return the frame with its `codes` made missing, and its id joined."""
     frame = frame.copy(deep=False)
     for name, values in codes.items():
         frame[name] = _masked(get(frame, name), values).array
-    if columns.birth is not None:
-        birth = _dates(get(frame, columns.birth))
-        if birth is None:
-            raise DtmsError(
-                f"`birth` needs dates, but column {columns.birth!r} holds none. Convert it with "
-                "pandas.to_datetime()."
-            )
-        for name in {columns.age, columns.age_end, columns.death_age, columns.alive_until} - {None}:
-            dates = _dates(get(frame, name))
-            if dates is not None:
-                frame[name] = np.asarray((dates - birth) / _YEAR)
-            else:
-                _check_ages(get(frame, name))
     if columns.id_parts:
         frame[columns.id] = _joined([get(frame, name) for name in columns.id_parts])
     return frame
 
 
-def _check_ages(column: pd.Series[Any]) -> None:
-    """Refuse calendar years and serial dates. Other numbers beside `birth` are taken as ages."""
-    if column.dtype.kind in "iuf" and (column > _OLDEST).sum() > column.count() / 2:
-        raise DtmsError(
-            f"Column {column.name!r} holds numbers such as {column.max():g}, which are neither "
-            "dates nor ages in years. Convert it with pandas.to_datetime() to use it with `birth`."
+def _warn_of_real_ages(frames: Shards[pd.DataFrame], columns: Columns, codes: Codes) -> None:
+    """Warn if a plain list of codes blanks ages that lie among the others, or next to them."""
+    listed = [code for code in codes.get(columns.age, []) if is_number(text(code))]
+    numbers = [number for number in map(float, map(text, listed)) if 0 <= number <= OLDEST]
+    if not numbers:
+        return
+
+    def survey(frame: pd.DataFrame) -> Array:
+        """Return the lowest and the highest of the other ages, and the count of each code."""
+        given = [get(frame, n) for n in columns.ages if get(frame, n).dtype.kind not in "mM"]
+        parts = [pd.to_numeric(column, errors="coerce").astype(float) for column in given]
+        ages = np.concatenate([[], *parts])
+        rest = ages[~np.isin(ages, numbers) & (ages >= 0) & (ages <= OLDEST)]
+        counts = [np.count_nonzero(ages == number) for number in numbers]
+        return np.array([rest.min(initial=np.inf), rest.max(initial=-np.inf), *counts])
+
+    found = np.array(frames.collect(survey))
+    low, high = found[:, 0].min() - _ADJOINING, found[:, 1].max() + _ADJOINING
+    counts = dict(zip(numbers, found[:, 2:].sum(axis=0), strict=True))
+    real = {text(n): count for n, count in counts.items() if count and low <= n <= high}
+    if real:
+        apart = [code for code in codes[columns.age] if fold(code) not in real]
+        better = {name: apart if name in columns.ages else some for name, some in codes.items()}
+        warn(
+            DataWarning,
+            f"A list in `missing` applies to the ages too, so {counted(sum(real.values()), 'age')} "
+            f"of {', '.join(real)} became missing, though such ages look real. Use the form "
+            f"{{column: codes}}, as in {missing_text(better, {})}.",
         )
+
+
+def _readers(
+    frames: Shards[pd.DataFrame], columns: Columns, codes: Codes, date_format: Any
+) -> dict[Hashable, Reader]:
+    """Decide which columns hold dates, and how each is read. Numbers that are ages stay ages."""
+    names = [columns.birth, *columns.ages]
+    pieces = frames.collect(lambda frame: [distinct_values(get(frame, name)) for name in names])
+    patterns = dict.fromkeys(names, date_format) if isinstance(date_format, str) else {}
+    if isinstance(date_format, Mapping):
+        hint = "`date_format` is for the columns of `birth` and of the ages."
+        patterns = {names[position("column", n, names, hint)]: p for n, p in date_format.items()}
+    values = {}
+    for name, parts in zip(names, zip(*pieces, strict=True), strict=True):
+        found = list(dict.fromkeys(value for part in parts for value in part or []))
+        if name == columns.birth or None in parts or not holds_ages(found):
+            values[name] = found
+    if date_format == "%Y":  # only a pattern for one column cuts full dates down to their year
+        patterns = {}
+    return settle_readers(values, codes, patterns)
+
+
+def _with_ages(
+    frames: Shards[pd.DataFrame], columns: Columns, codes: Codes, options: PanelOptions
+) -> Shards[pd.DataFrame]:
+    """Return the frames with ages in place of their dates, and warn of doubtful dates."""
+    readers = _readers(frames, columns, codes, options.get("date_format"))
+    dated = [name for name in columns.ages if name in readers]
+    if not dated:
+        return frames
+    events = frames.map(read_events, columns, readers).keep()
+    refuse_epoch(events, columns)
+    short = [name for name, reader in readers.items() if reader.short]
+    if short:
+        events, youngest, oldest = in_century(events, short[0])
+        if any(readers[name].pattern is None for name in short):
+            warn(
+                DataWarning,
+                f"The years in {listing(short)} have two digits. Their centuries were chosen so "
+                f"that ages run from {youngest} to {oldest}. To confirm that, give the spelling in "
+                "`date_format`, with %y for the year. Otherwise write the years with four digits.",
+            )
+    events = with_kinds(events, options)
+    check_dates(events, columns, readers, codes, options.get("missing"))
+    events = on_lattice(spread_visits(events, columns), options.get("step"))
+    return events.map(lambda piece: in_order(piece).written(dated)).keep()
 
 
 def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
@@ -103,8 +175,8 @@ def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:
     if column.dtype.kind in "iuf":
         found = pd.to_numeric(pd.Series(list(folded), dtype=object), errors="coerce").dropna()
         found = found.astype(column.dtype) if column.dtype.kind == "f" else found
-    elif column.dtype.kind == "M":
-        found = [pd.Timestamp(code) for code in codes if re.match(_ISO_DATE, str(code))]
+    elif is_typed(column):
+        return column.mask(np.isin(np.floor(typed_days(column)), coded_days(codes)))
     else:
         labels = column.cat.categories if column.dtype == "category" else column.dropna().unique()
         found = [v for v in labels if {fold(v), _leading_code(fold(v))} & folded]
@@ -119,24 +191,6 @@ def _leading_code(label: str) -> str:
     """Return the code at the start of a label such as "[-9]refused", or else the whole label."""
     match = re.match(r"\[(-?\d+)\]|(-\d+|\.[a-z])[.:=]\D", label)
     return (match[1] or match[2]) if match else label
-
-
-def _dates(column: pd.Series[Any]) -> pd.DatetimeIndex | None:
-    """Return a column of typed dates, or of ISO dates as text, as dates. Otherwise return None.
-
-    Other text is not guessed at, since 03/04 may be in March or in April.
-    """
-    present = column.dropna()
-    if column.dtype.kind in "iufbm" or not (
-        is_dates(column) or present.astype(str).str.match(_ISO_DATE).all()
-    ):
-        return None
-    try:
-        return pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601")).tz_localize(None)
-    except (TypeError, ValueError) as error:
-        raise DtmsError(
-            f"Column {column.name!r} holds a date that cannot be read. Correct it: {error}"
-        ) from error
 
 
 def _joined(parts: list[pd.Series[Any]]) -> pd.Categorical[str]:

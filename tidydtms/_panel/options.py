@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
@@ -26,6 +27,7 @@ class PanelOptions(TypedDict, total=False):
     id: Hashable | list[Hashable]
     age: Hashable
     birth: Hashable
+    date_format: str | Mapping[Hashable, str] | None
     missing: Any
     state: Hashable
     states: Any
@@ -67,6 +69,20 @@ def check_options(options: PanelOptions) -> None:
         )
     if options.get("birth") is not None and options.get("ages") == "completed":
         raise DtmsError("Ages from `birth` are exact. Leave out ages='completed'.")
+    if options.get("date_format") is not None:
+        _check_date_format(options["date_format"], options.get("birth"))
+
+
+def _check_date_format(date_format: Any, birth: Hashable) -> None:
+    if birth is None:
+        raise DtmsError("`date_format` needs `birth`, the column with the dates of birth.")
+    for pattern in date_format.values() if isinstance(date_format, Mapping) else [date_format]:
+        fields = re.findall("%(.?)", pattern) if isinstance(pattern, str) else []
+        if len(set(fields)) < len(fields) or {"Y", "y"}.isdisjoint(fields):
+            raise DtmsError(
+                "`date_format` takes a strftime pattern with a year, such as '%d/%m/%Y', or "
+                f"{{column: pattern}}, not {pattern!r}."
+            )
 
 
 @dataclass(frozen=True)
@@ -88,6 +104,12 @@ class Columns:
     birth: Hashable = None
     id_parts: tuple[Hashable, ...] = ()
     """The columns of an id in several parts. `id` then names the column that `decode` makes."""
+
+    @property
+    def ages(self) -> list[Hashable]:
+        """The columns that hold ages, or dates in their place, each once."""
+        roles = (self.age, self.age_end, self.death_age, self.alive_until)
+        return [name for name in dict.fromkeys(roles) if name is not None]
 
     @property
     def names(self) -> list[Hashable]:
