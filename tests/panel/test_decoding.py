@@ -1,5 +1,8 @@
 """Codes for missing, dates, and ids in several parts give the fit of the clean panel."""
 
+import ast
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,7 +67,7 @@ def test_dates_give_ages(df, backend, form):
     days = (df["age"] * 365.25).round()
     birth = pd.Timestamp("1930-01-01") + pd.to_timedelta(df["id"], unit="D")
     dated = df.assign(age=form(birth + pd.to_timedelta(days, unit="D")), born=form(birth))
-    expected = life(df.assign(age=days / 365.25), step=1)
+    expected = life(df, step=1)
     assert_same(life(backend(dated), birth="born", step=1), expected, rtol=1e-6)
 
 
@@ -127,6 +130,62 @@ def test_codes_match_dates_float32_and_labels(df):
         assert found["x"].count() == df.assign(x=plain.mask(rows)).dtms.transitions()["x"].count()
 
 
-def test_calendar_years_are_no_dates(df):
+def test_counts_of_days_are_no_dates(df):
     with pytest.raises(tidydtms.DtmsError, match="neither dates nor ages"):
-        life(df.assign(age=df["age"] + 1930, born=pd.Timestamp("1930")), birth="born")
+        life(df.assign(age=df["age"] * 365, born=pd.Timestamp("1930")), birth="born")
+
+
+@BACKENDS
+def test_a_list_that_hits_real_ages_names_the_other_form(df, backend):
+    with warns("ages of 77, 88 became", "missing id or age") as caught:
+        life(backend(df), missing=[77, 88, -9])
+    advice = re.search("missing=({.*})", str(caught[0].message))[1]
+    assert_same(life(df, missing=ast.literal_eval(advice)), life(df))
+
+
+def test_a_code_beyond_the_ages_hits_none(df):
+    young = df[df["age"] < 90]
+    coded = pd.concat([young, young.tail(1).assign(age=99)])
+    with warns("missing id or age"):
+        assert len(coded.dtms.transitions(missing=[99])) == len(young.dtms.transitions())
+
+
+class Lazy:
+    def collect(self):
+        raise NotImplementedError
+
+
+class Eager:
+    def to_pandas(self):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    ("other", "advice"),
+    [
+        (Eager(), "with .to_pandas()"),
+        (Lazy(), ".collect().to_pandas()"),
+        (np.ones((2, 2)), "pandas.DataFrame(array"),
+        ({"age": [1]}, "pandas.DataFrame(data)"),
+        (pd.Series([1]), ".reset_index()"),
+    ],
+)
+def test_other_frames_are_told_how_to_convert(model, tmp_path, other, advice):
+    table = pd.DataFrame({"age": [50, 51], "qx": [0.5, 1]})
+    calls = [
+        lambda x: tidydtms.from_spells(x, step=1),
+        lambda x: tidydtms.from_wide(x, {"age": "age{wave}"}),
+        tidydtms.from_probabilities,
+        tidydtms.from_rates,
+        tidydtms.from_life_table,
+        model.chain().calibrate,
+        lambda x: model.chain().calibrate(table, x),
+        lambda x: tidydtms.concat([x, x]),
+        lambda x: tidydtms.combine_imputations([x, x]),
+        lambda x: tidydtms.save(x, tmp_path / "x.parquet"),
+    ]
+    if not isinstance(other, dict | pd.Series):  # which these take in their own right
+        calls += [tidydtms.time_value, tidydtms.concat, tidydtms.combine_imputations]
+    for call in calls:
+        with pytest.raises(tidydtms.DtmsError, match=re.escape(advice)):
+            call(other)

@@ -11,6 +11,7 @@ from typing import Any, overload
 import pandas as pd
 
 from tidydtms._api.chain import Chain
+from tidydtms._core.columns import check_frame
 from tidydtms._core.errors import DtmsError
 from tidydtms._scenarios.join import join_chains
 from tidydtms._tables.concat import join_tables
@@ -52,6 +53,7 @@ def concat(
     >>> both.dtms.contrast("scenario", "dry", "wet")["scenario"][0]
     'dry - wet'
     """
+    check_frame(tables, "each table", or_else=True)
     if isinstance(tables, pd.DataFrame):
         raise DtmsError("concat() takes a list or a mapping of result tables, not one table.")
     if not isinstance(tables, Mapping):
@@ -85,6 +87,9 @@ def save(chain_or_table: Chain | pd.DataFrame, path: str | os.PathLike[str]) -> 
     """
     from tidydtms._files.storage import write
 
+    check_frame(
+        chain_or_table, "a table", or_else=not isinstance(chain_or_table, Mapping | pd.Series)
+    )
     if isinstance(chain_or_table, Chain):
         write(chain_or_table._data, Path(path).expanduser())
     elif isinstance(chain_or_table, pd.DataFrame):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,48 @@ from tidydtms._core.labels import as_list, fold, free_name, is_number, text
 _DATES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time"}
 
 
+def _conversion(value: object) -> str | None:
+    """Return how another library's frame or array becomes a pandas frame, or None if it is none."""
+    kind = type(value)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return None
+    if hasattr(kind, "to_pandas"):  # polars and pyarrow
+        return ".to_pandas()"
+    if hasattr(kind, "toPandas"):  # Spark
+        return ".toPandas()"
+    if hasattr(kind, "collect"):
+        return ".collect().to_pandas()"
+    if hasattr(kind, "compute"):  # Dask
+        return ".compute()"
+    return "pandas.DataFrame(array, columns=[...])" if isinstance(value, np.ndarray) else None
+
+
+def check_frame(value: object, what: str = "", *, or_else: bool = False) -> None:
+    """Refuse anything that is no pandas frame, and say how to convert it.
+
+    `what` names the argument. With `or_else`, it also takes other things, which the caller checks:
+    only the frames and arrays of other libraries are refused.
+    """
+    way = _conversion(value)
+    if isinstance(value, pd.DataFrame) or (or_else and way is None):
+        return
+    if isinstance(value, pd.Series):
+        way = ".reset_index() or .to_frame()"
+    elif isinstance(value, Mapping | list | tuple):
+        way = "pandas.DataFrame(data)"
+    library = type(value).__module__.partition(".")[0]
+    kind = type(value).__name__ if library == "builtins" else f"{library}.{type(value).__name__}"
+    way_out = f" Convert it with {way}." if way else ""
+    if isinstance(value, str | PurePath):
+        way_out = " Read a file with tidydtms.read_panel()."
+    raise DtmsError(
+        f"A pandas DataFrame is needed {f'for {what}' if what else 'here'}, not {kind}.{way_out}"
+    )
+
+
 def column_names(frame: pd.DataFrame) -> list[Hashable]:
     """Return the names of the columns, and then those of the index levels."""
-    if not isinstance(frame, pd.DataFrame):
-        raise DtmsError(f"A pandas DataFrame is needed here, not {type(frame).__name__}.")
+    check_frame(frame)
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
     return [*frame.columns, *levels]
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tidydtms._chain.batches import ChainBatch
 from tidydtms._core.arrays import Array
-from tidydtms._core.columns import complete_numbers, find, look_for
+from tidydtms._core.columns import check_frame, complete_numbers, find, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, agreeing, check_choice, listing, warn
 from tidydtms._core.labels import age_text, as_list, text
 from tidydtms._outcomes.context import OutcomeContext, find_rows
@@ -172,6 +172,7 @@ def _read_values(values: Any, keys: list[str], name: Any) -> tuple[pd.DataFrame,
     """
     if not isinstance(name, str) or not name:
         raise DtmsError(f"`name` must be some text, not {name!r}.")
+    check_frame(values, f"`{name}`", or_else=True)
     if isinstance(values, Mapping | pd.Series):
         states_of = as_list if keys == _MOVE else lambda state: [state]
         rows = [[*states_of(key), value] for key, value in values.items()]

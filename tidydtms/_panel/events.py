@@ -103,7 +103,9 @@ def in_century(events: Shards[Events], name: Hashable) -> tuple[Shards[Events], 
 
     Ages are taken as under 100, except for those that continue the nineties without a break.
     """
-    pieces = events.collect(lambda e: np.unique(e.table["age"][e.table["date"].notna()] // 1 % 100))
+    pieces = events.collect(
+        lambda e: np.unique(e.table["high"][e.table["date"].notna()] // 1 % 100)
+    )
     seen = np.unique(np.concatenate([*pieces, []]))
     breaks = [age for age in range(21) if not ((seen >= age) & (seen < age + 5)).any()]
     very_old = (seen >= 95).any()
@@ -116,7 +118,7 @@ def in_century(events: Shards[Events], name: Hashable) -> tuple[Shards[Events], 
 
     def move(piece: Events) -> Events:
         table = piece.table
-        shift = ((table["age"] - least) // 100 * 100).where(table["date"].notna(), 0)
+        shift = ((table["high"] - least) // 100 * 100).where(table["date"].notna(), 0)
         return piece.having(**{part: table[part] - shift for part in ("age", "low", "high")})
 
     ages = (seen - least) % 100 + least
@@ -124,13 +126,13 @@ def in_century(events: Shards[Events], name: Hashable) -> tuple[Shards[Events], 
 
 
 def _left(events: Events) -> set[str]:
-    """Return the folded labels of the states that someone is seen to leave."""
+    """Return the folded labels of the states in which someone is seen, and later seen again."""
     if events.columns.state is None:
         return set(np.unique(events.labels(events.columns.origin)))
     label = events.labels(events.columns.state)
-    rows = events.table.assign(label=label)[events.is_in(events.columns.age) & (label != "")]
-    last = rows.loc[rows.groupby("subject")["age"].transform("idxmax")].set_axis(rows.index)
-    return set(rows["label"][(rows["high"] <= last["low"]) & (rows["label"] != last["label"])])
+    rows = events.is_in(events.columns.age) & (label != "")
+    last = events.of_subject(events.table["low"].where(rows), "max")
+    return set(pd.unique(label[rows & (events.table["high"] <= last + NOISE)]))
 
 
 def with_kinds(events: Shards[Events], options: PanelOptions) -> Shards[Events]:
@@ -236,7 +238,10 @@ def _snapped(events: Events, step: float, from_entry: bool, holds: Array) -> Eve
     age, kind, visit = table["age"], table["kind"], table["kind"] == VISIT
     # The follow-up of the dead ends with their death, so the two move together or not at all.
     died = events.of_subject(kind == DEATH, "max")
-    moves = table["near"] & holds[kind.mask(died & ~visit, DEATH)]
+    # Two dates in months can put a birthday in the month before or after.
+    doubt = (table["high"] - table["low"]).where(_is_rough(table), 0)
+    by_months = (doubt < step / 4) & ((age - table["point"]).abs() <= doubt + _NEAR)
+    moves = (table["near"] | (by_months & (doubt > 0))) & holds[kind.mask(died & ~visit, DEATH)]
     at_point = age.where(visit).groupby([table["subject"], table["point"]])
     moves &= ~(at_point.transform("max") > at_point.transform("min"))  # two visits stay two
     new = table["point"].where(moves, age)

@@ -24,7 +24,7 @@ from tidydtms._chain.batches import ENTRIES, ChainBatch, errors_of, versions
 from tidydtms._chain.data import ALL, ChainData, Group, check_room, groups_text
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array, blocks, normalise, ratio
-from tidydtms._core.columns import complete_numbers, get, look_for
+from tidydtms._core.columns import check_frame, complete_numbers, get, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, fold, range_text
 from tidydtms._scenarios.scale import absorbing, tilted
@@ -181,11 +181,9 @@ def _read_targets(chain: ChainData, table: Any, shares: Any) -> list[_Target]:
     Groups are matched together if they differ only in variables that `shares` has and the life
     table does not.
     """
-    if not isinstance(table, pd.DataFrame) or not isinstance(shares, pd.DataFrame | None):
-        raise DtmsError(
-            "calibrate() takes DataFrames: a life table with `age` and `qx`, `mx` or `lx`, and for "
-            "`shares` the `by` columns and `share`."
-        )
+    check_frame(table, "the life table, with `age` and `qx`, `mx` or `lx`")
+    if shares is not None:
+        check_frame(shares, "`shares`, with the `by` columns and `share`")
     picking = _by_columns(chain, table)  # the variables that pick a group's rows of the table
     pooled = {} if shares is None else _by_columns(chain, shares)
     together: dict[tuple[str, ...], list[int]] = {}

@@ -27,7 +27,7 @@ import scipy
 from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise, ratio
-from tidydtms._core.columns import column_names, find, get, look_for, to_numbers
+from tidydtms._core.columns import check_frame, column_names, find, get, look_for, to_numbers
 from tidydtms._core.errors import DataWarning, DtmsError, GridWarning, agreeing, listing, warn
 from tidydtms._core.labels import age_text, as_list, check_state_count, settle_states, text
 from tidydtms._supplied.tabular import (
@@ -333,6 +333,8 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
     is the interval's prevalence times its person-time, as in Sullivan's method.
     """
     df, labelled_end = read_age_labels(df)
+    if not isinstance(prevalence, np.ndarray):  # which may list the names of columns
+        check_frame(prevalence, "`prevalence`", or_else=True)
     if isinstance(prevalence, pd.DataFrame):
         df, prevalence = _with_prevalence(df, read_age_labels(prevalence)[0], options.by)
     index = read_index(df, options.by)

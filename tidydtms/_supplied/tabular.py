@@ -18,7 +18,7 @@ from tidydtms._chain.stationary import with_stationary_start
 from tidydtms._core.ages import NOISE, TOLERANCE, exact, locate, restore
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, encode
-from tidydtms._core.columns import complete_numbers, find, get, look_for, to_numbers
+from tidydtms._core.columns import check_frame, complete_numbers, find, get, look_for, to_numbers
 from tidydtms._core.errors import (
     DtmsError,
     GridWarning,
@@ -131,6 +131,7 @@ def read_initial_shares(initial: Any, index: TableIndex, states: States) -> list
 
     `initial` holds for all groups, unless it is a frame with `state`, `share` and any `by` columns.
     """
+    check_frame(initial, "`initial`", or_else=True)
     if not isinstance(initial, pd.DataFrame):
         return [read_initial(initial, states)] * len(index.labels)
     state = get(initial, find(initial, "state", "`initial` needs it.")).to_numpy()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._core.codes import distinct
+from tidydtms._core.columns import check_frame
 from tidydtms._core.errors import DtmsError, InferenceWarning, listing, warn
 from tidydtms._core.labels import text
 from tidydtms._core.uncertainty import stack
@@ -163,6 +164,7 @@ def combine_imputations(
     >>> list(life.columns[5:10])
     ['estimate', 'std_error', 'conf_low', 'conf_high', 'df']
     """
+    check_frame(tables, "each table", or_else=True)
     listed = [tables] if isinstance(tables, pd.DataFrame) else tables
     listed = listed.values() if isinstance(listed, Mapping) else listed
     results = [resolve(table) for table in listed]
