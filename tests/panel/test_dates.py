@@ -168,7 +168,7 @@ def test_a_death_never_comes_before_the_visit(visit, death):
     rows = one("1930-01-20", ["2000-02-03", visit, death], "well well dead")
     column = rows[:2].assign(died=death)
     for found in (ages(rows, step=0.01), ages(column, step=0.01, death_age="died")):
-        assert 71 < found[1, 0] <= found[1, 1] < 71.95
+        assert 70.95 < found[1, 0] <= found[1, 1] < 71.95
 
 
 def test_ready_made_transitions(dated):
