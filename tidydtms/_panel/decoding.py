@@ -15,7 +15,16 @@ from tidydtms._core.columns import find, get, labelled_codes
 from tidydtms._core.errors import DataWarning, counted, listing, warn
 from tidydtms._core.labels import as_list, fold, is_number, position, text
 from tidydtms._core.shards import Shards
-from tidydtms._panel.dates import (
+from tidydtms._panel.dates.events import (
+    in_century,
+    in_order,
+    on_lattice,
+    read_events,
+    spread_visits,
+    with_kinds,
+)
+from tidydtms._panel.dates.placeholders import check_dates, refuse_epoch
+from tidydtms._panel.dates.spelling import (
     OLDEST,
     Codes,
     Reader,
@@ -27,16 +36,7 @@ from tidydtms._panel.dates import (
     settle_readers,
     typed_days,
 )
-from tidydtms._panel.events import (
-    in_century,
-    in_order,
-    on_lattice,
-    read_events,
-    spread_visits,
-    with_kinds,
-)
 from tidydtms._panel.options import Columns, PanelOptions
-from tidydtms._panel.placeholders import check_dates, refuse_epoch
 
 _ADJOINING = 2
 """A code within so many years of the other ages does not stand apart from them."""

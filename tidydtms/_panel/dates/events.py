@@ -25,7 +25,7 @@ from tidydtms._core.columns import get, to_numbers
 from tidydtms._core.errors import DataWarning, DtmsError, counted, warn
 from tidydtms._core.labels import as_list, fold, is_death
 from tidydtms._core.shards import Local, Shards
-from tidydtms._panel.dates import Reader
+from tidydtms._panel.dates.spelling import Reader
 from tidydtms._panel.options import Columns, PanelOptions
 from tidydtms._panel.pairs import place
 

@@ -13,8 +13,8 @@ from tidydtms._core.columns import get
 from tidydtms._core.errors import DataWarning, DtmsError, agreeing, counted, warn
 from tidydtms._core.labels import as_list, fold
 from tidydtms._core.shards import Shards
-from tidydtms._panel.dates import Codes, Reader, missing_text, plain
-from tidydtms._panel.events import CLOSING, DEATH, VISIT, YEAR, Events
+from tidydtms._panel.dates.events import CLOSING, DEATH, VISIT, YEAR, Events
+from tidydtms._panel.dates.spelling import Codes, Reader, missing_text, plain
 from tidydtms._panel.options import Columns
 from tidydtms._panel.pairs import place
 

@@ -1,0 +1,1 @@
+"""Dates in place of ages: how they are spelt, the ages that they give, and which are doubtful."""
