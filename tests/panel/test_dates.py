@@ -231,3 +231,15 @@ def test_a_closing_date_is_no_placeholder(register):
 def test_a_bad_format_is_named(dated, options):
     with pytest.raises(tidydtms.DtmsError, match="date_format"):
         ages(dated, **options)
+
+
+def test_a_death_without_a_birth_is_not_lost_silently(register):
+    df = register.assign(age=(register["age"] - register["born"]) / YEAR)
+    subject = df["id"][df["died"].notna()].iloc[0]
+    with warns(f"1 date of death.*gives no age.*id {subject}"):
+        ages(df.assign(born=df["born"].mask(df["id"] == subject)), **REGISTER)
+
+
+def test_dates_as_text_without_birth_name_it(dated):
+    with pytest.raises(tidydtms.DtmsError, match="dates of birth in `birth`"):
+        spelt(dated, "%d/%m/%Y").dtms.audit()

@@ -18,6 +18,7 @@ from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, unk
 from tidydtms._core.labels import as_list, fold, free_name, is_number, text
 
 _DATES = {"datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time"}
+_TEXT_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d\d?/\d{4}|.*[a-zA-Z]{3}.*\d{4}$")
 
 
 def _conversion(value: object) -> str | None:
@@ -129,9 +130,11 @@ def to_numbers(values: pd.Series[Any] | pd.Index[Any], name: Hashable) -> Array:
         numbers = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         wrong = [v for v in cells[np.isnan(numbers)].dropna().unique() if fold(v)]
         if wrong:
+            dated = _TEXT_DATE.match(text(wrong[0]))
+            hint = " For ages from dates, name the dates of birth in `birth`." if dated else ""
             raise DtmsError(
                 f"Column {name!r} holds values that are not numbers: {listing(wrong)}. "
-                "Correct them, or set them to missing."
+                f"Correct them, or set them to missing.{hint}"
             )
     if np.isinf(numbers).any():
         raise DtmsError(f"Column {name!r} holds infinite values. Set them to missing.")

@@ -23,7 +23,7 @@ from tidydtms._panel.dates.events import (
     spread_visits,
     with_kinds,
 )
-from tidydtms._panel.dates.placeholders import check_dates, refuse_epoch
+from tidydtms._panel.dates.placeholders import check_dates, refuse_epoch, warn_of_lost_deaths
 from tidydtms._panel.dates.spelling import (
     OLDEST,
     Codes,
@@ -161,6 +161,8 @@ def _with_ages(
             )
     events = with_kinds(events, options)
     check_dates(events, columns, readers, codes, options.get("missing"))
+    if columns.death_age in readers and columns.age not in readers:
+        warn_of_lost_deaths(events, columns, readers[columns.death_age])
     events = on_lattice(spread_visits(events, columns), options.get("step"))
     return events.map(lambda piece: in_order(piece).written(dated)).keep()
 

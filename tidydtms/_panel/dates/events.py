@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -51,8 +51,8 @@ class Events:
         """Return the events with these columns of the table replaced."""
         return replace(self, table=self.table.assign(**values))
 
-    def of_subject(self, values: pd.Series[Any], how: str) -> pd.Series[float]:
-        """Return, for each event, the "min" or "max" of the values of its subject."""
+    def of_subject(self, values: pd.Series[Any], how: Literal["min", "max"]) -> pd.Series[float]:
+        """Return, for each event, the least or the greatest of the values of its subject."""
         return values.groupby(self.table["subject"]).transform(how)
 
     def labels(self, name: Hashable) -> Array:

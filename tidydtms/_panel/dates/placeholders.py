@@ -109,6 +109,28 @@ def refuse_epoch(events: Shards[Events], columns: Columns) -> None:
             )
 
 
+def warn_of_lost_deaths(events: Shards[Events], columns: Columns, reader: Reader) -> None:
+    """Warn of dates of death that give no age for want of a birth, while the visits have ages."""
+
+    def find(piece: Events) -> tuple[int, str]:
+        frame, table = piece.frame, piece.table
+        subject = get(frame, columns.id)
+        aged = subject.iloc[table["row"][piece.is_in(columns.death_age)]]
+        dated = ~np.isnan(reader.read(get(frame, columns.death_age))[0])
+        rows = np.flatnonzero(dated & ~subject.isin(aged).to_numpy())
+        return subject.iloc[rows].nunique(), place(frame, columns, rows)
+
+    found = events.collect(find)
+    if count := sum(count for count, _ in found):
+        warn(
+            DataWarning,
+            f"{counted(count, 'date')} of death in column {columns.death_age!r} "
+            f"{agreeing(count, 'gives', 'give')} no age, because {columns.birth!r} is missing "
+            f"({max(found)[1]}). That understates mortality. Fill in `birth`, or leave out all "
+            "subjects who lack it.",
+        )
+
+
 def check_dates(
     events: Shards[Events],
     columns: Columns,

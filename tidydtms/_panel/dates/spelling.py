@@ -122,7 +122,9 @@ def _readings(value: Any, pattern: str | None = None) -> tuple[Date | None, ...]
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     if isinstance(value, pd.Period):
-        first, last = (_of_object(value.asfreq("D", how)) for how in ("start", "end"))
+        first, last = (
+            _date(d.year, d.month, d.day) for d in (value.asfreq("D", "S"), value.asfreq("D", "E"))
+        )
         middle = (first.first + last.end) / 2 if last != first else first.first
         return (Date(first.first, last.end, middle),) * 3
     if isinstance(value, dt.date):
