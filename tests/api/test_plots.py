@@ -207,3 +207,15 @@ def test_the_note_has_room_among_the_users_axes(model, layout):
     figure, grid = plt.subplots(2, 2, figsize=(7, 6), layout=layout, height_ratios=[1, 1])
     totals(model.rewards(by="sex")).dtms.plot(ax=grid[int(layout == "tight"), 0])
     assert note(figure).startswith("Cohort from age 50, closed at 110.")
+
+
+def test_the_note_gives_the_source_of_the_initial_shares(model, tmp_path):
+    chains = {"seen": model.chain(), "set": model.chain(initial="none")}
+    tidydtms.save(tidydtms.concat(chains), tmp_path / "both.parquet")
+    both = note(totals(tidydtms.load(tmp_path / "both.parquet").rewards()).dtms.plot())
+    assert "Initial shares: observed at age" in both and both.endswith(" or fixed.")
+    tables = [totals(chain.rewards()) for chain in chains.values()]
+    assert note(totals(chains["set"].rewards()).dtms.plot()).endswith("Initial shares: fixed.")
+    assert note(tidydtms.concat(dict(zip(chains, tables, strict=True))).dtms.plot()).endswith(
+        " or fixed."
+    )

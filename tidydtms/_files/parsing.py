@@ -86,7 +86,7 @@ def find_header(rows: Sequence[Sequence[Any]], name: str) -> int:
     """Return the position of the row of column names.
 
     The candidates run from the first row that is about as wide as the table, up to the first row
-    with a number or a date. A row of units or dashes loses, and of the others the widest wins. Among
+    with a number or a date. A row of units or dashes loses, and otherwise the widest wins. Among
     equals, names are told from the labels that describe them: they have no spaces, are the default
     names, and are not capitalised. If all that is equal, the top row wins.
     """

@@ -72,7 +72,7 @@ def is_regular(visits: Pairs, gaps: Gaps) -> bool:
 
 
 def readings(visits: Pairs, gaps: Gaps, limits: Array) -> Pairs:
-    """Return the visits with the steps that each stands for as its `copies`, which need not be whole.
+    """Return the visits with their time, in steps and parts of steps, as their `copies`.
 
     Time in another band of age than the visit's own, between these `limits`, is a further pair.
     Without ids, the pairs of one transition become one subject.
@@ -127,9 +127,8 @@ def _lengths(visits: Pairs, gaps: Gaps) -> tuple[float, Array]:
     usual = [_median(length[state == one], copies[state == one]) for one in np.unique(state)]
     step, longest = max(min(usual), max(usual) / _MOST_STEPS), max(usual)
     if visits.subject is not None:  # a tenth of the subjects may have a slower schedule
-        longest = max(
-            longest, pd.Series(length).groupby(visits.subject[seen]).median().quantile(0.9)
-        )
+        of_subjects = pd.Series(length).groupby(visits.subject[seen]).median()
+        longest = max(longest, float(np.quantile(of_subjects.to_numpy(float), 0.9)))
     most, living = _LONGEST * longest, len(visits.states.living)
     time, count = (np.bincount(state, w, living) for w in (copies * length.clip(max=most), copies))
     mean = np.divide(time, count, out=np.full(living, step), where=count > 0)

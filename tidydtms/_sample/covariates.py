@@ -170,7 +170,7 @@ def _categories(pieces: list[_Summary], column: Hashable) -> tuple[tuple[Any, ..
 def common_order(orders: Sequence[Sequence[Any]], default: Iterable[Any] = ()) -> list[Any]:
     """Return the labels of several orders, each of which may lack some, in one that keeps them all.
 
-    Where they leave it open, or contradict each other, `default` decides, and then what comes first.
+    Where they leave it open or disagree, `default` decides, and then what comes first.
     """
     labels = list(dict.fromkeys(itertools.chain(default, *orders)))
     number = {label: i for i, label in enumerate(labels)}

@@ -86,7 +86,7 @@ class Schema:
     closing_age: float | None = None
     """The start of an interval in which everyone is made to die."""
     cohorts: tuple[Cohort, ...] = ()
-    """The cohort of the rows, or each of those that were joined. It is empty if any row has none."""
+    """The rows' cohort, or each of those that were joined. It is empty if any row has none."""
     orders: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Each `by` variable with its levels in order, as text. Filtered rows may no longer show it."""
 
