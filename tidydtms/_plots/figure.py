@@ -67,6 +67,7 @@ def plot(result: Result, kind: str | None, axes: Axes | None) -> Figure:
     with plt.rc_context(_STYLE):
         figure = painter.figure()
         _as_typed(figure)
+        notes.under_figure(figure, cohort_words(result.schema))
     return figure
 
 
@@ -173,7 +174,6 @@ class _Painter:
             figure.suptitle(self._wrap(caption, 54 * columns), fontsize=_FONT_SIZE)
         spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5}
         self._legend(figure.legend, room=60 * columns, loc="outside lower center", **spacing)
-        notes.under_figure(figure, cohort_words(self.schema))
         return figure
 
     def _used(self, key: str | None) -> list[int]:
