@@ -28,18 +28,19 @@ RATES = rates(EDGES[:-1] + 1 / 24)
 def truth(start=50, end=120):
     """Return the exact years `well`, `ill` and in `total`, and the mean `episode` of illness.
 
-    They are for those alive at `start`, and are counted until `end`.
+    They are for those alive at `start`, and are counted until `end`. `share ill` is at `start`.
     """
     where, years, onsets = np.array([1 - ILL_AT_50, ILL_AT_50]), np.zeros(2), 0
     for age, (well, ill) in zip(EDGES[end > EDGES], RATES, strict=False):
         if age <= start:
             where, years = where / where.sum(), np.zeros(2)
-            onsets = where[1]
+            onsets = share = where[1]
         generator = np.array([[-well.sum(), well[0]], [ill[0], -ill.sum()]])
         later = where @ expm(generator / 12)
         lived = (later - where) @ np.linalg.inv(generator)
         where, years, onsets = later, years + lived, onsets + lived[0] * well[0]
-    return {"well": years[0], "ill": years[1], "total": years.sum(), "episode": years[1] / onsets}
+    expected = {"well": years[0], "ill": years[1], "total": years.sum()}
+    return expected | {"episode": years[1] / onsets, "share ill": share}
 
 
 @dataclass
@@ -106,13 +107,27 @@ def survey(lives, rng, *, waves=6, gap=(1.6, 2.4), missed=0, dropout=0, lag=0, e
     return df.assign(closes=closes[df["id"]])
 
 
-def at_waves(lives, rng, *, waves=10, gap=1, missed=0):
+def at_waves(lives, rng, *, waves=10, gap=1, missed=0, entry=None):
     """Return a panel of visits at whole ages. A death is found at the next wave not missed."""
     n = len(lives.death)
-    age = 50.0 + gap * rng.integers(42 // gap, size=n)
+    age = 50.0 + gap * rng.integers(42 // gap, size=n) if entry is None else entry
     followed, rows = lives.death > age, []
     for wave in range(waves):
         seen = followed & ((rng.random(n) >= missed) | (wave in (0, waves - 1)))
         rows.append(lives.rows(seen, age))
         followed, age = followed & ~(seen & (lives.death <= age)), age + gap
+    return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)
+
+
+def under_care(lives, rng, *, waits=(2, 0.5), years=10):
+    """Return a panel in which the wait for the next visit depends on the state that was seen.
+
+    Deaths are exact. Follow-up ends with the first visit that is `years` or more after entry.
+    """
+    age = rng.uniform(50, 92, len(lives.death))
+    followed, end, rows = lives.death > age, age + years, []
+    while followed.any():
+        rows.append(seen := lives.rows(followed, np.minimum(age, lives.death)))
+        followed = followed & (age < np.minimum(end, lives.death))
+        age[seen["id"]] += np.where(seen["state"] == "ill", waits[1], waits[0])
     return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)

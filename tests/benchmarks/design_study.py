@@ -25,12 +25,13 @@ NAMED = {
     "from_spells": "from_spells",
     "step": "`step`",
     "gaps": "gaps='bridge' to confirm",
+    "base_age": "base_age=",
 }
 CLOSED = {"alive_until": "closes"}
 
 
 def fit(df, **options):
-    return df.dtms.fit(FORMULA, base_age=50, exit_age=114, **options)
+    return df.dtms.fit(FORMULA, **{"base_age": 50, "exit_age": 114, **options})
 
 
 def surveyed(advice, stored=None, **design):
@@ -70,6 +71,28 @@ def spells(lives, rng):
     return tuple(lambda step=step: fit(tidydtms.from_spells(df, step=step)) for step in (2, 0.25))
 
 
+def under_care(lives, rng):
+    df = designs.under_care(lives, rng)
+    return lambda: fit(df), lambda: fit(df, gaps="bridge", alive_until="age")
+
+
+def thin_tail(lives, rng):
+    """The survey is of people over 60, but one in 200 of those younger takes part too."""
+    df = designs.at_waves(lives, rng)
+    df = df[(df.groupby("id")["age"].transform("first") >= 60) | (df["id"] % 200 == 0)]
+    return lambda: fit(df, base_age=None), lambda: fit(df, base_age=60)
+
+
+def half_undated(lives, rng):
+    df = designs.at_waves(lives, rng, waves=6, gap=2)
+    dated = (df["id"] % 2 == 0) & df["id"].isin(df.loc[df["state"] == "dead", "id"])
+    df["died"] = np.where(dated, lives.death[df["id"]], np.nan)
+    return (
+        lambda: fit(df, death_age="died"),
+        lambda: fit(df, death_age="died", alive_until="age"),
+    )
+
+
 DESIGNS = {
     "a clean yearly grid": at_waves(),
     "30% of waves missed, deaths found at waves": at_waves(missed=0.3),
@@ -81,6 +104,9 @@ DESIGNS = {
     "completed years, dated deaths": surveyed({**CLOSED, "ages": "completed"}, np.floor),
     "rows at exact onset": rows_at_onset,
     "spells censored at any time, read every 2 years": spells,
+    "the ill seen every half year, the well every 2": under_care,
+    "a thin tail of entrants under 60": thin_tail,
+    "two-year waves, half the deaths undated": half_undated,
 }
 
 
@@ -93,6 +119,12 @@ def measure(job, rewards="lexp"):
     return table.set_index(["reward", "outcome_state"]), named
 
 
+def error(table):
+    """Return the years of life, and of illness, less the truth from the table's own base age."""
+    truth = pd.Series(designs.truth(start=table["age_start"].min()))
+    return table["estimate"]["lexp"][["total", "ill"]] - truth
+
+
 def run(people=PEOPLE):
     truth = designs.truth()
     print("The truth:", {name: round(float(value), 2) for name, value in truth.items()})
@@ -101,7 +133,7 @@ def run(people=PEOPLE):
         ignored, advised = study(lives, np.random.default_rng(number + 1))
         before, named = measure(ignored)
         after = before if advised is None else measure(advised)[0]
-        off = [t["estimate"]["lexp"][["total", "ill"]] - pd.Series(truth) for t in (after, before)]
+        off = [error(after), error(before)]
         verdict = "met" if abs(off[0]["total"]) <= 0.2 else "MISSED"
         print(
             f"{name:<50} advised {off[0]['total']:+.2f} (ill {off[0]['ill']:+.2f}, error "
