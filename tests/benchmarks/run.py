@@ -1,5 +1,5 @@
 """The benchmarks: `python tests/benchmarks/run.py [peers] [ragged] [scale] [register] [files] [populations]
-[counts] [rates] [distributions] [coverage] [surveys] [averages] [checks] [designs]`.
+[counts] [rates] [distributions] [coverage] [surveys] [averages] [cohorts] [checks] [designs]`.
 
 With no names, it runs peers and scale, which take a few minutes.
 """
@@ -21,6 +21,7 @@ MODULES = {
     "rates": "rates",
     "distributions": "distributions",
     "averages": "population_coverage",
+    "cohorts": "initial_coverage",
     "checks": "check_sizes",
     "designs": "design_study",
     "coverage": "interval_coverage",
