@@ -289,3 +289,10 @@ def test_several_maxima_are_a_warning_that_the_penalty_settles():
     assert best - 5 < min(others) <= max(others) < best
     assert spread.loglik == pytest.approx(model.loglik, abs=1e-8)
     fit_in_order(df, "origin * age", ORDERS[0], penalty=1)
+
+
+def test_several_maxima_are_also_found_where_pairs_are_subsampled(monkeypatch):
+    monkeypatch.setattr("tidydtms._models.problem._LEAST_PAIRS", 100)
+    with warns("several maxima"):
+        model = fit_in_order(sparse_panel(7, 0.4), "origin * age", ORDERS[0])
+    assert model.loglik == pytest.approx(-264.184, abs=1e-3)

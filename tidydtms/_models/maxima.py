@@ -23,6 +23,8 @@ import numpy as np
 from tidydtms._core.arrays import Array
 from tidydtms._models.solver import Function, LikelihoodValue, Solution, maximise
 
+PASSES_OF_A_SEARCH = 15
+"""About the fewest passes over the data in which a further start reaches its maximum."""
 _SCATTERS = (1, 0.5, 1, 0.15, 1, 0.5, 1, 0.5)
 """For each further start, the standard deviation of its distance from the first along each axis."""
 _COARSE = 1e-2
@@ -49,7 +51,8 @@ class Rebased:
         if with_information:
             information = self.basis.T @ information @ self.basis + self.ridge * np.eye(len(u))
         pull = self.ridge * u
-        return LikelihoodValue(loglik - pull @ u / 2, gradient @ self.basis - pull, information)
+        loglik -= float(pull @ u) / 2
+        return LikelihoodValue(loglik, gradient @ self.basis - pull, information)
 
     def maximise(self, u: Array, size: float) -> Solution:
         """Maximise from `u`, and return the solution in terms of theta."""
@@ -74,8 +77,8 @@ def best_of_several(
 
     `start` is in the coordinates of `basis`, whose lengths must be those of u. A rival is about as
     good as the best, but `differ` says that its theta gives other probabilities. No further start
-    is tried once that many `passes` over the data are spent. `first` is the maximum that `start`
-    leads to, if that is known.
+    is tried that would overrun that many `passes` over the data. `first` is the maximum that
+    `start` leads to, if that is known.
     """
     _, gradient, information = Rebased(function, basis)(start, True)
     axes = np.linalg.eigh(information)[1]
@@ -85,7 +88,7 @@ def best_of_several(
     maxima = [first or search.maximise(start, size)]
     rng = np.random.default_rng(0)
     for scatter in _SCATTERS:
-        if search.passes >= passes:
+        if search.passes + PASSES_OF_A_SEARCH > passes:
             break
         # A coarse search shows whether this start leads anywhere new. Only then is it finished.
         other = maximise(search, start + scatter * rng.standard_normal(len(start)), size, _COARSE)

@@ -28,7 +28,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.shards import Local, Shards
 from tidydtms._models.identification import Parametrisation, contrast_squares
 from tidydtms._models.likelihood import CellLikelihood
-from tidydtms._models.maxima import Rebased, best_of_several
+from tidydtms._models.maxima import PASSES_OF_A_SEARCH, Rebased, best_of_several
 from tidydtms._models.one_step import Logits, OneStep
 from tidydtms._models.solver import LikelihoodValue, Solution, approach, maximise, total
 from tidydtms._sample.cells import STEPS
@@ -179,11 +179,17 @@ def _search_again(
 ) -> list[Solution]:
     """Return the maxima as `find_maxima` does, given one that was `found` and may be thin.
 
-    Which one that is depends on the order of the states, so the search begins afresh. Only where
-    bridged pairs are so many as to be subsampled does it go on from there. A penalised fit has no
-    further starts: it is the maximum to which the starting values lead.
+    Which one that is depends on the order of the states, so the search begins afresh, unless the
+    cells are so many as to be subsampled. A penalised fit has no further starts: it is the maximum
+    to which the starting values lead.
     """
     problem, size = objective.problem, objective.problem.size
+    cells, steps = np.sum(some.collect(lambda p: (len(p.cells), p.cells[STEPS].sum())), axis=0)
+    passes = 0 if objective.penalties else _SEARCH_BUDGET / stride / steps / len(found.theta) ** 2
+    first = found if stride > 1 or cells / 11 > _LEAST_ROWS else None
+    if first and passes < PASSES_OF_A_SEARCH:
+        return [found]
+
     parametrisation = problem.parametrisation
     products = some.collect(CellLikelihood.products, parametrisation.whitening.matrix, unseen)
     squares = contrast_squares(parametrisation.allowed, np.sum(products, axis=0))
@@ -203,9 +209,6 @@ def _search_again(
         moved, weight = np.sum(sums, axis=0)
         return bool((moved > _MATERIAL * weight).any())
 
-    steps = sum(some.collect(lambda piece: piece.cells[STEPS].sum())) * stride
-    passes = 0 if objective.penalties else _SEARCH_BUDGET / (steps * len(basis) ** 2 + 1)
-    first = found if stride > 1 else None
     best, *rivals = best_of_several(objective, basis, start, size, passes, differ, first)
     if not best.converged:
         return [found]
