@@ -243,3 +243,13 @@ def test_a_death_without_a_birth_is_not_lost_silently(register):
 def test_dates_as_text_without_birth_name_it(dated):
     with pytest.raises(tidydtms.DtmsError, match="dates of birth in `birth`"):
         spelt(dated, "%d/%m/%Y").dtms.audit()
+
+
+@BACKENDS
+@pytest.mark.parametrize("pattern", ["%Y", "%m/%Y"])
+def test_rough_births_do_not_lower_the_base_age(df, backend, pattern):
+    born = pd.Timestamp("1915-01-01") + pd.to_timedelta(df["id"] * 37 % 7000, "D")
+    rough = df.assign(born=born.dt.strftime(pattern), age=(born + df["age"] * YEAR).dt.round("D"))
+    found, expected = life(backend(rough), **RULES), life(df)
+    assert set(found["age_range"]) == {"50-100"}
+    assert found["estimate"].iloc[-1] == pytest.approx(expected["estimate"].iloc[-1], abs=0.2)

@@ -52,8 +52,9 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     """Collapse the data to cells, fit each `by` group, and compute the errors."""
     keep_freed_memory()
     options = plan.options
+    frames, sure_age = decode(frames, plan.columns, plan.codes, plan.options.panel)
     samples, audit = _collect_sample(frames, plan)
-    ages = _observed_ages(samples, audit.spacing, options.grid)
+    ages = _observed_ages(samples, audit.spacing, options.grid, sure_age)
     covariates = _describe_covariates(samples, plan)
     samples = samples.map(harmonise, list(covariates.values()))
     cells = route.cells(samples)
@@ -193,7 +194,6 @@ class Route:
 def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
     """Reshape each piece to pairs and collapse them. Warn of the transitions that are left out."""
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
-    frames = decode(frames, plan.columns, plan.codes, plan.options.panel)
     can_bridge = plan.formula is not None
     reshaped = reshape(
         frames, plan.columns, plan.options.panel, compared, can_bridge, plan.roles.weights
@@ -229,11 +229,14 @@ def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards
     return samples, audit
 
 
-def _observed_ages(samples: Shards[Sample], spacing: Spacing, grid: Mapping[str, Any]) -> Ages:
+def _observed_ages(
+    samples: Shards[Sample], spacing: Spacing, grid: Mapping[str, Any], sure_age: float | None
+) -> Ages:
     """Find the range of ages, and the default grid.
 
     The grid begins at the youngest age if all transitions start whole steps from there. For ragged
-    ages and for completed years, it begins at the whole age below.
+    ages and for completed years, it begins at the whole age below. Rough dates make some people seem
+    younger than they are, so that is then the whole age below the `sure_age`.
     """
     lattice = spacing.lattice
 
@@ -245,7 +248,8 @@ def _observed_ages(samples: Shards[Sample], spacing: Spacing, grid: Mapping[str,
     firsts, ends, regular = zip(*samples.collect(extent), strict=True)
     youngest, oldest = float(np.concatenate(firsts).min()), float(np.nanmax(ends))
     on_lattice = all(regular) and lattice.through(youngest).holds(np.concatenate(firsts))
-    base = youngest if on_lattice and not spacing.completed else float(np.floor(youngest))
+    below = float(np.floor(youngest if sure_age is None else max(youngest, sure_age)))
+    base = youngest if on_lattice and not spacing.completed else below
     first, last = (
         default if grid.get(name) is None else finite_number(name, grid[name])
         for name, default in (("base_age", base), ("exit_age", oldest))

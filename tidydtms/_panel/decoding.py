@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from tidydtms._core.errors import DataWarning, counted, listing, warn
 from tidydtms._core.labels import as_list, fold, is_number, position, text
 from tidydtms._core.shards import Shards
 from tidydtms._panel.dates.events import (
+    first_sure_age,
     in_century,
     in_order,
     on_lattice,
@@ -64,9 +65,16 @@ def missing_codes(
     return found
 
 
+class Decoded(NamedTuple):
+    """Frames with plain columns. If their visits were dated, `sure_age` is the `first_sure_age`."""
+
+    frames: Shards[pd.DataFrame]
+    sure_age: float | None = None
+
+
 def decode(
     frames: Shards[pd.DataFrame], columns: Columns, codes: Codes, options: PanelOptions
-) -> Shards[pd.DataFrame]:
+) -> Decoded:
     """Make the `codes` missing, join the parts of the id, and turn dates into ages.
 
     The caller's frame is not changed, and shares its other columns with the result.
@@ -75,7 +83,9 @@ def decode(
         _warn_of_real_ages(frames, columns, codes)
     if codes or columns.id_parts:
         frames = frames.map(_decode, columns, codes).keep()
-    return frames if columns.birth is None else _with_ages(frames, columns, codes, options)
+    if columns.birth is None:
+        return Decoded(frames)
+    return _with_ages(frames, columns, codes, options)
 
 
 def _decode(frame: pd.DataFrame, columns: Columns, codes: Codes) -> pd.DataFrame:
@@ -141,12 +151,12 @@ def _readers(
 
 def _with_ages(
     frames: Shards[pd.DataFrame], columns: Columns, codes: Codes, options: PanelOptions
-) -> Shards[pd.DataFrame]:
+) -> Decoded:
     """Return the frames with ages in place of their dates, and warn of doubtful dates."""
     readers = _readers(frames, columns, codes, options.get("date_format"))
     dated = [name for name in columns.ages if name in readers]
     if not dated:
-        return frames
+        return Decoded(frames)
     events = frames.map(read_events, columns, readers).keep()
     refuse_epoch(events, columns)
     short = [name for name, reader in readers.items() if reader.short]
@@ -164,7 +174,8 @@ def _with_ages(
     if columns.death_age in readers and columns.age not in readers:
         warn_of_lost_deaths(events, columns, readers[columns.death_age])
     events = on_lattice(spread_visits(events, columns), options.get("step"))
-    return events.map(lambda piece: in_order(piece).written(dated)).keep()
+    frames = events.map(lambda piece: in_order(piece).written(dated)).keep()
+    return Decoded(frames, min(events.collect(first_sure_age)) if columns.age in dated else None)
 
 
 def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:

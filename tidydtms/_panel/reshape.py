@@ -247,7 +247,7 @@ def _reshape_frame(
     states = (columns.state, columns.origin, columns.destination)
     others = [n for n in names if n not in (columns.id, columns.age, columns.age_end, *states)]
     codes = missing_codes(frame, options.get("missing"), columns, [*columns.names, *others])
-    frames = decode(Local(frame), columns, codes, options)
+    frames = decode(Local(frame), columns, codes, options).frames
     return reshape(frames, columns, options, others), others
 
 

@@ -96,7 +96,7 @@ def _histories(frame: pd.DataFrame, plan: FitPlan) -> tuple[Array, Array, States
     state before. The counts are [fit group, origin, state before, destination], and leave out the
     pairs that the fit will drop.
     """
-    frame = only(decode(Local(frame), plan.columns, plan.codes, plan.options.panel))
+    frame = only(decode(Local(frame), plan.columns, plan.codes, plan.options.panel).frames)
     rows, states, panel = read_rows(Local(frame), plan.columns, plan.options.panel)
     pairs, living = only(rows).pairs(states, [], panel), len(states.living)
     later = np.flatnonzero(~pairs.last) + 1

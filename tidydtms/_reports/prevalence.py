@@ -115,7 +115,7 @@ def prevalence(
 
 def _visits(frame: pd.DataFrame, plan: FitPlan) -> tuple[Pairs, Gaps]:
     """Return the observations of living states, each as a pair with itself, and their gaps."""
-    frames = decode(Local(frame), plan.columns, plan.codes, plan.options.panel)
+    frames = decode(Local(frame), plan.columns, plan.codes, plan.options.panel).frames
     pieces, states, panel = read_rows(
         frames, plan.columns, plan.options.panel, plan.roles.weights, needs_pairs=False
     )

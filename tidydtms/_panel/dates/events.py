@@ -286,3 +286,15 @@ def in_order(events: Events) -> Events:
     seen, earliest = (events.of_subject(ages.where(visit), "max") for ages in (age, low))
     early = death & (age < seen) & (high > earliest + NOISE)
     return events.having(age=age.mask(early, seen + rough * (high - seen).clip(lower=0) / 2))
+
+
+def first_sure_age(events: Events) -> float:
+    """Return the lowest age by which someone was surely seen, however rough the dates are.
+
+    With years of birth, people who enter at 50 seem 49.5 to 50.5, but nobody is surely under 50.
+    """
+    visits = events.table[(events.table["kind"] == VISIT) & events.table["date"].notna()]
+    first, end, moment = events.born[:, visits["row"]]
+    doubt = visits["high"] - visits["age"] + (moment - first) / YEAR
+    rough = _is_rough(visits) | (end - first > 1)
+    return float((visits["age"] + rough * (doubt + _NEAR)).to_numpy().min(initial=np.inf))
