@@ -200,7 +200,7 @@ def test_a_code_that_is_no_date_is_named(register):
 def test_a_placeholder_is_named_before_any_error(register, backend, code):
     coded = spelt(register, "%Y-%m-%d").fillna({"died": code})
     with warns(f"'{code}' in column 'died'.*id ") as caught, pytest.raises(tidydtms.DtmsError):
-        backend(coded).dtms.fit(**{**REGISTER, "step": 0.02}, absorbing="dead")
+        backend(coded).dtms.fit(**{**REGISTER, "step": 0.02})
     [warning] = caught
     found = life(backend(coded), **REGISTER, missing=advice(warning.message, "missing"))
     assert_same(found, life(register, **REGISTER), rtol=1e-6)

@@ -439,7 +439,8 @@ class Advice:
         first_year = deaths.take(deaths.length <= 1)
         late = first_year.total >= 40 and first_year.share(first_year.length <= 0.25) < 0.125
         whole = not self.fractional[LIVING] and (late or not self.fractional.any())
-        if whole and dated and spacing.step <= 2 and "ages" not in self.audit.given:
+        may_be_completed = "ages" not in self.audit.given and self.columns.birth is None
+        if whole and dated and spacing.step <= 2 and may_be_completed:
             yield Notice(
                 Harm.DOUBT,
                 "Visits are at whole ages, and deaths are dated. If these are years at the last "

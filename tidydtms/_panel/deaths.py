@@ -176,7 +176,7 @@ def _death_ages(rows: Histories) -> tuple[Array, Array]:
 def _not_before_last_row(rows: Histories, subjects: Array, ages: Array) -> Array:
     """Raise each age at death to that of the subject's last row, if only rounding puts it below."""
     placed = (rows.subject >= 0) & (rows.age.codes >= 0) & (rows.state.codes >= 0)
-    code = np.full(int(rows.subject.max(initial=0)) + 1, -1)
+    code = np.full(int(max(rows.subject.max(initial=0), subjects.max(initial=0))) + 1, -1)
     np.maximum.at(code, rows.subject[placed], rows.age.codes[placed])
     known = rows.age.values.to_numpy()
     last = np.append(known, -np.inf)[code[subjects]]
