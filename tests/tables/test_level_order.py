@@ -80,3 +80,12 @@ def test_waves_that_each_lack_a_level():
 def test_on_dask(data):
     model = on_dask(data).dtms.fit("age + educ")
     assert list(model.rewards(by="educ")["educ"].unique()) == LEVELS
+
+
+def test_a_supplied_table_keeps_the_order_of_its_categories():
+    order = ["low", "medium", "high"]
+    table = pd.DataFrame({"educ": pd.Categorical(sorted(order), order), "age": 0, "mx": [1, 4, 2]})
+    table = pd.concat([table, table.assign(age=1)])
+    life = tidydtms.from_life_table(table, by="educ").rewards().drop_duplicates("educ")
+    assert life["educ"].tolist() == order
+    assert life["estimate"].is_monotonic_increasing

@@ -93,7 +93,7 @@ def _complete_codes(df: pd.DataFrame, name: Hashable) -> Coded:
 
 
 def read_index(df: pd.DataFrame, by: Any) -> TableIndex:
-    """Find each row's group and interval. Groups are numbered in the order of their appearance."""
+    """Find each row's group and interval. Groups follow their categories, or else their appearance."""
     stored = exact(restore(complete_numbers(df, "age", TABLE)))
     ages, interval = np.unique(stored, return_inverse=True)
     if not len(df):
@@ -106,7 +106,11 @@ def read_index(df: pd.DataFrame, by: Any) -> TableIndex:
     if is_result:
         names = _by_columns(df)
     keys = [_complete_codes(df, c).codes for c in (["group"] if is_result else names.values())]
-    group = pd.factorize(pd.MultiIndex.from_arrays([np.zeros(len(df), int), *keys]))[0]
+    coded = [] if is_result else [encode(get(df, column)) for column in names.values()]
+    for number, one in enumerate(coded):
+        keys[number] = one.codes if one.ranked else keys[number]
+    combined = pd.MultiIndex.from_arrays([np.zeros(len(df), int), *keys])
+    group = pd.factorize(combined, sort=any(one.ranked for one in coded))[0]
     first = np.unique(group, return_index=True)[1]
     check_limit("groups", len(first), "Name fewer columns in `by`.")
     values = [{name: plain(get(df, c).iloc[row]) for name, c in names.items()} for row in first]
