@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -373,6 +373,9 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
         group = Group(label, values, probabilities, initials[i], timing=timing, last_length=last)
         groups.append(group)
     chain = ChainData(states, edges, read_close(options.close, states), tuple(groups))
-    chain = with_start(chain, options.initial)
+    if options.initial is None and len(labels) > 1:
+        chain = replace(chain, start="the supplied prevalence")
+    else:
+        chain = with_start(chain, options.initial)
     chain.warn_of_survivors()
     return chain
