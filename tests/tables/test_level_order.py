@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import tidydtms
-from tests.helpers import on_dask, totals
+from tests.helpers import on_dask, totals, warns
 
 LEVELS = ["low", "medium", "high"]
 PAIRS = ["medium - low", "high - medium"]
@@ -82,6 +82,7 @@ def test_on_dask(data):
     assert list(model.rewards(by="educ")["educ"].unique()) == LEVELS
 
 
+@warns("no .ax.")
 def test_a_supplied_table_keeps_the_order_of_its_categories():
     order = ["low", "medium", "high"]
     table = pd.DataFrame({"educ": pd.Categorical(sorted(order), order), "age": 0, "mx": [1, 4, 2]})
