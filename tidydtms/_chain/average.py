@@ -44,6 +44,7 @@ from tidydtms._chain.initial import ShareErrors, Shares, known_shares, usual_sha
 from tidydtms._chain.population import Population, observed, supplied
 from tidydtms._chain.profiles import Profile, Profiles
 from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
+from tidydtms._core.columns import check_frame
 from tidydtms._core.errors import DtmsError, check_choice, check_limit
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.delta import positive_errors
@@ -73,6 +74,7 @@ def averaged(
         if populations[0].has_states and options.get("initial") is not None:
             raise DtmsError("Give `initial`, or a column 'state' in `average`, but not both.")
     else:
+        check_frame(average, "`average`", or_else=True)
         check_choice("average", average, ("group", "sample"))
         populations, window = observed(fit, profiles, grid, average)
     way_out = "Round continuous covariates, narrow `initial_ages`, or ask for fewer groups."
