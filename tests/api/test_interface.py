@@ -94,7 +94,7 @@ def test_every_name_has_a_docstring():
 def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
         folder = Path(tidydtms.__file__).parent
-        for path in [*folder.glob(f"{layer}/*.py"), *folder.glob(f"{layer}.py")]:
+        for path in [*folder.glob(f"{layer}/**/*.py"), *folder.glob(f"{layer}.py")]:
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("tidydtms"):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], (path, node.module)

@@ -86,7 +86,9 @@ class Accessor(Fitting, Analyses):
         deaths : {"exact", "wave"}, optional
             Whether a death row has the age at death or that of a later wave; by default inferred.
         death_age : column name, optional
-            The age at death, for panels without death rows. Deaths enter the state "dead".
+            The age at death. Deaths enter the state of the subject's own death row, or else the
+            panel's state of death, or else "dead". A death row with no `death_age` is a death at an
+            unknown time since the subject's last row.
         alive_until : column name, optional
             The age to which vital status is known; by default a column of that name. A survivor's
             largest value closes follow-up. If follow-up ends at the last row, name the age column.
@@ -138,8 +140,9 @@ class Accessor(Fitting, Analyses):
     ) -> pd.DataFrame:
         """The observed shares of the living states, by `group`, `age_range` and `outcome_state`.
 
-        Every observation of a living state counts, with the weight in its own row. No model is
-        fitted.
+        The shares are of people's time, not of their visits. Where the gaps between visits are
+        equal, every observation of a living state counts once, with the weight in its own row.
+        Otherwise it stands for half of the gap on each side of it. No model is fitted.
 
         Parameters
         ----------
