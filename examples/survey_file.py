@@ -7,7 +7,7 @@ import tidydtms
 
 
 def simulate_survey(path: str) -> pd.DataFrame:
-    """Write yearly interviews as a survey would store them, and return the clean long panel."""
+    """Write interviews on birthdays as a survey would store them, and return the clean long panel."""
     rng = np.random.default_rng(0)
     clean = tidydtms.datasets.cognition(n=2000)[["id", "age", "state", "sex"]]
     people = clean.drop_duplicates("id").set_index("id")[["sex"]]
@@ -18,7 +18,9 @@ def simulate_survey(path: str) -> pd.DataFrame:
     dead = clean["state"] == "dead"
     days = ((clean["age"] - dead * rng.uniform(0.01, 0.99, len(clean))) * 365.25).round()
     refused = ~dead & (rng.random(len(clean)) < 0.03)
-    clean = clean.assign(age=days / 365.25, state=clean["state"].mask(refused))
+    clean = clean.assign(
+        age=clean["age"].mask(dead, days / 365.25), state=clean["state"].mask(refused)
+    )
     coded = clean.assign(
         date=clean["born"] + pd.to_timedelta(days, "D"),
         cog=(clean["state"].cat.codes + 1).mask(refused, -9),
@@ -42,5 +44,5 @@ wide = tidydtms.read_panel("survey.dta", columns=[*person, "r*date", "r*cog"])
 df = tidydtms.from_wide(wide, {"age": "r{wave}date", "state": "r{wave}cog"})
 dates = {"birth": "born", "death_age": "died", "alive_until": "traced", "step": 1}
 df.dtms.fit("origin * (age + sex)", missing="refused", weights="weight", gaps="bridge", **dates)
-life = df.dtms.rewards("lexp", by="sex", base_age=50).query("initial_state == 'total'")
+life = df.dtms.rewards("lexp", by="sex").query("initial_state == 'total'")
 life.dtms.plot().savefig("survey.png")
