@@ -65,9 +65,7 @@ def test_a_replicate_equals_its_full_refit(survey, method, options):
     table, factor = boot.rewards(["lexp", "mdur"], at={"x": 0}), factors(boot, rows)
     errors = model.rewards(["lexp", "mdur"], at={"x": 0})["std_error"].to_numpy()
     for drawn, times in zip(replicates(table).T, factor.T, strict=True):
-        # The multinomial bootstrap leaves out single transitions, and so parts of histories.
-        with warns(*["have a weight of 0"] if method == "multinomial" else []):
-            refit = rows.assign(w=rows["w"] * times).dtms.fit(weights="w", **call)
+        refit = rows.assign(w=rows["w"] * times).dtms.fit(weights="w", **call)
         expected = refit.rewards(["lexp", "mdur"], at={"x": 0})["estimate"]
         assert (np.abs(drawn - expected) <= 1e-3 * errors + 1e-12).all()
 

@@ -86,7 +86,7 @@ def test_undated_deaths_do_not_move_the_dated_ones_in_completed_years(half):
 
 def test_dates_of_birth_and_dask(half):
     expected = half.dtms.fit("age", **DATED)
-    born = pd.Timestamp("1900-01-01")
+    born = pd.Timestamp("1900-03-09")
     dates = {name: born + pd.to_timedelta(half[name] * 365.25, "D") for name in ("age", "died")}
     dated = half.assign(born=born, **dates).dtms.fit("age", birth="born", **DATED)
     assert dated.loglik == pytest.approx(expected.loglik, rel=1e-3)

@@ -186,6 +186,7 @@ def test_other_frames_are_told_how_to_convert(model, tmp_path, other, advice):
     ]
     if not isinstance(other, dict | pd.Series):  # which these take in their own right
         calls += [tidydtms.time_value, tidydtms.concat, tidydtms.combine_imputations]
+        calls += [lambda x: model.rewards(average=x)]
     for call in calls:
         with pytest.raises(tidydtms.DtmsError, match=re.escape(advice)):
             call(other)

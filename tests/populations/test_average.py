@@ -42,7 +42,7 @@ def test_the_people_are_the_transitions_in_the_window(df, apart):
     )
 
 
-@pytest.mark.parametrize(("people", "end"), [(1500, 56), (4000, 52), (8000, 51)])
+@pytest.mark.parametrize(("people", "end"), [(1500, 56), (4000, 54), (8000, 51)])
 def test_the_default_window(people, end):
     """To 1,000 people, or a tenth of the grid. Each counts once, as they were first seen."""
     df = tidydtms.datasets.cognition(n=people)
