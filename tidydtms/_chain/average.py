@@ -88,7 +88,7 @@ def averaged(
         shares = _supplied_shares(fit, profiles, grid, populations[0])
         mixtures = members_with(shares.initial)
     else:
-        if grid.source == "observed":  # The people bring their own states.
+        if grid.rule == "observed":  # The people bring their own states.
             states = known_shares(fit, np.ones(1), len(populations), f"observed at ages {window}")
         else:
             states = usual_shares(fit, profiles, grid)

@@ -104,7 +104,7 @@ def chain_of(fit: Fit, options: Mapping[str, Any]) -> ChainData:
     groups = tuple(one.group for one in predicted)
     pending = PendingErrors(compute_errors, rows)
     chain = replace(chain, groups=groups, start=shares.source, pending=pending)
-    if chain.start == "stationary":
+    if grid.rule == "stationary":
         chain = with_stationary_start(chain)
     observed = np.array([fit.ages.of_group(profile.levels) for profile in profiles.groups])
     grid.warn_of_extrapolation(fit, chain, observed)

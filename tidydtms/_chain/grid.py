@@ -32,7 +32,7 @@ class GridOptions(TypedDict, total=False):
 class Grid:
     """The `GridOptions`, checked, with the fit's defaults filled in.
 
-    `edges` holds the ages of the grid, and `close` the closing rule. `source` says whether the
+    `edges` holds the ages of the grid, and `close` the way of closing. `rule` says whether the
     initial shares are "observed", "fixed", "modelled" or "stationary", and `initial` holds any that
     do not come from the sample. `initial_ages` is the window in which shares and people are
     observed; if its end is None, it is widened until it holds enough people.
@@ -51,16 +51,14 @@ class Grid:
             defaults = {name: v for name, v in defaults.items() if not name.startswith("initial")}
         chosen = defaults | given
         if chosen.keys() >= {"initial", "initial_ages"} and not averaged:
-            raise DtmsError(
-                "Give fixed shares in `initial` or a window in `initial_ages`, not both."
-            )
+            raise DtmsError("Give `initial` or a window in `initial_ages`, not both.")
         self.close = read_close(chosen.get("close"), fit.states)
         self.edges = _edges(fit, chosen.get("base_age"), chosen.get("exit_age"), self.close)
-        self.source = "observed"
+        self.rule = "observed"
         self.initial = None
         if "initial" in chosen:
-            self.source = initial_rule(chosen["initial"], fit.states)
-            if self.source != "modelled":
+            self.rule = initial_rule(chosen["initial"], fit.states)
+            if self.rule != "modelled":
                 self.initial = read_initial(chosen["initial"], fit.states)
         self.margin = max(2 * fit.audit.spacing.step, (fit.ages.oldest - fit.ages.youngest) / 10)
         self.thin_tail = None if "base_age" in chosen else _thin_tail(fit, self.margin)

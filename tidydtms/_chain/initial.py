@@ -59,15 +59,15 @@ def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> Shares:
     """Return each group's shares of the living states, as the options `initial` and `initial_ages` ask."""
     count = len(profiles.groups)
     if grid.initial is not None:
-        return known_shares(fit, grid.initial, count, grid.source)
+        return known_shares(fit, grid.initial, count, grid.rule)
     starts = fit.starts
     influence = None
-    if grid.source == "modelled":
+    if grid.rule == "modelled":
         base = float(grid.edges[0])
         smooths = [smoothed_shares(starts, one.levels, base, one.label) for one in profiles.groups]
         initial = [shares for shares, _ in smooths]
         influence = scipy.sparse.hstack([derivatives for _, derivatives in smooths], format="csr")
-        source = grid.source
+        source = grid.rule
     else:
         wanted = [(profile.label, profile.levels) for profile in profiles.groups]
         selections = select_starts(fit, starts, wanted, grid)
@@ -119,13 +119,13 @@ def select_starts(
                 f"so it has no observed {what}. {way_out}, or other `initial_ages`."
             )
     far = False
-    if grid.source == "observed" and high is None:
+    if grid.rule == "observed" and high is None:
         # An average widens its window on purpose, so only the width that it needs is judged.
         needed = selections
         if any(more):
             needed = {label: starts.first_seen(levels, low) for label, levels in groups}
         far = _warn_of_distance(starts, needed, grid)
-    elif grid.source == "observed":
+    elif grid.rule == "observed":
         _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(selections.values()))), starts)
     # A default window with few people holds all that there are, which is no fault of the window.
     thin = [

@@ -85,7 +85,7 @@ def observed(
         population, place = _population(
             {name: cells[name][selection] for name in profiles.free},
             weight,
-            cells["origin"][selection] if grid.source == "observed" else None,
+            cells["origin"][selection] if grid.rule == "observed" else None,
             starts.living,
         )
         entries = (np.full(len(place), 1 / weight.sum()), (selection, place))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import graphlib
+import heapq
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -59,6 +62,31 @@ def is_number(label: str) -> bool:
 def in_order(values: Iterable[Any]) -> list[Any]:
     """Sort labels: numbers by size, and then text by character."""
     return sorted(values, key=lambda v: (0, float(t), t) if is_number(t := text(v)) else (1, 0, t))
+
+
+def common_order(orders: Sequence[Sequence[Any]], default: Iterable[Any] = ()) -> list[Any]:
+    """Return the labels of several orders, each of which may lack some, in one that keeps them all.
+
+    Where they leave it open or disagree, `default` decides, and then what comes first.
+    """
+    labels = list(dict.fromkeys(itertools.chain(default, *orders)))
+    number = {label: i for i, label in enumerate(labels)}
+    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(labels)), ()))
+    for order in orders:
+        for earlier, later in itertools.pairwise(dict.fromkeys(order)):
+            sorter.add(number[later], number[earlier])
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return labels
+    merged, ready = [], list[int]()
+    while sorter.is_active():
+        for free in sorter.get_ready():
+            heapq.heappush(ready, free)
+        first = heapq.heappop(ready)
+        merged.append(labels[first])
+        sorter.done(first)
+    return merged
 
 
 def as_list(value: Any) -> list[Any]:

@@ -18,7 +18,7 @@ from tidydtms._core.columns import (
     note_labelled_codes,
 )
 from tidydtms._core.errors import DtmsError, agreeing, counted, listing
-from tidydtms._sample.covariates import common_order
+from tidydtms._core.labels import common_order
 
 
 def from_wide(

@@ -35,6 +35,8 @@ from tidydtms._sample.cells import STEPS
 
 _RIDGE = 0.01
 """The strength of the ridge that keeps starting values finite. It is no part of the fit itself."""
+_THINNING = 11
+"""The factor by which each subsample of stand-ins is smaller than the next."""
 _LEAST_ROWS = 4000
 """A subsample of stand-ins must have more rows than this."""
 _LEAST_PAIRS = 8000
@@ -146,7 +148,7 @@ def find_maxima(
     # Stage 1.
     cells, bridged = np.sum(some.collect(_count_cells), axis=0)
     theta = np.zeros(problem.parametrisation.size)
-    strides = [11**power for power in (4, 3, 2, 1) if cells / 11**power > _LEAST_ROWS]
+    strides = [_THINNING**k for k in (4, 3, 2, 1) if cells / _THINNING**k > _LEAST_ROWS]
     if bridged and not strides:
         strides = [1]
     for every in strides:
@@ -186,7 +188,8 @@ def _search_again(
     problem, size = objective.problem, objective.problem.size
     cells, steps = np.sum(some.collect(lambda p: (len(p.cells), p.cells[STEPS].sum())), axis=0)
     passes = 0 if objective.penalties else _SEARCH_BUDGET / stride / steps / len(found.theta) ** 2
-    first = found if stride > 1 or cells / 11 > _LEAST_ROWS else None
+    subsampled = stride > 1 or cells / _THINNING > _LEAST_ROWS
+    first = found if subsampled else None
     if first and passes < PASSES_OF_A_SEARCH:
         return [found]
 

@@ -101,6 +101,7 @@ def settle_deaths(pieces: list[dict[str, Counter[str]]], options: PanelOptions) 
     likely = [label for label in unseen or absorbing if may_mean_death(label)]
     if len(absorbing) > 1 and not unseen:  # beside another final state, a code could be either
         likely = list(filter(mentions_death, likely))
+    # A named "dead" wins, then the labels whose rows are deaths, then a name that may mean death.
     candidates = [DEAD] if DEAD in named else causes or likely
     default = candidates[0] if len(candidates) == 1 else DEAD
     if len(candidates) > 1:  # the final states are causes of death, even those with no date
@@ -133,9 +134,11 @@ def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
     dates = _not_before_last_row(rows.take(~is_dead), subjects, death[subjects])
     age, before, _ = _compare(rows, death[rows.subject])
     # Own rows at or after the date go as repeats. Those that would not sort after it must go now.
-    vague = is_dead & dated & ~before & ~(age >= death[rows.subject])
+    sorts_before_date = is_dead & dated & ~before & ~(age >= death[rows.subject])
     early = len(np.unique(rows.subject[is_dead & before]))
-    rows = rows.without(vague, "after absorption").noting({"deaths before their date": early})
+    rows = rows.without(sorts_before_date, "after absorption").noting(
+        {"deaths before their date": early}
+    )
     ages, table, codes = add_ages(rows.age.values.to_numpy(), dates)
     state = np.append(rows.state.codes, cause[subjects])
     return replace(

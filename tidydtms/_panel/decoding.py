@@ -16,9 +16,9 @@ from tidydtms._core.errors import DataWarning, counted, listing, warn
 from tidydtms._core.labels import as_list, fold, is_number, position, text
 from tidydtms._core.shards import Shards
 from tidydtms._panel.dates.events import (
+    deaths_after_visits,
     first_sure_age,
     in_century,
-    in_order,
     on_lattice,
     read_events,
     spread_visits,
@@ -174,7 +174,7 @@ def _with_ages(
     if columns.death_age in readers and columns.age not in readers:
         warn_of_lost_deaths(events, columns, readers[columns.death_age])
     events = on_lattice(spread_visits(events, columns), options.get("step"))
-    frames = events.map(lambda piece: in_order(piece).written(dated)).keep()
+    frames = events.map(lambda piece: deaths_after_visits(piece).written(dated)).keep()
     return Decoded(frames, min(events.collect(first_sure_age)) if columns.age in dated else None)
 
 

@@ -2,7 +2,7 @@
 
 A visit stands for half of the gap on each side of it, which is the trapezoid rule. The whole gap
 after it would date every move too late, and the whole gap before it too early. The *step* is the
-usual gap of the state that is visited most often. A gap of several steps is read once in each, from
+shortest of the states' usual gaps. A gap of several steps is read once in each, from
 the nearer visit, so that its time counts at the ages at which it was spent.
 """
 
@@ -29,7 +29,7 @@ _CALENDAR = 3.1 / 365.25
 """By how much the gaps between monthly or yearly dates differ, in years."""
 
 
-class Gaps(NamedTuple):
+class Following(NamedTuple):
     """What follows each visit."""
 
     length: Array
@@ -40,7 +40,7 @@ class Gaps(NamedTuple):
     """For ready-made transitions, the state at the end of the gap, which is itself no visit."""
 
 
-def gaps_of_histories(visits: Pairs, rows: Histories) -> Gaps:
+def gaps_of_histories(visits: Pairs, rows: Histories) -> Following:
     """Return the gaps after the `visits` of a panel. `rows` holds its deaths too."""
     assert visits.subject is not None
     age = visits.ages[visits.start]
@@ -50,17 +50,17 @@ def gaps_of_histories(visits: Pairs, rows: Histories) -> Gaps:
     np.fmax.at(until, rows.subject, rows.age.values.to_numpy()[rows.age.codes])
     if rows.follow_up is not None:
         until = np.fmax(until, rows.follow_up[: len(until)])
-    return Gaps(length, until[visits.subject] > age + _CALENDAR)
+    return Following(length, until[visits.subject] > age + _CALENDAR)
 
 
-def gaps_of_transitions(pairs: Pairs) -> Gaps:
+def gaps_of_transitions(pairs: Pairs) -> Following:
     """Return the gaps after the starts of ready-made transitions."""
     living = pairs.destination < len(pairs.states.living)
     length = np.where(living, pairs.ages[pairs.end] - pairs.ages[pairs.start], np.nan)
-    return Gaps(length, np.ones(len(pairs), bool), pairs.destination)
+    return Following(length, np.ones(len(pairs), bool), pairs.destination)
 
 
-def is_regular(visits: Pairs, gaps: Gaps) -> bool:
+def is_regular(visits: Pairs, gaps: Following) -> bool:
     """Return whether all gaps are equal, but for the rounding of ages and the calendar."""
     lengths = gaps.length[gaps.length > 0]
     if not len(lengths):
@@ -71,7 +71,7 @@ def is_regular(visits: Pairs, gaps: Gaps) -> bool:
     return bool(np.ptp(lengths) <= slack)
 
 
-def readings(visits: Pairs, gaps: Gaps, limits: Array) -> Pairs:
+def readings(visits: Pairs, gaps: Following, limits: Array) -> Pairs:
     """Return the visits with their time, in steps and parts of steps, as their `copies`.
 
     Time in another band of age than the visit's own, between these `limits`, is a further pair.
@@ -115,7 +115,7 @@ def readings(visits: Pairs, gaps: Gaps, limits: Array) -> Pairs:
     )
 
 
-def _lengths(visits: Pairs, gaps: Gaps) -> tuple[float, Array]:
+def _lengths(visits: Pairs, gaps: Following) -> tuple[float, Array]:
     """Return the step, and the length that counts of the gap after each visit.
 
     Where a death or the end of follow-up forestalls the next visit, the gap is the mean one after
@@ -137,7 +137,7 @@ def _lengths(visits: Pairs, gaps: Gaps) -> tuple[float, Array]:
 
 
 def _median(values: Array, copies: Array) -> float:
-    """Return the median of values that each occur so many times."""
+    """Return the median of values that each occur so many times. It is always one of them."""
     order = np.argsort(values)
     return float(values[order[np.searchsorted(np.cumsum(copies[order]), copies.sum() / 2)]])
 

@@ -40,7 +40,7 @@ from tidydtms._panel.pairs import Pairs
 from tidydtms._panel.reshape import read_rows
 from tidydtms._reports.goodness import band_axis
 from tidydtms._reports.person_time import (
-    Gaps,
+    Following,
     gaps_of_histories,
     gaps_of_transitions,
     is_regular,
@@ -113,7 +113,7 @@ def prevalence(
     return make_table(labels, [Estimates(shares, errors)], schema, chances(len(shares)))
 
 
-def _visits(frame: pd.DataFrame, plan: FitPlan) -> tuple[Pairs, Gaps]:
+def _visits(frame: pd.DataFrame, plan: FitPlan) -> tuple[Pairs, Following]:
     """Return the observations of living states, each as a pair with itself, and their gaps."""
     frames = decode(Local(frame), plan.columns, plan.codes, plan.options.panel).frames
     pieces, states, panel = read_rows(

@@ -59,7 +59,7 @@ def _facts(fit: Fit) -> dict[str, str]:
 def _cohort(fit: Fit) -> dict[str, str]:
     """Describe the cohort that the model's verbs follow, unless their options change it."""
     grid = Grid(fit, {})
-    source = grid.source
+    source = grid.rule
     low, high = grid.initial_ages
     if source == "fixed" and grid.initial is not None:
         shares = zip(fit.states.living, grid.initial, strict=True)

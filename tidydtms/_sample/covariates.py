@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import graphlib
-import heapq
-import itertools
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +12,15 @@ import numpy as np
 from tidydtms._core.arrays import Array, normalise
 from tidydtms._core.codes import recode
 from tidydtms._core.errors import LIMITS, DataWarning, DtmsError, finite_number, warn
-from tidydtms._core.labels import fold, in_order, is_number, merge_spellings, position, text
+from tidydtms._core.labels import (
+    common_order,
+    fold,
+    in_order,
+    is_number,
+    merge_spellings,
+    position,
+    text,
+)
 from tidydtms._core.shards import Shards
 from tidydtms._sample.cells import Cells, merge
 from tidydtms._sample.sample import Sample
@@ -165,31 +170,6 @@ def _categories(pieces: list[_Summary], column: Hashable) -> tuple[tuple[Any, ..
         order = common_order([piece.labels for piece in pieces], labels)
         levels.sort(key={label: i for i, label in enumerate(order)}.__getitem__)
     return tuple(levels), normalise(np.array([weights[fold(level)] for level in levels]))
-
-
-def common_order(orders: Sequence[Sequence[Any]], default: Iterable[Any] = ()) -> list[Any]:
-    """Return the labels of several orders, each of which may lack some, in one that keeps them all.
-
-    Where they leave it open or disagree, `default` decides, and then what comes first.
-    """
-    labels = list(dict.fromkeys(itertools.chain(default, *orders)))
-    number = {label: i for i, label in enumerate(labels)}
-    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(labels)), ()))
-    for order in orders:
-        for earlier, later in itertools.pairwise(dict.fromkeys(order)):
-            sorter.add(number[later], number[earlier])
-    try:
-        sorter.prepare()
-    except graphlib.CycleError:
-        return labels
-    merged, ready = [], list[int]()
-    while sorter.is_active():
-        for free in sorter.get_ready():
-            heapq.heappush(ready, free)
-        first = heapq.heappop(ready)
-        merged.append(labels[first])
-        sorter.done(first)
-    return merged
 
 
 def harmonise(sample: Sample, covariates: Collection[Covariate]) -> Sample:

@@ -12,9 +12,8 @@ import pandas as pd
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import check_frame
 from tidydtms._core.errors import DtmsError, InferenceWarning, listing, warn
-from tidydtms._core.labels import text
+from tidydtms._core.labels import common_order, text
 from tidydtms._core.uncertainty import stack
-from tidydtms._sample.covariates import common_order
 from tidydtms._tables.intervals import Estimates, pool
 from tidydtms._tables.result import (
     AGE_PARTS,

@@ -19,10 +19,9 @@ from tidydtms._chain.data import ChainData, Group
 from tidydtms._chain.evaluation import Function, at_extremes, estimates, outcome_errors
 from tidydtms._core.ages import locate
 from tidydtms._core.arrays import Array, whole_if_possible
-from tidydtms._core.labels import TOTAL, range_text, text
+from tidydtms._core.labels import TOTAL, common_order, range_text, text
 from tidydtms._core.uncertainty import Uncertainty
 from tidydtms._outcomes.context import AgeWindow, OutcomeContext, Span
-from tidydtms._sample.covariates import common_order
 from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import AGE_PARTS, Cohort, Schema, make_table
 

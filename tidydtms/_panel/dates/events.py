@@ -272,7 +272,7 @@ def on_lattice(events: Shards[Events], step: float | None) -> Shards[Events]:
     return events
 
 
-def in_order(events: Events) -> Events:
+def deaths_after_visits(events: Events) -> Events:
     """Put a death after the last visit wherever their dates allow it.
 
     The rougher of the two dates gives way, to the middle of the time that is left for it.

@@ -14,7 +14,7 @@ from tidydtms._core.errors import DataWarning, DtmsError, agreeing, counted, war
 from tidydtms._core.labels import as_list, fold
 from tidydtms._core.shards import Shards
 from tidydtms._panel.dates.events import CLOSING, DEATH, VISIT, YEAR, Events
-from tidydtms._panel.dates.spelling import Codes, Reader, missing_text, plain
+from tidydtms._panel.dates.spelling import Codes, Reader, as_code, missing_text
 from tidydtms._panel.options import Columns
 from tidydtms._panel.pairs import place
 
@@ -79,7 +79,7 @@ def _suspects(events: Events, shared: pd.DataFrame, usual: Mapping[bool, float])
         rows = table.assign(day=day)[wrong & (birth or table["column"] == number)]
         for _, some in list(rows.groupby("day"))[: _MOST_NAMED + 1]:
             row = some["row"].to_numpy()
-            value = plain(get(events.frame, name).iloc[row[0]])
+            value = as_code(get(events.frame, name).iloc[row[0]])
             where = place(events.frame, columns, row)
             found.append((name, value, some["subject"].nunique(), where, some["age"].iloc[0]))
     return pd.DataFrame(found, columns=["name", "value", "count", "where", "age"], dtype=object)

@@ -223,10 +223,10 @@ class Reader:
 def missing_text(codes: Codes, more: Codes) -> str:
     """Return the option `missing`, ready to paste, with `more` codes beside those in force."""
     both = {name: [*codes.get(name, []), *more.get(name, [])] for name in {**codes, **more}}
-    return f"missing={ {name: list(map(plain, some)) for name, some in both.items()}!r}"
+    return f"missing={ {name: list(map(as_code, some)) for name, some in both.items()}!r}"
 
 
-def plain(value: Any) -> Any:
+def as_code(value: Any) -> Any:
     """Return a value as a plain number or as text, in which form `missing` finds it too."""
     if isinstance(value, dt.date | np.datetime64):
         return str(value)[:10]
