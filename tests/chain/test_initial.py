@@ -80,6 +80,8 @@ def test_a_dask_fit_with_very_many_ages_counts_people_at_its_own_base_age(df, mo
     assert_same(model.rewards(), df.dtms.fit("age", **SHORT).rewards())
     with warns("GridWarning.*Pass base_age=60 to fit"):
         model.rewards(base_age=60)
+    with warns("GridWarning.*count every visit alike"):
+        model.rewards(initial="modelled")
 
 
 def test_a_window_of_transitions_warns_where_one_state_is_seen_more_often(df):
@@ -270,3 +272,26 @@ def test_supplied_chains_take_a_label_or_stationary_shares():
         chain([[0.9, 0, 0.1], [0, 0.9, 0.1]], "stationary")
     with pytest.raises(tidydtms.DtmsError, match="needs a panel"):
         chain(cycling, "modelled")
+
+
+def test_a_group_that_most_join_later_does_not_rest_on_one_person_silently(df):
+    later = (df["id"] % 2 == 0) & (df.groupby("id").cumcount() >= 2)
+    one = df.loc[(df["age"] == 50) & (df["state"] == "severe"), "id"].iloc[0]
+    model = df.assign(treated=later | (df["id"] == one)).dtms.fit("age + treated")
+    with warns("'treated=True' rest on the fewer than 50.*Give `initial_ages`", may=["changes"]):
+        model.rewards(by="treated")
+    with warns(may=["changes"]):
+        assert start(model, at={"treated": True}, initial_ages=(50, 60))["estimate"].iloc[0] > 0.8
+
+
+def test_modelled_shares_below_the_data_are_warned_of(df):
+    model = df.dtms.fit("age", initial="modelled")
+    with warns("GridWarning.*modelled shares are extrapolated.*`base_age`"):
+        model.rewards(base_age=45)
+    model.rewards(base_age=45, initial="stationary")
+
+
+def test_groups_averaged_over_the_sample_start_alike(model):
+    found = start(model, by="sex", average="sample", initial="modelled")["estimate"]
+    expected = start(model, initial="modelled")["estimate"]
+    np.testing.assert_allclose(found, np.tile(expected, 2))

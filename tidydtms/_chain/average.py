@@ -41,7 +41,7 @@ import scipy
 from tidydtms._chain.data import Members, check_room
 from tidydtms._chain.grid import Grid
 from tidydtms._chain.initial import ShareErrors, Shares, known_shares, usual_shares
-from tidydtms._chain.population import Population, observed, supplied
+from tidydtms._chain.population import Population, observed, selecting, supplied
 from tidydtms._chain.profiles import Profile, Profiles
 from tidydtms._core.arrays import Array, Matrix, blocks, indicator, ratio
 from tidydtms._core.columns import check_frame
@@ -91,7 +91,7 @@ def averaged(
         if grid.rule == "observed":  # The people bring their own states.
             states = known_shares(fit, np.ones(1), len(populations), f"observed at ages {window}")
         else:
-            states = usual_shares(fit, profiles, grid)
+            states = usual_shares(fit, profiles, grid, selecting(profiles, average))
         initial = [p.shares * one for p, one in zip(populations, states.initial, strict=True)]
         mixtures = members_with(initial)
         errors = partial(_composition_errors, fit, populations, mixtures, states)

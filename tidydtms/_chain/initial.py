@@ -7,7 +7,7 @@ probabilities alone, and are put into the finished chain by `stationary.py`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,8 @@ from tidydtms._core.labels import age_text, range_text
 from tidydtms._core.uncertainty import Block
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.delta import positive_errors
-from tidydtms._sample.starts import ENOUGH, People, Starts
+from tidydtms._sample.sample import changes
+from tidydtms._sample.starts import ENOUGH, People, Starts, Widening
 
 _UNEVEN = 1.3
 """The ratio of waits between visits from which one state counts as seen much more often."""
@@ -55,21 +56,30 @@ def known_shares(fit: Fit, initial: Array, groups: int, source: str) -> Shares:
     )
 
 
-def usual_shares(fit: Fit, profiles: Profiles, grid: Grid) -> Shares:
-    """Return each group's shares of the living states, as the options `initial` and `initial_ages` ask."""
+def usual_shares(
+    fit: Fit, profiles: Profiles, grid: Grid, only: Collection[str] | None = None
+) -> Shares:
+    """Return each group's shares of the living states, as the options `initial` and `initial_ages` ask.
+
+    Of the covariates that narrow a group, `only` names those that may do so here.
+    """
     count = len(profiles.groups)
     if grid.initial is not None:
         return known_shares(fit, grid.initial, count, grid.rule)
     starts = fit.starts
+    wanted = [
+        (one.label, {name: v for name, v in one.levels.items() if only is None or name in only})
+        for one in profiles.groups
+    ]
     influence = None
     if grid.rule == "modelled":
         base = float(grid.edges[0])
-        smooths = [smoothed_shares(starts, one.levels, base, one.label) for one in profiles.groups]
+        smooths = [smoothed_shares(starts, levels, base, label) for label, levels in wanted]
+        _warn_of_smooth(starts, dict(wanted), grid)
         initial = [shares for shares, _ in smooths]
         influence = scipy.sparse.hstack([derivatives for _, derivatives in smooths], format="csr")
         source = grid.rule
     else:
-        wanted = [(profile.label, profile.levels) for profile in profiles.groups]
         selections = select_starts(fit, starts, wanted, grid)
         initial = [starts.initial_shares(cells) for cells in selections]
         source = f"observed at ages {ages_used(starts, selections, grid)}"
@@ -95,53 +105,74 @@ def select_starts(
     starts: Starts,
     groups: Sequence[tuple[str, Mapping[str, float]]],
     grid: Grid,
-    more: tuple[int, int] = (0, 0),
+    widen: Widening | None = None,
 ) -> list[Array]:
     """Return the start cells in each group's window of initial ages, and warn of a poor window.
 
     Each of `groups` is a label, and the covariates' values that select its cells. The default window
-    counts people, and the user's own counts transitions. `more` widens the default window, as in
-    `Starts.first_seen`, to choose the people of an average.
+    counts people, and the user's own counts transitions. An average gives `widen`, and takes its
+    people from the window.
     """
     low, high = grid.initial_ages
-    what = "people" if any(more) else "initial shares"
     selections = {}
     for label, levels in groups:
         if high is None:
-            selections[label] = starts.first_seen(levels, low, more)
+            selections[label] = starts.first_seen(levels, low, widen)
         else:
             selections[label] = starts.select(levels, low, high)
         if not len(selections[label]):
             until = "on" if high is None else f"to {age_text(high)}"
-            way_out = "Use average='sample'" if any(more) else "Give `initial`"
+            what = "people" if widen else "initial shares"
+            way_out = "Use average='sample'" if widen else "Give `initial`"
             raise DtmsError(
                 f"No transition of group {label!r} starts from age {age_text(low)} {until}, "
                 f"so it has no observed {what}. {way_out}, or other `initial_ages`."
             )
+    _warn_of_window(fit, starts, dict(groups), selections, grid, averaged=widen is not None)
+    return [selections[label] for label, _ in groups]
+
+
+def _warn_of_window(
+    fit: Fit,
+    starts: Starts,
+    groups: Mapping[str, Mapping[str, float]],
+    windows: Mapping[str, Array],
+    grid: Grid,
+    averaged: bool,
+) -> None:
+    """Warn if the groups' windows reach far, count some states too often, or hold few."""
+    low, high = grid.initial_ages
     far = False
     if grid.rule == "observed" and high is None:
         # An average widens its window on purpose, so only the width that it needs is judged.
-        needed = selections
-        if any(more):
-            needed = {label: starts.first_seen(levels, low) for label, levels in groups}
+        needed = windows
+        if averaged:
+            needed = {label: starts.first_seen(levels, low) for label, levels in groups.items()}
         far = _warn_of_distance(starts, needed, grid)
     elif grid.rule == "observed":
-        _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(selections.values()))), starts)
-    # A default window with few people holds all that there are, which is no fault of the window.
+        _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(windows.values()))), starts)
+
+    what = "people" if averaged else "initial shares"
+    fix = "pass a frame in `average`" if averaged else "fix the shares with `initial`"
+    few = [label for label in groups if starts.cells.count[windows[label]].sum() < ENOUGH]
+    # A default window with few people holds all that there are. That is no fault of the window,
+    # unless the group has few transitions too, or people join it later.
     thin = [
-        label
-        for label, levels in groups
-        if starts.cells.count[starts.select(levels, low, high)].sum() < ENOUGH
+        g for g in few if starts.cells.count[starts.select(groups[g], low, high)].sum() < ENOUGH
     ]
+    joined = [g for g in few if any(changes(fit.covariates[name].changes) for name in groups[g])]
     if thin and not far:
-        ways_out = [] if high is None else ["widen `initial_ages`"]
-        ways_out.append(
-            "pass a frame in `average`" if any(more) else "fix the shares with `initial`"
-        )
+        way_out = fix.capitalize() if high is None else f"Widen `initial_ages`, or {fix}"
         warn(
             FitWarning,
-            f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. "
-            f"{', or '.join(ways_out).capitalize()}.",
+            f"The {what} of {groups_text(thin)} rest on fewer than {ENOUGH} transitions. {way_out}.",
+        )
+    elif joined and not far:
+        warn(
+            FitWarning,
+            f"The {what} of {groups_text(joined)} rest on the fewer than {ENOUGH} people who were in "
+            "it when first seen, and not on those who join it later. Give `initial_ages` to count "
+            f"its transitions instead, or {fix}.",
         )
     if high is None and starts.only_from not in (None, low):
         warn(
@@ -149,7 +180,27 @@ def select_starts(
             "This Dask fit has too many distinct ages to tell people from their visits, except at "
             f"its own base age. Pass base_age={age_text(low)} to fit(), or give `initial_ages`.",
         )
-    return [selections[label] for label, _ in groups]
+
+
+def _warn_of_smooth(starts: Starts, groups: Mapping[str, Mapping[str, float]], grid: Grid) -> None:
+    """Warn if modelled shares are extrapolated, or cannot allow for uneven visits."""
+    base = grid.edges[0]
+    ahead = {g: starts.cells["age"][starts.of_group(groups[g])].min() - base for g in groups}
+    # Beyond the whole margin, the grid itself is warned of.
+    late = [label for label in groups if grid.margin / 2 < ahead[label] <= grid.margin]
+    if late:
+        warn(
+            GridWarning,
+            f"Nobody in {groups_text(late)} was seen near the base age, {age_text(base)}, so the "
+            "modelled shares are extrapolated. Raise `base_age`, or pass initial='stationary'.",
+        )
+    if starts.only_from is not None:
+        warn(
+            GridWarning,
+            "This Dask fit has too many distinct ages to tell how often each state is seen, so "
+            "modelled shares count every visit alike. If visits depend on the state, use another "
+            "`initial`.",
+        )
 
 
 def ages_used(starts: Starts, selections: Sequence[Array], grid: Grid) -> str:

@@ -17,6 +17,7 @@ from tidydtms._core.codes import distinct
 from tidydtms._core.columns import complete_numbers, find, get, look_for
 from tidydtms._core.errors import DataWarning, DtmsError, agreeing, listing, warn
 from tidydtms._fit.fit import Fit
+from tidydtms._sample.starts import Widening
 
 _PLENTY = 1000
 """The default window widens until it holds this many people, or spans a tenth of the grid."""
@@ -54,13 +55,18 @@ def _population(
     return Population({name: values[example] for name, values in columns.items()}, shares), place
 
 
+def selecting(profiles: Profiles, average: str) -> list[str]:
+    """Return the variables that select each group's people. Under "sample", all have the same."""
+    by = profiles.groups[0].stored if average == "group" else {}
+    return [name for name in by if name not in profiles.imposed]
+
+
 def observed(
     fit: Fit, profiles: Profiles, grid: Grid, average: str
 ) -> tuple[list[Population], str]:
     """Return each group's people, who are those in the window of initial ages, and that window.
 
-    With average="group" the `by` variables select among them. Groups with the same people get the
-    same object, so that the error of its shares is found once.
+    Groups with the same people get the same object, so that the error of its shares is found once.
     """
     if fit.people is None:
         raise DtmsError(
@@ -68,17 +74,16 @@ def observed(
             "not keep. Pass those people as a DataFrame in `average`."
         )
     cells = fit.people.cells
-    by = profiles.groups[0].stored if average == "group" else {}
-    selecting = [name for name in by if name not in profiles.imposed]
-    chosen = [tuple((name, p.stored[name]) for name in selecting) for p in profiles.groups]
+    names = selecting(profiles, average)
+    chosen = [tuple((name, p.stored[name]) for name in names) for p in profiles.groups]
     labels = {
         levels: profile.label if levels else "all"
         for levels, profile in zip(chosen, profiles.groups, strict=True)
     }
     starts = replace(fit.starts, cells=cells)
     wanted = [(label, dict(levels)) for levels, label in labels.items()]
-    more = (_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
-    selections = select_starts(fit, starts, wanted, grid, more)
+    widen = Widening(_PLENTY, math.ceil((len(grid.edges) - 1) / 10))
+    selections = select_starts(fit, starts, wanted, grid, widen)
     found = {}
     for levels, selection in zip(labels, selections, strict=True):
         weight = cells.weight[selection]

@@ -34,6 +34,13 @@ class People(NamedTuple):
         return values[start] if self.start is None else values
 
 
+class Widening(NamedTuple):
+    """A wider default window, for an average: to so many people, but at most so many intervals."""
+
+    people: int
+    intervals: int
+
+
 @dataclass(frozen=True)
 class Starts:
     """The start cells of a fit. A *selection* is an array of positions among them."""
@@ -72,13 +79,12 @@ class Starts:
         return chosen
 
     def first_seen(
-        self, levels: Mapping[str, float], low: float, more: tuple[int, int] = (0, 0)
+        self, levels: Mapping[str, float], low: float, widen: Widening | None = None
     ) -> Array:
         """Return the start cells of a group's people in the default window, which begins at `low`.
 
         Each subject counts once, with their first transition from that age on. The window has as
-        many whole intervals as it takes to hold `ENOUGH` people. With `more=(n, k)` it widens
-        further until it holds n, but that widening stops at k intervals.
+        many whole intervals as it takes to hold `ENOUGH` people, or more if `widen` says so.
         """
         cells = self.select(levels, low)
         first = cells[self.cells[EARLIER][cells] < low - self.lattice.slack]
@@ -86,8 +92,10 @@ class Starts:
         cells = first if len(first) else cells
         interval = self.lattice.through(low).interval(self.cells["age"][cells]).clip(0)
         upto = np.cumsum(np.bincount(interval, self.cells.count[cells]))
-        wider = min(int(np.searchsorted(upto, more[0])), more[1] - 1)
-        return np.asarray(cells[interval <= max(int(np.searchsorted(upto, ENOUGH)), wider)])
+        last = int(np.searchsorted(upto, ENOUGH))
+        if widen:
+            last = max(last, min(int(np.searchsorted(upto, widen.people)), widen.intervals - 1))
+        return np.asarray(cells[interval <= last])
 
     def intervals(self, name: str = "age") -> Array:
         """Return the interval of the grid that each cell's age, or its `EARLIER` age, lies in."""
