@@ -295,3 +295,9 @@ def test_groups_averaged_over_the_sample_start_alike(model):
     found = start(model, by="sex", average="sample", initial="modelled")["estimate"]
     expected = start(model, initial="modelled")["estimate"]
     np.testing.assert_allclose(found, np.tile(expected, 2))
+
+
+def test_a_life_table_has_no_stationary_shares():
+    table = pd.DataFrame({"age": [0, 1], "qx": [0.5, 1], "ax": 0.5, "ill": [0.1, 0.2]})
+    with pytest.raises(tidydtms.DtmsError, match="no stationary shares"):
+        tidydtms.from_life_table(table, prevalence="ill", initial="stationary")

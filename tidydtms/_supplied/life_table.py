@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, read_close
+from tidydtms._chain.data import SUM_NOISE, SUM_SLACK, ChainData, Group, initial_rule, read_close
 from tidydtms._core.ages import NOISE, exact
 from tidydtms._core.arrays import Array, normalise, ratio
 from tidydtms._core.columns import check_frame, column_names, find, get, look_for, to_numbers
@@ -359,6 +359,11 @@ def chain_from_life_table(df: pd.DataFrame, prevalence: Any, options: ChainOptio
     states = settle_states([*labels, dead], labels, options.states, [dead])
     shares = shares[..., [labels.index(label) for label in states.living]]
     initials = list(shares[:, 0])
+    if initial_rule(options.initial, states) == "stationary":
+        raise DtmsError(
+            "A life table has no moves between living states, and so no stationary shares. Leave "
+            "out `initial` to start from the prevalence at the first age."
+        )
     if options.initial is not None:
         initials = read_initial_shares(options.initial, index, states)
     groups = []
