@@ -301,3 +301,8 @@ def test_a_life_table_has_no_stationary_shares():
     table = pd.DataFrame({"age": [0, 1], "qx": [0.5, 1], "ax": 0.5, "ill": [0.1, 0.2]})
     with pytest.raises(tidydtms.DtmsError, match="no stationary shares"):
         tidydtms.from_life_table(table, prevalence="ill", initial="stationary")
+
+
+def test_without_ids_the_summary_says_that_transitions_count(df):
+    model = df.dtms.transitions().drop(columns="id").dtms.fit("age", cov="model")
+    assert "counting transitions" in model.summary()
