@@ -253,3 +253,12 @@ def test_rough_births_do_not_lower_the_base_age(df, backend, pattern):
     found, expected = life(backend(rough), **RULES), life(df)
     assert set(found["age_range"]) == {"50-100"}
     assert found["estimate"].iloc[-1] == pytest.approx(expected["estimate"].iloc[-1], abs=0.2)
+
+
+@pytest.mark.parametrize("spelling", ["01/01/%Y", "1.1.%Y", "%d/%m/%Y", "%m/%d/%Y"])
+def test_the_year_is_taken_from_text_in_any_order(dated, spelling):
+    text = dated.assign(born=dated["born"].dt.strftime(spelling))
+    found = ages(text, date_format={"born": "%Y"})
+    assert (found == ages(dated.assign(born=dated["born"].dt.year))).all()
+    if "%d" not in spelling:
+        assert (ages(text, date_format={"born": "%Y-%m-%d"}) > found + 0.49).all()

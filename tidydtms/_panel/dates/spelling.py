@@ -140,8 +140,14 @@ def _readings(value: Any, pattern: str | None = None) -> tuple[Date | None, ...]
     for i, order in enumerate(_ORDERS):
         with suppress(ValueError):
             found[i] = _by_order(spelt.lower(), order)
+    day_first, month_first, year_first = found
+    if pattern == "%Y":  # only the year counts, so day and month may be swapped
+        return (day_first or month_first, day_first or month_first, year_first)
+    if pattern is None:
+        return tuple(found)
     # A pattern is overruled only by a spelling that leaves no doubt, such as a year.
-    return tuple(found) if pattern is None or len(set(found)) == 1 else (None,) * 3
+    sure = day_first == month_first and year_first in (None, day_first)
+    return (day_first if sure else None,) * 3
 
 
 def is_typed(column: pd.Series[Any]) -> bool:
