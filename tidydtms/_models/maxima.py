@@ -116,3 +116,10 @@ def _is_new(
     return found.converged and (
         _beats(found, known[0]) or (near and all(differ(found.theta, k.theta) for k in known))
     )
+
+
+def is_rival(
+    found: Solution, known: Sequence[Solution], differ: Callable[[Array, Array], bool]
+) -> bool:
+    """Whether a maximum from elsewhere beats the best one `known`, with other probabilities."""
+    return found.converged and _beats(found, known[0]) and differ(found.theta, known[0].theta)

@@ -28,7 +28,7 @@ from tidydtms._core.arrays import Array
 from tidydtms._core.shards import Local, Shards
 from tidydtms._models.identification import Parametrisation, contrast_squares
 from tidydtms._models.likelihood import CellLikelihood
-from tidydtms._models.maxima import PASSES_OF_A_SEARCH, Rebased, best_of_several
+from tidydtms._models.maxima import PASSES_OF_A_SEARCH, Rebased, best_of_several, is_rival
 from tidydtms._models.one_step import Logits, OneStep
 from tidydtms._models.solver import LikelihoodValue, Solution, approach, maximise, total
 from tidydtms._sample.cells import STEPS
@@ -215,6 +215,9 @@ def _search_again(
     best, *rivals = best_of_several(objective, basis, start, size, passes, differ, first)
     if not best.converged:
         return [found]
+    # The first search hangs on the order of the states, so it is not kept. But it may show a rival.
+    if is_rival(found, [best, *rivals], differ):
+        rivals.append(found)
     # A finite maximum that was merely found again stays as it was, down to its rounding errors.
     again = not best.unidentified.size and np.allclose(best.theta, found.theta, rtol=0, atol=1e-8)
     return [found if again and not found.unidentified.size else best, *rivals]
