@@ -61,7 +61,7 @@ class Model(Analyses):
             `state`.
         base_age : float, optional
             The first age of the grid; by default the youngest start age, rounded down if start ages
-            are ragged.
+            are ragged. With rough dates, it is the whole age by which someone was surely seen.
         exit_age : float, optional
             The last age of the grid. By default it is the first one above the oldest observed age
             or, with `close="stop"`, the first one at or above it. Giving it to `fit` also accepts
