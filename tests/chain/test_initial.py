@@ -80,8 +80,6 @@ def test_a_dask_fit_with_very_many_ages_counts_people_at_its_own_base_age(df, mo
     assert_same(model.rewards(), df.dtms.fit("age", **SHORT).rewards())
     with warns("GridWarning.*Pass base_age=60 to fit"):
         model.rewards(base_age=60)
-    with warns("GridWarning.*count every visit alike"):
-        model.rewards(initial="modelled")
 
 
 def test_a_window_of_transitions_warns_where_one_state_is_seen_more_often(df):
@@ -306,3 +304,56 @@ def test_a_life_table_has_no_stationary_shares():
 def test_without_ids_the_summary_says_that_transitions_count(df):
     model = df.dtms.transitions().drop(columns="id").dtms.fit("age", cov="model")
     assert "counting transitions" in model.summary()
+
+
+@pytest.fixture(scope="module")
+def under_care():
+    """Yearly states, and the visits that see them: the well come back after three years."""
+    ages = np.arange(50, 90)
+    moves = np.array([[[0.92, 0.07, 0.01], [0.15, 0.81, 0.04]]] * len(ages))
+    table = long_table(moves, ages, ["well", "ill", "dead"])
+    chain = tidydtms.from_probabilities(table, initial={"well": 0.8, "ill": 0.2})
+    states = chain.simulate(12_000, rng=0).pivot(index="id", columns="age", values="state")
+    due, seen = np.full(len(states), 50), []
+    for age, state in states.astype(object).ffill(axis=1).items():
+        seen.append(pd.DataFrame({"age": age, "state": state[due == age]}).reset_index())
+        due[due == age] += state[due == age].map({"well": 3, "ill": 1, "dead": 99}).to_numpy()
+    shares = totals(chain.occupancy(among="alive")).query("outcome_state == 'ill'")
+    return pd.concat(seen), shares.set_index("age")["estimate"]
+
+
+@pytest.mark.parametrize("route", ["panel", "dask", "no ids"])
+def test_uneven_visits_are_warned_of_at_a_later_base_age_and_mended_by_the_smooth(
+    under_care, route
+):
+    df, truth = under_care
+    df = {"panel": df, "dask": on_dask(df)}.get(route)
+    if df is None:
+        df = under_care[0].dtms.transitions(**BRIDGED).drop(columns="id")
+    model = df.dtms.fit("origin", states=["ill", "well"], **BRIDGED, **SHORT)
+    assert start(model)["estimate"].iloc[0] == pytest.approx(0.2, abs=0.01)
+    for window in (None, (66, 67)):
+        with warns("GridWarning.*'ill' are seen much more often.*initial='modelled'"):
+            biased = start(model, base_age=66, initial_ages=window)
+        assert biased["estimate"].iloc[0] > 1.5 * truth[66]
+    for base in (50, 66):
+        with warns(*["InferenceWarning.*too small.*`id`"] * (route == "no ids")):
+            found = start(model, base_age=base, initial="modelled")
+        assert found["estimate"].iloc[0] == pytest.approx(truth[base], abs=0.015)
+
+
+def test_a_smooth_that_the_base_age_contradicts_is_warned_of(df):
+    entry = df.groupby("id")[["age", "state"]].transform("first")
+    trial = df[entry["state"] == "mild"].assign(age=df["age"] - entry["age"])
+    trial.loc[trial["age"].between(1, 2) & (trial["state"] == "mild"), "state"] = "none"
+    model = trial.dtms.fit("origin", close="stop", penalty=1)
+    with warns("GridWarning.*clearly other shares.*Leave out `initial`"):
+        model.rewards(initial="modelled")
+
+
+def test_errors_that_part_a_subjects_transitions_are_warned_of(df):
+    model = df.dtms.fit("age", initial="modelled", cov="model")
+    for errors in (model, model.bootstrap(5, method="multinomial", rng=1)):
+        with warns("InferenceWarning.*too small.*cov='cluster'"):
+            errors.rewards()
+    model.bootstrap(5, method="block", rng=1).rewards()

@@ -7,6 +7,7 @@ probabilities alone, and are put into the finished chain by `stationary.py`.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -18,16 +19,14 @@ from tidydtms._chain.grid import Grid
 from tidydtms._chain.profiles import Profiles
 from tidydtms._chain.smooth import smoothed_shares
 from tidydtms._core.arrays import Array, Matrix
-from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, warn
+from tidydtms._core.errors import DtmsError, FitWarning, GridWarning, InferenceWarning, warn
 from tidydtms._core.labels import age_text, range_text
 from tidydtms._core.uncertainty import Block
 from tidydtms._fit.fit import Fit
 from tidydtms._inference.delta import positive_errors
 from tidydtms._sample.sample import changes
 from tidydtms._sample.starts import ENOUGH, People, Starts, Widening
-
-_UNEVEN = 1.3
-"""The ratio of waits between visits from which one state counts as seen much more often."""
+from tidydtms._sample.visits import extremes, gap_sums
 
 ShareErrors = tuple[list[Array], tuple[Block, ...]]
 """The errors of each group's initial shares, and the blocks of their columns. The first block is
@@ -75,9 +74,9 @@ def usual_shares(
     if grid.rule == "modelled":
         base = float(grid.edges[0])
         smooths = [smoothed_shares(starts, levels, base, label) for label, levels in wanted]
-        _warn_of_smooth(starts, dict(wanted), grid)
-        initial = [shares for shares, _ in smooths]
-        influence = scipy.sparse.hstack([derivatives for _, derivatives in smooths], format="csr")
+        _warn_of_smooth(fit, dict(wanted), [one.contradicted for one in smooths], grid)
+        initial = [one.shares for one in smooths]
+        influence = scipy.sparse.hstack([one.influence for one in smooths], format="csr")
         source = grid.rule
     else:
         selections = select_starts(fit, starts, wanted, grid)
@@ -149,8 +148,8 @@ def _warn_of_window(
         if averaged:
             needed = {label: starts.first_seen(levels, low) for label, levels in groups.items()}
         far = _warn_of_distance(starts, needed, grid)
-    elif grid.rule == "observed":
-        _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(windows.values()))), starts)
+    if grid.rule == "observed" and not far:
+        _warn_of_uneven_visits(fit, np.unique(np.concatenate(list(windows.values()))), starts, grid)
 
     what = "people" if averaged else "initial shares"
     fix = "pass a frame in `average`" if averaged else "fix the shares with `initial`"
@@ -182,9 +181,11 @@ def _warn_of_window(
         )
 
 
-def _warn_of_smooth(starts: Starts, groups: Mapping[str, Mapping[str, float]], grid: Grid) -> None:
-    """Warn if modelled shares are extrapolated, or cannot allow for uneven visits."""
-    base = grid.edges[0]
+def _warn_of_smooth(
+    fit: Fit, groups: Mapping[str, Mapping[str, float]], contradicted: Sequence[bool], grid: Grid
+) -> None:
+    """Warn if modelled shares are extrapolated or contradicted, or their errors are too small."""
+    starts, base = fit.starts, grid.edges[0]
     ahead = {g: starts.cells["age"][starts.of_group(groups[g])].min() - base for g in groups}
     # Beyond the whole margin, the grid itself is warned of.
     late = [label for label in groups if grid.margin / 2 < ahead[label] <= grid.margin]
@@ -194,12 +195,19 @@ def _warn_of_smooth(starts: Starts, groups: Mapping[str, Mapping[str, float]], g
             f"Nobody in {groups_text(late)} was seen near the base age, {age_text(base)}, so the "
             "modelled shares are extrapolated. Raise `base_age`, or pass initial='stationary'.",
         )
-    if starts.only_from is not None:
+    if any(contradicted):
         warn(
             GridWarning,
-            "This Dask fit has too many distinct ages to tell how often each state is seen, so "
-            "modelled shares count every visit alike. If visits depend on the state, use another "
-            "`initial`.",
+            f"Many people in {groups_text(list(itertools.compress(groups, contradicted)))} were seen "
+            f"at the base age, {age_text(base)}, in clearly other shares than the modelled ones. The "
+            "states change too fast there for a smooth. Leave out `initial`, or fix the shares in it.",
+        )
+    if not fit.errors_follow_subjects:
+        warn(
+            InferenceWarning,
+            "Modelled shares use each person's states at many ages, but these errors take every "
+            "transition for another person's, and so are too small. Use data with an `id`, and "
+            "cov='cluster' or the block bootstrap.",
         )
 
 
@@ -238,19 +246,26 @@ def _warn_of_distance(starts: Starts, windows: Mapping[str, Array], grid: Grid) 
     return bool(far)
 
 
-def _warn_of_uneven_visits(fit: Fit, window: Array, starts: Starts) -> None:
-    """Warn if the transitions in a window overstate a state, because it is seen more often."""
-    waits, errors = starts.waits(window)
-    known = np.flatnonzero(np.isfinite(errors))
-    if len(known) < 2:
+def _warn_of_uneven_visits(fit: Fit, window: Array, starts: Starts, grid: Grid) -> None:
+    """Warn if a window overstates a state that is seen more often. First visits do not."""
+    low, high = grid.initial_ages
+    count, later = starts.cells.count[window], starts.are_later()[window]
+    if count[later].sum() < 0.05 * count.sum():
         return
-    often, seldom = known[waits[known].argmin()], known[waits[known].argmax()]
-    clear = waits[seldom] - waits[often] > 4 * np.hypot(errors[often], errors[seldom])
-    if clear and waits[seldom] > _UNEVEN * waits[often]:
-        living = fit.states.living
-        warn(
-            GridWarning,
-            f"`initial_ages` counts transitions, and people in {living[often]!r} are seen much more "
-            f"often than those in {living[seldom]!r}, so their share is overstated. Leave out "
-            "`initial_ages` to count each person once.",
-        )
+    uneven = extremes(gap_sums(fit.starts.cells, starts.living)) if fit.starts.has_gaps else None
+    if high is not None and not uneven:  # Visits within one step show only in the waits.
+        uneven = extremes(starts.waits(starts.select({}, low)))
+    if not uneven:
+        return
+    often, seldom = (fit.states.living[state] for state in uneven)
+    way_out = "Pass initial='modelled', which counts people's time."
+    # From the youngest age on, everyone's first row in the window is their first visit.
+    if high is not None and starts.is_linked and low <= fit.ages.youngest + starts.lattice.slack:
+        way_out = "Leave out `initial_ages` to count each person once."
+    elif high is not None:
+        way_out = "In place of `initial_ages`, pass initial='modelled', which counts people's time."
+    warn(
+        GridWarning,
+        f"People in {often!r} are seen much more often than those in {seldom!r}, so the visits at "
+        f"ages {ages_used(starts, [window], grid)} overstate their initial share. {way_out}",
+    )

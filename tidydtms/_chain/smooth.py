@@ -16,6 +16,7 @@ on the shares, and so their error under any design.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -23,8 +24,9 @@ import scipy
 from tidydtms._core.arrays import Array, Matrix, ratio, softmax
 from tidydtms._core.errors import DtmsError
 from tidydtms._models.solver import LikelihoodValue, maximise
-from tidydtms._sample.cells import EARLIER
-from tidydtms._sample.starts import Starts
+from tidydtms._sample.cells import DESTINATION, STEPS
+from tidydtms._sample.starts import ENOUGH, Starts
+from tidydtms._sample.visits import gap_sums
 
 _SEGMENTS = 20
 """The number of spaces between the knots, over the range of ages."""
@@ -34,13 +36,23 @@ _SLOPE = 1e-3
 """A slight penalty on squared first differences, which keeps the slope of a rare state finite."""
 
 
+class Smoothed(NamedTuple):
+    """A group's modelled shares at one age."""
+
+    shares: Array
+    influence: Matrix
+    """Their derivatives in the weights, as [start cell, state]."""
+    contradicted: bool
+    """Whether those who were seen at that very age had clearly other shares."""
+
+
 def smoothed_shares(
     starts: Starts, levels: Mapping[str, float], age: float, label: str
-) -> tuple[Array, Matrix]:
-    """Return a group's shares [state] at an age, and their influence [start cell, state].
+) -> Smoothed:
+    """Return a group's shares of the living states at an age.
 
-    Starts are pooled within each interval of the grid, at their mean age. A state in which nobody
-    of the group starts has a share of 0.
+    Readings are pooled within each interval of the grid, at their mean age. A state in which nobody
+    of the group is seen has a share of 0.
     """
     group = np.flatnonzero(starts.of_group(levels))
     if not len(group):
@@ -48,31 +60,79 @@ def smoothed_shares(
             f"Nobody is seen in group {label!r}, so its initial shares cannot be modelled. Give "
             "shares in `initial`."
         )
-    cells = starts.cells.take(group)
-    ages = cells["age"] if starts.mean_ages is None else starts.mean_ages[group]
-    row = np.unique(starts.intervals()[group], return_inverse=True)[1]
-    row_ages = np.bincount(row, cells.weight * ages) / np.bincount(row, cells.weight)
-    seen, state = np.unique(cells["origin"], return_inverse=True)
+    read = _between_visits if starts.has_gaps else _at_visits
+    cell, lag, state, part = read(starts, group)
+    weight = starts.cells.weight[cell]
+    ages = (starts.cells["age"] if starts.mean_ages is None else starts.mean_ages)[cell]
+    intervals, row = np.unique(starts.intervals()[cell] + lag, return_inverse=True)
+    row_ages = np.bincount(row, weight * (ages + lag * starts.lattice.step)) / np.bincount(
+        row, weight
+    )
+    seen, state = np.unique(state, return_inverse=True)
 
-    # A later visit counts by its state's usual wait, so that a state that is seen more often gains
-    # nothing by it. The weights are then scaled to a mean of 1, which the penalty is relative to.
-    later = np.isfinite(cells[EARLIER])
-    factor = np.ones(len(group))
-    if later.any() and starts.only_from is None:
-        waits = starts.waits(group)[0][cells["origin"][later]]
-        factor[later] = np.nan_to_num(
-            ratio(waits, np.average(waits, weights=cells.count[later])), nan=1
-        )
-    factor *= cells.count.sum() / (factor @ cells.weight)
+    # The counts sum to the number of visits, whatever the weights. The penalty is relative to that.
+    part = part * starts.cells.count[group].sum() / (part @ weight)
     counts = np.zeros((len(row_ages), len(seen)))
-    np.add.at(counts, (row, state), factor * cells.weight)
-
+    np.add.at(counts, (row, state), part * weight)
     shares, slopes = _smooth(row_ages, counts, age)
-    influence = slopes[row, state] * factor[:, None]
-    influence -= np.average(influence, axis=0, weights=cells.weight)  # No scale of weights matters.
-    place = (np.repeat(group, len(seen)), np.tile(seen, len(group)))
+
+    # Raising one weight lowers the scale of all, so each reading loses the mean slope.
+    slopes = slopes[row, state]
+    influence = (slopes - np.average(slopes, axis=0, weights=part * weight)) * part[:, None]
+    place = (np.repeat(cell, len(seen)), np.tile(seen, len(cell)))
     sparse = scipy.sparse.csr_array((influence.ravel(), place), (len(starts.cells), starts.living))
-    return np.bincount(seen, shares, starts.living), sparse
+    there = counts[intervals == starts.lattice.interval(age)].sum(axis=0)
+    return Smoothed(np.bincount(seen, shares, starts.living), sparse, _contradict(there, shares))
+
+
+Readings = tuple[Array, Array, Array, Array]
+"""For each reading of a state: its start cell, its steps after that start, the state, and the part
+of the cell's weight that it counts with."""
+
+
+def _at_visits(starts: Starts, group: Array) -> Readings:
+    """Read each start once. Visits may come more often than steps, so a later one counts by its
+    state's mean wait since the visit before."""
+    origin, part = starts.cells["origin"][group], np.ones(len(group))
+    if starts.is_linked and starts.only_from is None:
+        count, total, _ = starts.waits(group)
+        later = starts.are_later()[group]
+        part[later] = np.nan_to_num(ratio(total * count.sum(), count * total.sum()), nan=1)[
+            origin[later]
+        ]
+    return group, np.zeros(len(group)), origin, part
+
+
+def _between_visits(starts: Starts, group: Array) -> Readings:
+    """Read everyone once in every step, so that a state gains nothing by being seen more often.
+
+    At k steps into a gap of n, the earlier state counts 1 - k / n and the later one k / n. A gap
+    that ends in no living state is read only as far as the usual one.
+    """
+    cells = starts.cells.take(group)
+    count, total, _ = gap_sums(starts.cells, starts.living)
+    usual = np.ceil(np.nan_to_num(ratio(total, count), nan=1))[cells["origin"]]
+    alive = cells[DESTINATION] < starts.living
+    steps = np.where(alive, cells[STEPS], np.minimum(cells[STEPS], usual)).astype(int).clip(1)
+    cell = np.repeat(np.arange(len(group)), steps)
+    lag = np.arange(len(cell)) - (np.cumsum(steps) - steps)[cell]
+    elapsed = lag / cells[STEPS][cell].clip(1)
+    ahead = alive[cell] & (lag > 0)
+    return (
+        group[np.append(cell, cell[ahead])],
+        np.append(lag, lag[ahead]),
+        np.append(cells["origin"][cell], cells[DESTINATION][cell[ahead]]),
+        np.append(1 - elapsed, elapsed[ahead]),
+    )
+
+
+def _contradict(counts: Array, shares: Array) -> bool:
+    """Whether enough people's counts are off these shares by 2 points and 3.5 binomial errors."""
+    n = counts.sum()
+    if n < ENOUGH:
+        return False
+    off = np.abs(counts / n - shares)
+    return bool(((off > 0.02) & (off > 3.5 * np.sqrt(shares * (1 - shares) / n))).any())
 
 
 def _smooth(ages: Array, counts: Array, age: float) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
             )
         block = Block(new_source(), method, replicates, df=fit.delta.parameters.df)
         normal = NormalErrors(fit.starts, fit.delta, fit.group_fits, seed, block)
-        return replace(fit, errors=normal, inference=described)
+        return replace(fit, errors=normal, inference=described, bootstrap=method)
     scores = fit.cluster_scores
     if scores is None:
         raise DtmsError(
@@ -81,7 +81,9 @@ def bootstrap(fit: Fit, replicates: int, method: str, rng: Seed) -> Fit:
     block = Block(new_source(), method, replicates - failed, df=df)
     parameters = Uncertainty(parameter_errors[:, succeeded], (block,), replicated=True)
     errors = RefitErrors(fit.starts, parameters, scores.start, weights, resampler, succeeded)
-    return replace(fit, errors=errors, inference=f"{described}, {failed:,} failed")
+    return replace(
+        fit, errors=errors, inference=f"{described}, {failed:,} failed", bootstrap=method
+    )
 
 
 def _penalty_draws(fit: Fit, replicates: int, seed: int) -> Array:

@@ -34,7 +34,15 @@ from tidydtms._panel.audit import Audit
 from tidydtms._panel.decoding import decode
 from tidydtms._panel.reshape import reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
-from tidydtms._sample.cells import EARLIER, Cells, allowed_moves, join, read_forbidden
+from tidydtms._sample.cells import (
+    DESTINATION,
+    EARLIER,
+    STEPS,
+    Cells,
+    allowed_moves,
+    join,
+    read_forbidden,
+)
 from tidydtms._sample.covariates import Covariate, describe, harmonise
 from tidydtms._sample.groups import (
     FitGroups,
@@ -46,6 +54,7 @@ from tidydtms._sample.groups import (
 )
 from tidydtms._sample.sample import Sample, collapse
 from tidydtms._sample.starts import People, Starts
+from tidydtms._sample.visits import extremes, gap_sums
 
 
 def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
@@ -67,13 +76,16 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     if clustered:
         check_sizes(strata, options.strata, options.cluster is not None)
     narrowing = [name for name, covariate in covariates.items() if covariate.narrows]
+    living, start_keys = len(audit.states.living), ["origin", "age", EARLIER, *narrowing]
+    if audit.ledger["bridged"] and extremes(np.sum(cells.collect(gap_sums, living), axis=0)):
+        start_keys += [STEPS, DESTINATION]  # Modelled shares then count the time between visits.
     fitted = Fitted(
         groups=groups,
         fits=fits,
-        living=len(audit.states.living),
+        living=living,
         sizes=np.array(list(strata.values()), dtype=float),
         clustered=clustered,
-        start_keys=["origin", "age", EARLIER, *narrowing],
+        start_keys=start_keys,
         ages=ages,
         initial_ages=as_list(options.grid.get("initial_ages")),
     )
@@ -104,6 +116,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
         cluster_scores=retained.cluster_scores,
         in_one_cluster=in_one_cluster,
         people=People(starts.cells, None) if all_narrow else retained.people,
+        has_subjects=replicated or plan.columns.id is not None or options.cluster is not None,
     )
     return with_replicate_weights(fit, only(samples)) if replicated else fit
 

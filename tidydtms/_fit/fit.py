@@ -69,6 +69,16 @@ class Fit:
     """The values of covariates, as the cells hold them, whose transitions lie in one cluster."""
     people: People | None = None
     """The cells to average over, or None for a Dask fit with numeric covariates."""
+    has_subjects: bool = True
+    """Whether ids, clusters or replicate weights show which transitions belong together."""
+    bootstrap: str | None = None
+    """The method of the bootstrap that gave the `errors`, if any."""
+
+    @property
+    def errors_follow_subjects(self) -> bool:
+        """Whether the errors allow for a subject's transitions being alike."""
+        clustered = self.options.cov == "cluster" and self.bootstrap != "multinomial"
+        return self.has_subjects and (clustered or self.bootstrap == "block")
 
     def has_error(self, levels: Mapping[str, float]) -> bool:
         """Return whether the design can tell the error of results at these covariate values."""

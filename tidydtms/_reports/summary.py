@@ -13,7 +13,6 @@ from tidydtms._core.errors import counted
 from tidydtms._core.labels import age_text, group_text, range_text
 from tidydtms._fit.fit import Fit
 from tidydtms._reports.coefficients import coefficients
-from tidydtms._sample.cells import EARLIER
 
 
 class Summary(str):
@@ -70,8 +69,7 @@ def _cohort(fit: Fit) -> dict[str, str]:
     elif source == "observed":
         window = fit.starts.first_seen({}, low)
         ages = ages_used(fit.starts, [window], grid) if len(window) else "that nobody has"
-        linked = np.isfinite(fit.starts.cells[EARLIER]).any()
-        counting = "each subject once" if linked else "transitions"
+        counting = "each subject once" if fit.starts.is_linked else "transitions"
         source = f"observed at ages {ages}, counting {counting}"
     return {
         "Base age": age_text(grid.edges[0]),

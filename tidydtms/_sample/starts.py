@@ -10,10 +10,11 @@ import numpy as np
 import scipy
 
 from tidydtms._core.ages import Lattice
-from tidydtms._core.arrays import Array, Matrix, normalise, ratio
+from tidydtms._core.arrays import Array, Matrix, normalise
 from tidydtms._core.codes import distinct
 from tidydtms._core.errors import DtmsError
-from tidydtms._sample.cells import EARLIER, Cells
+from tidydtms._sample.cells import EARLIER, STEPS, Cells
+from tidydtms._sample.visits import sums_by_state
 
 ENOUGH = 50
 """The number of people that initial shares should rest on."""
@@ -101,20 +102,27 @@ class Starts:
         """Return the interval of the grid that each cell's age, or its `EARLIER` age, lies in."""
         return np.floor(self.lattice.steps(self.cells[name] + self.lattice.slack))
 
-    def waits(self, selection: Array) -> tuple[Array, Array]:
-        """Return the mean steps since the subject's last start, by state, and their standard errors.
-
-        They show whether people in some state are seen more often. First visits are left out, and a
-        state with no others has NaN.
-        """
+    def waits(self, selection: Array) -> Array:
+        """Return the `sums_by_state` of the steps since the subject's last start, where there was one."""
         waits = (self.intervals() - self.intervals(EARLIER))[selection]
         again = np.isfinite(waits)
         origin, count = (a[selection[again]] for a in (self.cells["origin"], self.cells.count))
-        n, total, squares = (
-            np.bincount(origin, count * waits[again] ** power, self.living) for power in range(3)
-        )
-        mean = ratio(total, n)
-        return mean, np.sqrt(ratio(ratio(squares, n) - mean**2, (n - 1).clip(0)).clip(0))
+        return sums_by_state(waits[again], origin, count, self.living)
+
+    def are_later(self) -> Array:
+        """Return whether each cell's starts are later visits. Without ids, any may be but the youngest."""
+        later = np.isfinite(self.cells[EARLIER])
+        return later if self.is_linked else self.intervals() > self.intervals().min()
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether some subject is known to have several transitions."""
+        return bool(np.isfinite(self.cells[EARLIER]).any())
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the cells tell the steps and the state that follow, as they do for uneven visits."""
+        return STEPS in self.cells.columns
 
     def classes(self) -> Array | None:
         """Return the class of each start cell, or None if no two cells would share a class.
