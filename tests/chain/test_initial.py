@@ -357,3 +357,12 @@ def test_errors_that_part_a_subjects_transitions_are_warned_of(df):
         with warns("InferenceWarning.*too small.*cov='cluster'"):
             errors.rewards()
     model.bootstrap(5, method="block", rng=1).rewards()
+
+
+def test_prevalence_warns_of_a_last_band_in_which_not_all_were_due(under_care):
+    df, truth = under_care
+    df = df[df["age"] <= 70]
+    with warns("DataWarning.*range 70-75.*all in 'well' were due.*`age_ranges`"):
+        table = df.dtms.prevalence(age_ranges=[60, 65, 70, 75])
+    assert pick(table, outcome_state="ill", age_range="70-75") > truth[70] + 0.05
+    assert_same(df.dtms.prevalence(age_ranges=[60, 65]), table[:2])

@@ -145,6 +145,7 @@ def test_time_by_hand_with_its_sandwich_and_replicates():
     )
 
 
+@warns("Visits end within the range 60-61")
 def test_counts_of_uneven_transitions_are_as_many_rows(clinic):
     moves = as_transitions(clinic[1][:20000]).drop(columns="id")
     counted = moves.value_counts().reset_index()

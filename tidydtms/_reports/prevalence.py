@@ -27,7 +27,7 @@ from tidydtms._core.errors import (
     listing,
     warn,
 )
-from tidydtms._core.labels import group_text, text
+from tidydtms._core.labels import group_text, range_text, text
 from tidydtms._core.shards import Local, only
 from tidydtms._core.uncertainty import Block, Uncertainty, design_df, new_source, root
 from tidydtms._fit.plan import FitOptions, FitPlan
@@ -50,6 +50,7 @@ from tidydtms._sample.covariates import describe, harmonise
 from tidydtms._sample.groups import FitGroups, check_sizes, find_groups, settle_strata
 from tidydtms._sample.sample import Roles, Sample, collapse
 from tidydtms._sample.starts import Starts
+from tidydtms._sample.visits import extremes, sums_by_state
 from tidydtms._tables.intervals import Estimates, chances
 from tidydtms._tables.result import Schema, make_table
 from tidydtms._verbs.tabulate import axis, cross, group_columns, select
@@ -88,6 +89,8 @@ def prevalence(
     if not seen.any():
         raise DtmsError(f"Nobody is seen alive within `age_ranges`, {age_ranges!r}. Check them.")
     selections = list(itertools.compress(selections, seen))
+    if not regular and options.panel.get("alive_until") is None:
+        _warn_of_last_band(visits, gaps, limits[seen.reshape(len(levels), -1).any(axis=0)])
 
     bands = band_axis(*limits.T)
     cells = select(cross(axis("group", np.arange(len(groups))), bands), seen)
@@ -126,6 +129,24 @@ def _visits(frame: pd.DataFrame, plan: FitPlan) -> tuple[Pairs, Following]:
     else:
         gaps = gaps_of_transitions(rows.pairs(states, (), {**panel, "alive_until": None}))
     return replace(visits, steps=np.ones(len(visits), np.int16)), gaps
+
+
+def _warn_of_last_band(visits: Pairs, gaps: Following, bands: Array) -> None:
+    """Warn of a band so near the last visit that those who are seen rarely were not all due in it."""
+    known = gaps.length > 0
+    copies = np.ones(len(visits)) if visits.copies is None else visits.copies
+    living = visits.states.living
+    sums = sums_by_state(gaps.length[known], visits.origin[known], copies[known], len(living))
+    if uneven := extremes(sums):
+        seldom = uneven[1]
+        last = bands[bands[:, 0].argmax()]
+        if last[0] > visits.start_ages.max() - sums[1, seldom] / sums[0, seldom]:
+            warn(
+                DataWarning,
+                f"Visits end within the range {range_text(*last)}, before all in "
+                f"{living[seldom]!r} were due again, so the shares there are biased. End "
+                "`age_ranges` earlier, or name the end of follow-up in `alive_until`.",
+            )
 
 
 def _counted(visits: Pairs, roles: Roles) -> Sample:
