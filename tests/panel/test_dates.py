@@ -262,3 +262,60 @@ def test_the_year_is_taken_from_text_in_any_order(dated, spelling):
     assert (found == ages(dated.assign(born=dated["born"].dt.year))).all()
     if "%d" not in spelling:
         assert (ages(text, date_format={"born": "%Y-%m-%d"}) > found + 0.49).all()
+
+
+@pytest.mark.parametrize("patterns", [("%Y", "%Y"), ("%Y", "%m/%Y"), ("%m/%Y", "%Y")])
+def test_rough_visits_do_not_raise_the_base_age(df, patterns):
+    df = df[(df["age"] + df["id"]) % 2 == 0]  # waves two years apart, at odd ages for some
+    born = pd.Timestamp("1915-01-03") + pd.to_timedelta(
+        df["id"] % 19 * 365.25 + df["id"] % 360, "D"
+    )
+    visit = born + df["age"] * YEAR
+    rough = df.assign(born=born.dt.strftime(patterns[0]), age=visit.dt.strftime(patterns[1]))
+    assert set(life(rough, **{**RULES, "step": 2})["age_range"]) == {"50-100"}
+
+
+@BACKENDS
+@pytest.mark.parametrize("keep", ["first", "last"])
+def test_a_birth_on_one_row_holds_for_the_subject(register, backend, keep):
+    sparse = register.assign(born=register["born"].mask(register["id"].duplicated(keep=keep)))
+    before = sparse.copy()
+    assert_same(life(backend(sparse), **REGISTER), life(register, **REGISTER), rtol=1e-6)
+    pd.testing.assert_frame_equal(sparse, before)
+
+
+def test_births_that_disagree_are_not_lent():
+    df = one(["1930-01-01", None, "1930-02-02"], ["2000-03-04", "2001-05-06", "2002-07-08"])
+    with warns("missing id or age"):
+        assert len(ages(df, absorbing=[], step=0.01)) == 1
+
+
+@BACKENDS
+@pytest.mark.parametrize("pattern", ["%Y-%m-%d", "%Y-%m-15"])
+def test_a_near_placeholder_is_found_by_its_heap(register, backend, pattern):
+    register = register.assign(died=register["died"].dt.strftime(pattern))
+    register = register[~(register["age"] > pd.to_datetime(register["died"]))]
+    code = f"{register['died'].dropna().max()[:4]}-12-31"
+    code = max(code, f"{register['age'].max().year}-12-31")
+    coded = backend(register.fillna({"died": code}))
+    with warns(f"'{code}' in column 'died'.*means alive.*need a death row") as caught:
+        coded.dtms.fit(**REGISTER)
+    found = life(coded, **REGISTER, missing=advice(caught[0].message, "missing"))
+    assert_same(found, life(register, **REGISTER), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        [f"{year}-{month:02}-15" for year in (2001, 2002) for month in range(1, 13)],
+        [f"{year}-07-01" for year in range(2001, 2014)],
+        ["2001-03-09", "2002-04-20", "2003-02-11", "2004-05-30", "2006-03-03"],
+    ],
+    ids=["months", "years", "waves"],
+)
+def test_deaths_that_are_rough_by_design_make_no_heap(days):
+    died = pd.to_datetime([*days, *[days[-1]] * 50])
+    born = pd.Timestamp("1930-01-01") + pd.to_timedelta(np.arange(len(died)) * 17, "D")
+    df = pd.DataFrame({"born": born, "age": "2000-02-03", "state": "well", "died": died})
+    found = ages(df.assign(id=df.index), **REGISTER)
+    np.testing.assert_allclose(found[:, 1], (died - born) / YEAR)

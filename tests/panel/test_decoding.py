@@ -190,3 +190,28 @@ def test_other_frames_are_told_how_to_convert(model, tmp_path, other, advice):
     for call in calls:
         with pytest.raises(tidydtms.DtmsError, match=re.escape(advice)):
             call(other)
+
+
+@BACKENDS
+@pytest.mark.parametrize("real", [False, True], ids=["no visit at 99", "visits at 99"])
+def test_a_spike_is_a_code_in_its_own_column(df, backend, real):
+    df = df if real else df[df["age"] < 99]
+    dead = df["state"] == "dead"
+    clean = df.assign(died=df["id"].map(df[dead].set_index("id")["age"] - 0.5))
+    coded = backend(clean.fillna({"died": 99}))
+    options = {"death_age": "died", "alive_until": "age", "step": 1, "ages": "exact"}
+    missing = [99]
+    if real:
+        with warns("ages of 99 became missing in 'age', though", "missing id or age") as caught:
+            life(coded, missing=missing, **options)
+        missing = ast.literal_eval(re.search("missing=({.*})", str(caught[0].message))[1])
+        assert (missing["age"], missing["died"]) == ([], [99])
+    assert_same(life(coded, missing=missing, **options), life(clean, **options), rtol=1e-6)
+
+
+def test_an_age_of_a_wave_is_no_spike():
+    df = pd.DataFrame(
+        {"id": np.repeat(range(50), 4), "age": [78, 83, 88, 93] * 50, "state": "well"}
+    )
+    with warns("50 ages of 88 became", "missing id or age"):
+        df.dtms.transitions(missing=[88], absorbing=[], gaps="bridge")

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tidydtms._core.arrays import Array
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import find, get, labelled_codes
 from tidydtms._core.errors import DataWarning, counted, listing, warn
@@ -41,6 +40,8 @@ from tidydtms._panel.options import Columns, PanelOptions
 
 _ADJOINING = 2
 """A code within so many years of the other ages does not stand apart from them."""
+_SPIKE = 3
+"""An age that so many times more subjects have than any of its neighbours is a code."""
 
 
 def missing_codes(
@@ -98,34 +99,58 @@ def _decode(frame: pd.DataFrame, columns: Columns, codes: Codes) -> pd.DataFrame
     return frame
 
 
+def _count_ages(
+    frame: pd.DataFrame, columns: Columns, name: Hashable, numbers: list[float]
+) -> pd.DataFrame:
+    """Count a column's rows and subjects at each of the `numbers`, and in each year of the rest."""
+    age = pd.to_numeric(get(frame, name), errors="coerce").astype(float).to_numpy()
+    ids = columns.id_parts or ([] if columns.id is None else [columns.id])
+    listed = np.isin(age, numbers)
+    table = pd.DataFrame({"listed": listed, "age": np.where(listed, age, np.floor(age))})
+    keys = [get(frame, part).reset_index(drop=True) for part in ids]
+    table["subject"] = table.groupby(keys, observed=True).ngroup() if keys else table.index
+    groups = table[(age >= 0) & (age <= OLDEST)].groupby(["listed", "age"], as_index=False)
+    return groups.agg(rows=("subject", "size"), subjects=("subject", "nunique"))
+
+
+def _real_ages(counts: pd.DataFrame) -> dict[str, int]:
+    """Return the rows at each listed age that adjoins the others and is no spike among them."""
+    counts = counts.groupby(["listed", "age"], as_index=False).sum()
+    rest, real = counts[~counts["listed"]], {}
+    for one in counts[counts["listed"]].to_dict("records"):
+        apart = rest["age"] - one["age"]
+        # The neighbours are the nearest ages that occur, since waves may be years apart.
+        near = pd.concat([rest[apart < 0].tail(2), rest[apart >= 0].head(2)])
+        spike = one["subjects"] > _SPIKE * (near["subjects"].max() + 2)  # 2 allows for chance
+        if apart.min() <= _ADJOINING and apart.max() >= -_ADJOINING and not spike:
+            real[text(one["age"])] = one["rows"]
+    return real
+
+
 def _warn_of_real_ages(frames: Shards[pd.DataFrame], columns: Columns, codes: Codes) -> None:
-    """Warn if a plain list of codes blanks ages that lie among the others, or next to them."""
+    """Warn if a plain list of codes blanks ages that look real. Each column is judged alone."""
     listed = [code for code in codes.get(columns.age, []) if is_number(text(code))]
     numbers = [number for number in map(float, map(text, listed)) if 0 <= number <= OLDEST]
     if not numbers:
         return
 
-    def survey(frame: pd.DataFrame) -> Array:
-        """Return the lowest and the highest of the other ages, and the count of each code."""
-        given = [get(frame, n) for n in columns.ages if get(frame, n).dtype.kind not in "mM"]
-        parts = [pd.to_numeric(column, errors="coerce").astype(float) for column in given]
-        ages = np.concatenate([[], *parts])
-        rest = ages[~np.isin(ages, numbers) & (ages >= 0) & (ages <= OLDEST)]
-        counts = [np.count_nonzero(ages == number) for number in numbers]
-        return np.array([rest.min(initial=np.inf), rest.max(initial=-np.inf), *counts])
+    def survey(frame: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
+        names = [name for name in columns.ages if get(frame, name).dtype.kind not in "mM"]
+        return {name: _count_ages(frame, columns, name, numbers) for name in names}
 
-    found = np.array(frames.collect(survey))
-    low, high = found[:, 0].min() - _ADJOINING, found[:, 1].max() + _ADJOINING
-    counts = dict(zip(numbers, found[:, 2:].sum(axis=0), strict=True))
-    real = {text(n): count for n, count in counts.items() if count and low <= n <= high}
-    if real:
-        apart = [code for code in codes[columns.age] if fold(code) not in real]
-        better = {name: apart if name in columns.ages else some for name, some in codes.items()}
+    pieces = frames.collect(survey)
+    found = {name: _real_ages(pd.concat([piece[name] for piece in pieces])) for name in pieces[0]}
+    if real := {name: ages for name, ages in found.items() if ages}:
+        count = sum(sum(ages.values()) for ages in real.values())
+        values = sorted({age for ages in real.values() for age in ages}, key=float)
+        better = {
+            n: [c for c in some if fold(c) not in real.get(n, {})] for n, some in codes.items()
+        }
         warn(
             DataWarning,
-            f"A list in `missing` applies to the ages too, so {counted(sum(real.values()), 'age')} "
-            f"of {', '.join(real)} became missing, though such ages look real. Use the form "
-            f"{{column: codes}}, as in {missing_text(better, {})}.",
+            f"A list in `missing` applies to the ages too, so {counted(count, 'age')} of "
+            f"{', '.join(values)} became missing in {listing(list(real))}, though such ages look "
+            f"real. Use the form {{column: codes}}, as in {missing_text(better, {})}.",
         )
 
 
@@ -175,7 +200,8 @@ def _with_ages(
         warn_of_lost_deaths(events, columns, readers[columns.death_age])
     events = on_lattice(spread_visits(events, columns), options.get("step"))
     frames = events.map(lambda piece: deaths_after_visits(piece).written(dated)).keep()
-    return Decoded(frames, min(events.collect(first_sure_age)) if columns.age in dated else None)
+    sure_age = min(events.collect(first_sure_age)) if columns.age in dated else np.inf
+    return Decoded(frames, sure_age if np.isfinite(sure_age) else None)
 
 
 def _masked(column: pd.Series[Any], codes: list[Any]) -> pd.Series[Any]:

@@ -75,6 +75,18 @@ class Events:
         return frame
 
 
+def _rows_of_birth(born: Array, subject: Array) -> Array:
+    """Return the row that holds each row's birth: its own, or else another of the same subject.
+
+    A subject whose rows disagree about the birth lends none.
+    """
+    row = np.arange(len(born))
+    known = pd.DataFrame({"born": born, "row": row})[~np.isnan(born) & (subject >= 0)]
+    groups = known.groupby(subject[known["row"]])
+    lent = groups["row"].first()[groups["born"].nunique() == 1].reindex(subject).to_numpy()
+    return np.where(np.isnan(born) & ~np.isnan(lent), lent, row).astype(int)
+
+
 def read_events(
     frame: pd.DataFrame, columns: Columns, readers: Mapping[Hashable, Reader]
 ) -> Events:
@@ -82,6 +94,9 @@ def read_events(
     born = readers[columns.birth].read(get(frame, columns.birth))
     row = np.arange(len(frame))
     subject = row if columns.id is None else encode_runs(get(frame, columns.id)).codes
+    if np.isnan(born[2]).any():
+        source, frame = _rows_of_birth(born[2], subject), frame.copy(deep=False)
+        born, frame[columns.birth] = born[:, source], get(frame, columns.birth).array.take(source)
     kinds = {columns.alive_until: CLOSING, columns.death_age: DEATH, columns.age: VISIT}
     parts = []
     for number, name in enumerate(columns.ages):
@@ -292,9 +307,10 @@ def first_sure_age(events: Events) -> float:
     """Return the lowest age by which someone was surely seen, however rough the dates are.
 
     With years of birth, people who enter at 50 seem 49.5 to 50.5, but nobody is surely under 50.
+    If visits are years too, they seem 50 and are surely under 51, so the doubt stays below a year.
     """
     visits = events.table[(events.table["kind"] == VISIT) & events.table["date"].notna()]
     first, end, moment = events.born[:, visits["row"]]
-    doubt = visits["high"] - visits["age"] + (moment - first) / YEAR
+    doubt = (visits["high"] - visits["age"] + (moment - first) / YEAR).clip(upper=0.75)
     rough = _is_rough(visits) | (end - first > 1)
     return float((visits["age"] + rough * (doubt + _NEAR)).to_numpy().min(initial=np.inf))

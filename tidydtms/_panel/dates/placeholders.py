@@ -25,6 +25,8 @@ _FAR = {_BIRTH: 5, DEATH: 5, VISIT: 10, CLOSING: 25}
 """The years by which a shared date must lie outside the rest. A register may close much later."""
 _MANY = 5
 """The fewest subjects who make a date a shared one."""
+_HEAP = 5
+"""A day with so many times the deaths of any other is a heap, if it has a twentieth of them all."""
 _MOST_NAMED = 50
 
 
@@ -59,6 +61,27 @@ def _far_and_shared(days: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([days[:0], *found])
 
 
+def _heaped(deaths: pd.DataFrame) -> pd.DataFrame:
+    """Return the one of the counted days of death that far outnumbers all others, if there is one.
+
+    Dates that are rough by design make no heap: a few dates of waves, or one day of each month
+    or year.
+    """
+    deaths = deaths.sort_values("count", ascending=False)
+    day, count = deaths["day"].to_numpy(), deaths["count"].to_numpy()
+    if len(day) <= 3 or count[0] < max(_HEAP * (count[1] + 1), count.sum() / 20):
+        return deaths[:0]
+    dates = day.astype(np.int64).astype("M8[D]")
+    of_month = (dates - dates.astype("M8[M]")).astype(int)
+    usual = np.bincount(of_month[1:], minlength=31) > len(day) / 2
+    few = len(day) <= 10
+    if usual[of_month[0]]:  # it is spelt like the rest, so only a gap before it sets it apart
+        by_design = few or np.abs(day[1:] - day[0]).min() <= 366
+    else:
+        by_design = few and not usual.any()
+    return deaths[:0] if by_design else deaths[:1]
+
+
 def _suspects(events: Events, shared: pd.DataFrame, usual: Mapping[bool, float]) -> pd.DataFrame:
     """List the values that are `shared` placeholders or give an impossible age, with a subject.
 
@@ -81,8 +104,12 @@ def _suspects(events: Events, shared: pd.DataFrame, usual: Mapping[bool, float])
             row = some["row"].to_numpy()
             value = as_code(get(events.frame, name).iloc[row[0]])
             where = place(events.frame, columns, row)
-            found.append((name, value, some["subject"].nunique(), where, some["age"].iloc[0]))
-    return pd.DataFrame(found, columns=["name", "value", "count", "where", "age"], dtype=object)
+            death = not birth and (some["kind"] == DEATH).any()
+            found.append(
+                (name, value, some["subject"].nunique(), where, some["age"].iloc[0], death)
+            )
+    fields = ["name", "value", "count", "where", "age", "death"]
+    return pd.DataFrame(found, columns=fields, dtype=object)
 
 
 def _is_settled(missing: Any, name: Hashable) -> bool:
@@ -143,6 +170,10 @@ def check_dates(
     if days.empty:
         return
     shared = _far_and_shared(days)
+    if columns.death_age in columns.ages:
+        deaths = days[(days["column"] == columns.ages.index(columns.death_age))]
+        deaths = deaths[(deaths["kind"] == DEATH) & ~deaths.index.isin(shared.index)]
+        shared = pd.concat([shared, _heaped(deaths)])
     usual = {}
     for birth, some in days.groupby(days["kind"] == _BIRTH):  # each day counts once
         usual[bool(birth)] = float(np.median(some["day"])) / YEAR
@@ -167,7 +198,7 @@ def check_dates(
 
 def _warn_of_suspects(found: pd.DataFrame, codes: Codes) -> None:
     """Warn of the values that `_suspects` found in all pieces, the commonest first."""
-    totals = {"count": "sum", "where": "first", "age": "first"}
+    totals = {"count": "sum", "where": "first", "age": "first", "death": "max"}
     found = found.groupby(["name", "value"], as_index=False, sort=False).agg(totals)
     found = found.sort_values("count", ascending=False, kind="stable")
     examples = [
@@ -178,6 +209,11 @@ def _warn_of_suspects(found: pd.DataFrame, codes: Codes) -> None:
     named = found.head(_MOST_NAMED).groupby("name", sort=False)["value"].agg(list)
     more = f", and {'others' if len(found) > 4 else 'one more'} like them" if len(found) > 3 else ""
     rest = " There are more than these, so check the centuries." if len(found) > _MOST_NAMED else ""
+    if found["death"].any():
+        rest += (
+            " A missing date of death means alive, so those who died at an unknown date also need "
+            "a death row at the wave when their death was found."
+        )
     subject = agreeing(
         len(found), "A date looks like a placeholder", "Dates look like placeholders"
     )
