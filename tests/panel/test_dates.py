@@ -266,7 +266,7 @@ def test_the_year_is_taken_from_text_in_any_order(dated, spelling):
 
 @pytest.mark.parametrize("patterns", [("%Y", "%Y"), ("%Y", "%m/%Y"), ("%m/%Y", "%Y")])
 def test_rough_visits_do_not_raise_the_base_age(df, patterns):
-    df = df[(df["age"] + df["id"]) % 2 == 0]  # waves two years apart, at odd ages for some
+    df = df[((df["age"] + df["id"]) % 2 == 0) | (df["state"] == "dead")]  # odd ages for some
     born = pd.Timestamp("1915-01-03") + pd.to_timedelta(
         df["id"] % 19 * 365.25 + df["id"] % 360, "D"
     )
