@@ -10,8 +10,8 @@ import pandas as pd
 import scipy
 
 from tidydtms._chain.grid import Grid
-from tidydtms._chain.initial import ages_used, select_starts
 from tidydtms._chain.profiles import Profiles
+from tidydtms._chain.window import ages_used, select_starts
 from tidydtms._core.arrays import Array, Matrix
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import complete_numbers, find, get, look_for

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tidydtms._chain.grid import Grid
-from tidydtms._chain.initial import ages_used
+from tidydtms._chain.window import ages_used
 from tidydtms._core.errors import counted
 from tidydtms._core.labels import age_text, group_text, range_text
 from tidydtms._fit.fit import Fit
