@@ -372,12 +372,12 @@ def test_errors_of_a_smooth_between_visits_are_those_of_the_calculation(under_ca
     monkeypatch.setattr("tidydtms._chain.smooth._SEGMENTS", 1)
     monkeypatch.setattr("tidydtms._chain.smooth._ROUGHNESS", 1e-6)
     monkeypatch.setattr("tidydtms._chain.smooth._SLOPE", 0)
-    df = under_care[0].query("id <= 1500").assign(psu=lambda d: d["id"] % 8)
+    df = under_care[0].query("id <= 1500").assign(psu=lambda d: d["id"] % 12)
 
     def ill(weight, **design):
         model = df.assign(w=weight).dtms.fit("origin", weights="w", **BRIDGED, **SHORT, **design)
         return start(model, base_age=66, initial="modelled").iloc[0]
 
     found = ill(1.0, cluster="psu")
-    nudged = np.array([ill(1 + 1e-5 * (df["psu"] == psu))["estimate"] for psu in range(8)])
-    assert found["std_error"] == pytest.approx(np.sqrt(8 * nudged.var(ddof=1)) / 1e-5, rel=0.005)
+    nudged = np.array([ill(1 + 1e-5 * (df["psu"] == psu))["estimate"] for psu in range(12)])
+    assert found["std_error"] == pytest.approx(np.sqrt(12 * nudged.var(ddof=1)) / 1e-5, rel=0.005)
