@@ -32,7 +32,7 @@ from tidydtms._models.logit import fit_logit
 from tidydtms._models.protocols import GroupFit, GroupLikelihood
 from tidydtms._panel.audit import Audit
 from tidydtms._panel.decoding import decode
-from tidydtms._panel.reshape import reshape, sum_ledgers
+from tidydtms._panel.reshape import after_decoding, reshape, sum_ledgers
 from tidydtms._panel.spacing import Spacing
 from tidydtms._sample.cells import (
     DESTINATION,
@@ -62,7 +62,7 @@ def estimate(frames: Shards[pd.DataFrame], plan: FitPlan, route: Route) -> Fit:
     keep_freed_memory()
     options = plan.options
     frames, sure_age = decode(frames, plan.columns, plan.codes, plan.options.panel)
-    samples, audit = _collect_sample(frames, plan)
+    samples, audit = _collect_sample(frames, plan, sure_age)
     ages = _observed_ages(samples, audit.spacing, options.grid, sure_age)
     covariates = _describe_covariates(samples, plan)
     samples = samples.map(harmonise, list(covariates.values()))
@@ -204,13 +204,14 @@ class Route:
         return Retained(starts, sandwich, kept, scores, People(sample.cells, start))
 
 
-def _collect_sample(frames: Shards[pd.DataFrame], plan: FitPlan) -> tuple[Shards[Sample], Audit]:
+def _collect_sample(
+    frames: Shards[pd.DataFrame], plan: FitPlan, sure_age: float | None
+) -> tuple[Shards[Sample], Audit]:
     """Reshape each piece to pairs and collapse them. Warn of the transitions that are left out."""
     compared = [*plan.roles.names, *filter(None, [plan.columns.counts])]
     can_bridge = plan.formula is not None
-    reshaped = reshape(
-        frames, plan.columns, plan.options.panel, compared, can_bridge, plan.roles.weights
-    )
+    panel = after_decoding(plan.options.panel, sure_age)
+    reshaped = reshape(frames, plan.columns, panel, compared, can_bridge, plan.roles.weights)
     pairs, earlier = reshaped.pairs, plan.options.earlier
     if earlier is not None:
         pairs = pairs.map(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,14 @@ import pandas as pd
 from tidydtms._core.ages import NOISE
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import look_up
-from tidydtms._core.errors import DtmsError, agreeing, counted
-from tidydtms._core.labels import States, fold
+from tidydtms._core.errors import DtmsError, agreeing, counted, listing
+from tidydtms._core.labels import States, fold, is_death
 from tidydtms._core.shards import Shards
-from tidydtms._panel.gaps import MISSTATEMENT, Gaps, fitting_step
+from tidydtms._panel.deaths import may_mean_death
+from tidydtms._panel.gaps import MISSTATEMENT, Gaps, fitting_step, infer_deaths
 from tidydtms._panel.notices import Harm, Notice, as_typed
 from tidydtms._panel.options import Columns
-from tidydtms._panel.pairs import DEATH, DEATHS, LIVING, UNKNOWN, Pairs
+from tidydtms._panel.pairs import DEATH, DEATHS, LIVING, UNDATED, UNKNOWN, Pairs
 from tidydtms._panel.spacing import MOST_LOST, Spacing, drop_losses
 
 _ROWS = {
@@ -165,6 +166,13 @@ def _is_uneven(lost: Array, supplied: Array, factor: float) -> bool:
     return bool(high > factor * low and high - low > 3 * error and moved > _NEGLIGIBLE)
 
 
+def lost_deaths(ledger: Counter[str], states: States) -> float:
+    """Return the share of deaths that lack an id or an age, or 0 unless it is out of proportion."""
+    deaths = sum(ledger[f"lost {fold(label)}"] for label in states.absorbing)
+    share = deaths / max(deaths + ledger["deaths"], 1)
+    return share if share > _NEGLIGIBLE + ledger["rows without place"] / ledger["rows"] else 0
+
+
 def looks_like_changes(pairs: Shards[Pairs], step: float) -> bool:
     """Return whether the rows seem to be written when the state changes, and not at visits.
 
@@ -203,14 +211,26 @@ def without_unmatched_follow_up(
     cut = by_default and longest < 1.02 * step
     if expected < (3 if cut else max(10, _NEGLIGIBLE * deaths.total)):
         return None
+    # Subjects whose death row was dropped look like survivors, and have a warning of their own.
+    ledgers, states = zip(*pairs.collect(lambda p: (p.ledger, p.states)), strict=True)
+    explained = lost_deaths(sum(ledgers, Counter[str]()), states[0])
+    if explained and not cut:
+        return None
     outcome = "Those closing pairs are left out." if cut else "So mortality is understated."
     message = (
         f"Follow-up runs up to {closing.length.max():.3g} beyond the last visit, but no death is "
         f"recorded over {longest:.3g} after a visit, where {expected:,.0f} would be expected. "
-        f"{outcome} If later rows were removed, cut `alive_until` or the closing rows at the same "
-        "age. If the last state is known to last until then, add a row there."
+        f"{outcome} "
     )
-    notices.append(Notice(Harm.BIAS, message))
+    if explained:
+        notices.append(Notice(Harm.DOUBT, f"{message}Fill in the dropped deaths first."))
+    else:
+        message += (
+            "If later rows were removed, cut `alive_until` or the closing rows at the same age. If "
+            "the last state is known to last until then, add a row there. If some who died have no "
+            "date, give each a death row at the wave at which the death was found."
+        )
+        notices.append(Notice(Harm.BIAS, message))
 
     def leave_out(piece: Pairs) -> Pairs:
         length = piece.ages[piece.end] - piece.ages[piece.start]
@@ -231,14 +251,18 @@ class Advice:
     """The gaps that the rule kept."""
     fractional: Array
     """For each ending, whether any age of that kind is not whole."""
+    rule_given: bool
+    """Whether `deaths` was given, if only for the rows that have no date."""
 
     def notices(self) -> Iterator[Notice]:
         """Yield each warning that applies."""
+        yield from self._of_lost_rows()
         yield from self._of_follow_up()
         yield from self._of_follow_up_column()
         yield from self._of_gaps()
-        yield from self._of_lost_rows()
+        yield from self._of_duplicates()
         yield from self._of_dates()
+        yield from self._of_undated()
         yield from self._of_whole_years()
 
     def _of_gaps(self) -> Iterator[Notice]:
@@ -284,22 +308,29 @@ class Advice:
             )
 
     def _of_lost_rows(self) -> Iterator[Notice]:
-        """Warn of rows that were dropped for a missing id or age, or as duplicates."""
+        """Warn of rows that were dropped for a missing id or age."""
         ledger = self.audit.ledger
         count = ledger["rows without place"]
         if count:
-            deaths = sum(ledger[f"lost {fold(label)}"] for label in self.audit.states.absorbing)
-            share = deaths / max(deaths + ledger["deaths"], 1)
-            bias = ""
-            if share > _NEGLIGIBLE + count / ledger["rows"]:
+            share, bias, how = lost_deaths(ledger, self.audit.states), "", ""
+            if share:
                 bias = f"That loses {share:.1%} of deaths, so mortality is understated. "
+            if any(ledger[f"lost {fold(label)}"] for label in self.audit.states.absorbing):
+                how = (
+                    " Where the age at death is not known, give the row the age of the wave at "
+                    "which the death was found. If other deaths are exact, give those in "
+                    "`death_age`, leave it missing for such a row, and leave `deaths` out."
+                )
             yield Notice(
                 Harm.BIAS if bias else Harm.DOUBT,
                 f"{counted(count, 'row has', 'rows have')} a state but a missing id or age, and "
                 f"{agreeing(count, 'was', 'were')} dropped. {bias}Fill in what is missing to keep "
-                f"{agreeing(count, 'it', 'them')}.",
+                f"{agreeing(count, 'it', 'them')}.{how}",
             )
-        count = ledger["rows duplicate"]
+
+    def _of_duplicates(self) -> Iterator[Notice]:
+        """Warn of rows that were dropped as duplicates."""
+        count = self.audit.ledger["rows duplicate"]
         if count:
             yield Notice(
                 Harm.SLIGHT,
@@ -318,6 +349,46 @@ class Advice:
                 f"{self.columns.death_age!r}, and the row's age is used. Correct `death_age`, or "
                 "make the age of such a row missing if the date is right.",
             )
+
+    def _of_undated(self) -> Iterator[Notice]:
+        """Warn if the rows of deaths that have no `death_age` may have been read the wrong way."""
+        audit, ledger, name = self.audit, self.audit.ledger, self.columns.death_age
+        spacing, absorbing = audit.spacing, audit.states.absorbing
+        if name is None or self.rule_given or spacing.gaps != "bridge":
+            return
+        deaths = self.used.only(*DEATHS)
+        long = deaths.length > spacing.step + spacing.late
+        # Beside a plain "dead", a word such as "emigrated" is no cause of death, but a code may be.
+        plain = any(map(is_death, absorbing))
+        unmarked = {s: ledger[f"unmarked {fold(s)}"] for s in absorbing}
+        unsure = {s: n for s, n in unmarked.items() if n and (may_mean_death(s) or not plain)}
+        way_out = (
+            "The wrong reading can move life expectancy by years. Pass deaths='exact' if such rows "
+            "have the exact age, or deaths='wave' if they have the age of a later wave."
+        )
+        if deaths.share(long & (deaths.ending == UNDATED)) > _NEGLIGIBLE and self._rows_are_exact():
+            yield Notice(
+                Harm.BIAS,
+                f"{counted(ledger['undated'], 'death has', 'deaths have')} no age in column "
+                f"{name!r}, and {agreeing(ledger['undated'], 'is', 'are')} put at an unknown time "
+                f"since the last row. Yet the death rows seem to have the age at death. {way_out}",
+                {"deaths": "wave"},
+            )
+        elif sum(unsure.values()) * deaths.share(long) > _NEGLIGIBLE * ledger["deaths"]:
+            yield Notice(
+                Harm.DOUBT,
+                f"The rows in {listing(unsure)} that have no age in column {name!r} are taken as "
+                f"exact, since it cannot be told whether they are deaths without a date. {way_out}",
+            )
+
+    def _rows_are_exact(self) -> bool:
+        """Return whether most dated death rows are at their date, or the undated ones look exact."""
+        ledger, gaps = self.audit.ledger, self.used.only(LIVING, UNKNOWN, UNDATED)
+        if ledger["dated rows elsewhere"] < ledger["dated rows"] / 2:
+            return True
+        as_rows = replace(gaps, ending=np.where(gaps.ending == UNDATED, DEATH, gaps.ending))
+        rule = infer_deaths(as_rows, self.audit.spacing.step)
+        return rule.name == "exact" and rule.clear
 
     def _of_lost_pairs(self) -> Iterator[Notice]:
         """Warn if the gap rule left out many pairs or deaths, or deaths out of proportion."""
@@ -413,6 +484,9 @@ class Advice:
         """Warn if `alive_until` is unusable for some survivors, or ends before some deaths."""
         ledger, name = self.audit.ledger, self.columns.alive_until
         unusable, unmatched = ledger["follow-up unusable"], ledger["deaths after follow-up"]
+        # For the dead the column may merely repeat the last visit. Then it never outlasts a death.
+        if ledger["deaths within follow-up"] > _NEGLIGIBLE * ledger["deaths"]:
+            unmatched += ledger["deaths after a closing visit"]
         if self.used.only(*DEATHS).total and unusable > _NEGLIGIBLE * ledger["survivors"]:
             yield Notice(
                 Harm.BIAS,
@@ -427,7 +501,8 @@ class Advice:
                 f"{unmatched:,} of {counted(ledger['deaths'], 'death')} "
                 f"{agreeing(unmatched, 'comes', 'come')} after the subject's {name!r}. The time "
                 "that survivors live after that age does not count, so mortality is overstated. "
-                "Raise `alive_until` to the end of the register, or leave out such deaths.",
+                "Raise `alive_until` to the end of the register, or leave out such deaths. If "
+                "their date is a placeholder for survivors, name it in `missing`.",
             )
 
     def _of_whole_years(self) -> Iterator[Notice]:
@@ -439,7 +514,7 @@ class Advice:
         first_year = deaths.take(deaths.length <= 1)
         late = first_year.total >= 40 and first_year.share(first_year.length <= 0.25) < 0.125
         whole = not self.fractional[LIVING] and (late or not self.fractional.any())
-        may_be_completed = "ages" not in self.audit.given and self.columns.birth is None
+        may_be_completed = "ages" not in self.audit.given
         if whole and dated and spacing.step <= 2 and may_be_completed:
             yield Notice(
                 Harm.DOUBT,

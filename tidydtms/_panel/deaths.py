@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +12,11 @@ import pandas as pd
 from tidydtms._core.ages import as_written, is_later
 from tidydtms._core.arrays import Array
 from tidydtms._core.codes import Coded, recode
-from tidydtms._core.columns import get, to_numbers
+from tidydtms._core.columns import get, outlying_codes, to_numbers
 from tidydtms._core.errors import DtmsError
 from tidydtms._core.labels import as_list, fold, is_death, is_number, mentions_death, text
 from tidydtms._panel.histories import Histories
+from tidydtms._panel.notices import Harm, Notice
 from tidydtms._panel.options import PanelOptions
 from tidydtms._panel.pairs import add_ages, count_labels, place
 
@@ -92,7 +93,11 @@ def settle_deaths(pieces: list[dict[str, Counter[str]]], options: PanelOptions) 
             counts[key][label] for key in ("dated", "timed", "before", "after")
         )
         if options.get("absorbing") is not None:
-            return label == DEAD or (label in absorbing and (is_death(label) or before < dated))
+            # A few emigrants may die in the year in which they leave, but most do not.
+            fitting = dated - before
+            enough = may_mean_death(label) or fitting >= min(_FEWEST, counts["all"][label] / 2)
+            is_timely = enough and fitting > dated / 3
+            return label == DEAD or (label in absorbing and (is_death(label) or is_timely))
         enough = timed >= (1 if may_mean_death(label) else _FEWEST)
         return is_death(label) or after > timed / 2 or (enough and before <= _STRAY * timed)
 
@@ -115,11 +120,11 @@ def _by_fold(labels: Iterable[object]) -> dict[str, str]:
     return {fold(label): text(label) for label in labels}
 
 
-def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
+def with_death_rows(rows: Histories, states: DeathStates, rule: str | None) -> Histories:
     """Append a death row for each subject who has a `death_age`, and mark those who have none.
 
     A subject's own death row gives the state. The date wins over that row's age, unless the
-    row comes before it.
+    row comes before it. `rule` is the option `deaths`.
     """
     death, added = _death_ages(rows)
     subjects, labels = rows.subject[added], list(rows.state.values)
@@ -129,8 +134,8 @@ def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
     cause = np.full(len(death), list(map(fold, labels)).index(fold(states.default)), np.int16)
     cause[rows.subject[is_dead]] = rows.state.codes[is_dead]
     dated = ~np.isnan(death)[rows.subject]
-    undated = np.zeros(len(death), dtype=bool)
-    undated[rows.subject[is_dead & ~dated]] = True
+    if rule != "exact":
+        rows = _mark_undated(rows, death, is_dead, every_state=rule == "wave")
     dates = _not_before_last_row(rows.take(~is_dead), subjects, death[subjects])
     age, before, _ = _compare(rows, death[rows.subject])
     # Own rows at or after the date go as repeats. Those that would not sort after it must go now.
@@ -147,8 +152,56 @@ def with_death_rows(rows: Histories, states: DeathStates) -> Histories:
         subject=np.append(rows.subject, subjects),
         age=Coded(np.append(recode(rows.age.codes, table), codes), pd.Index(ages)),
         state=Coded(state, pd.Index(labels, dtype=object), rows.state.ranked),
-        undated=undated if undated.any() else None,
     )
+
+
+def _mark_undated(rows: Histories, death: Array, is_dead: Array, every_state: bool) -> Histories:
+    """Mark the subjects with a death row and no date, and note what speaks against that reading.
+
+    With `every_state`, any absorbing state counts as a death. Otherwise the ledger counts the rows
+    that stay exact by their label, and the dated death rows by whether they are at their date.
+    """
+    own = death[rows.subject]
+    speaks = np.array([*map(mentions_death, rows.state.values), False])[rows.state.codes]
+    lacking = np.isnan(own) & (rows.subject >= 0) & (rows.state.codes >= 0)
+    marked = lacking & (every_state | is_dead | speaks)
+    undated = np.zeros(len(death), dtype=bool)
+    undated[rows.subject[marked]] = True
+    counts: Counter[str] = Counter()
+    for label, count in count_labels(rows.state.take(lacking & ~marked)).items():
+        counts[f"unmarked {fold(label)}"] += count
+    age, before, after = _compare(rows.take(is_dead), own[is_dead])
+    counts["dated rows"] = np.count_nonzero(~np.isnan(age + own[is_dead]))
+    counts["dated rows elsewhere"] = np.count_nonzero(before | after)
+    return replace(rows.noting(counts), undated=undated if undated.any() else None)
+
+
+def count_death_ages(rows: Histories) -> pd.Series[int]:
+    """Count the subjects who have each age at death."""
+    return pd.Series(_death_ages(rows)[0]).value_counts()
+
+
+def doubt_of_shared_age(pieces: list[pd.Series[int]], name: Hashable) -> list[Notice]:
+    """Question a high age at death that far more subjects have than any other.
+
+    `pieces` holds the `count_death_ages` of each piece. A plain code such as 999 is left to
+    `warn_of_codes`.
+    """
+    counts = pd.concat(pieces).groupby(level=0).sum()
+    if len(counts) < 2:
+        return []
+    age, count = float(counts.idxmax()), int(counts.max())
+    others = counts.drop(age)
+    stands_out = count >= max(4 * _FEWEST, 3 * others.max(), counts.sum() / 10)
+    is_high = others[others.index > age].sum() < others.sum() / 2
+    if not (stands_out and is_high) or age in outlying_codes(counts.index.to_numpy()):
+        return []
+    message = (
+        f"In column {name!r}, {count:,} of {counts.sum():,} subjects die at the same age, "
+        f"{text(age)}. If that stands for survivors or for an unknown age, mortality is misstated: "
+        f"pass missing={{{name!r}: [{text(age)}]}}. If it is real, pass missing={{{name!r}: []}}."
+    )
+    return [Notice(Harm.MISREAD, message)]
 
 
 def _among(labels: list[str], folded: Collection[str]) -> Array:

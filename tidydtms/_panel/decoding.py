@@ -11,7 +11,7 @@ import pandas as pd
 
 from tidydtms._core.codes import distinct
 from tidydtms._core.columns import find, get, labelled_codes
-from tidydtms._core.errors import DataWarning, counted, listing, warn
+from tidydtms._core.errors import DataWarning, DtmsError, counted, listing, warn
 from tidydtms._core.labels import as_list, fold, is_number, position, text
 from tidydtms._core.shards import Shards
 from tidydtms._panel.dates.events import (
@@ -182,6 +182,8 @@ def _with_ages(
     dated = [name for name in columns.ages if name in readers]
     if not dated:
         return Decoded(frames)
+    if columns.age in dated and options.get("ages") == "completed":
+        raise DtmsError("Ages from `birth` are exact. Leave out ages='completed'.")
     events = frames.map(read_events, columns, readers).keep()
     refuse_epoch(events, columns)
     short = [name for name, reader in readers.items() if reader.short]

@@ -98,7 +98,7 @@ class Histories(Rows):
         """
         rows = self._settled(states, compared, options)
         if rows.follow_up is not None and states.absorbing:
-            rows = _close_follow_up(rows, rows.follow_up, states)
+            rows = _close_follow_up(rows, rows.follow_up, states, options.get("ages"))
         unseen = _unseen_before_death(rows, states)
         rows = _pass_over_unknown(rows, len(states.labels))
         continued, absorbed = rows.continued(), rows.absorbed(states)
@@ -265,21 +265,31 @@ def _check_absorption(rows: Histories, states: States) -> Histories:
     return rows.noting({"rows after absorption": np.count_nonzero(beyond)})
 
 
-def _close_follow_up(rows: Histories, until: Array, states: States) -> Histories:
+def _close_follow_up(rows: Histories, until: Array, states: States, kind: str | None) -> Histories:
     """Add the survivors' closing rows, and count the subjects whose `alive_until` is suspect.
 
     A survivor's value is unusable if it is missing, or below their last age by 1 or more. A death
-    comes after follow-up if the value lies between the last visit and the death.
+    comes after follow-up if the value lies between the last visit and the death. Deaths whose value
+    is the last visit itself are counted apart, as are those whose value lies beyond the death.
+    `kind` is the option `ages`.
     """
     ages, age, absorbed = rows.age.values.to_numpy(), rows.age.codes, rows.absorbed(states)
     survivors = np.flatnonzero(is_last(rows.subject) & ~absorbed)
     unusable = until[rows.subject[survivors]] <= ages[age[survivors]] - 1
     last_visit = np.flatnonzero(rows.continued() & ~absorbed[:-1] & absorbed[1:])
     limit = until[rows.subject[last_visit]]
-    late = is_later(limit, ages[age[last_visit]], [until, ages])
-    late &= is_later(ages[age[last_visit + 1]], limit, [until, ages])
-    rows = rows.noting({"follow-up unusable": unusable.sum(), "deaths after follow-up": late.sum()})
-    return rows.with_closing_rows(survivors, states)
+    seen, died, stored = ages[age[last_visit]], ages[age[last_visit + 1]], [until, ages]
+    late, runs_on = is_later(died, limit, stored), is_later(limit, seen, stored)
+    at_visit = late & ~runs_on & ~is_later(seen, limit, stored)
+    if kind == "completed":
+        at_visit &= np.floor(died) > limit
+    counts = {
+        "follow-up unusable": unusable.sum(),
+        "deaths after follow-up": (late & runs_on).sum(),
+        "deaths after a closing visit": at_visit.sum(),
+        "deaths within follow-up": (runs_on & is_later(limit, died, stored)).sum(),
+    }
+    return rows.noting(counts).with_closing_rows(survivors, states)
 
 
 def _unseen_before_death(rows: Histories, states: States) -> Array | None:

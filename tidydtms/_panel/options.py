@@ -67,8 +67,6 @@ def check_options(options: PanelOptions) -> None:
             "`unknown` takes labels that mean alive in any state, and cannot narrow a label to "
             "some of the states. Pass the labels as a list, or merge those states."
         )
-    if options.get("birth") is not None and options.get("ages") == "completed":
-        raise DtmsError("Ages from `birth` are exact. Leave out ages='completed'.")
     if options.get("date_format") is not None:
         _check_date_format(options["date_format"], options.get("birth"))
 

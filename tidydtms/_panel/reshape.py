@@ -26,7 +26,15 @@ from tidydtms._core.columns import (
     outermost,
     warn_of_codes,
 )
-from tidydtms._core.errors import DtmsError, GridWarning, agreeing, listing, warn
+from tidydtms._core.errors import (
+    DataWarning,
+    DtmsError,
+    GridWarning,
+    agreeing,
+    counted,
+    listing,
+    warn,
+)
 from tidydtms._core.labels import (
     States,
     as_list,
@@ -34,7 +42,13 @@ from tidydtms._core.labels import (
 )
 from tidydtms._core.shards import Local, Shards, only
 from tidydtms._panel.audit import Advice, Audit, looks_like_changes, without_unmatched_follow_up
-from tidydtms._panel.deaths import settle_deaths, time_labels, with_death_rows
+from tidydtms._panel.deaths import (
+    count_death_ages,
+    doubt_of_shared_age,
+    settle_deaths,
+    time_labels,
+    with_death_rows,
+)
 from tidydtms._panel.decoding import decode, missing_codes
 from tidydtms._panel.gaps import Gaps, find_lattice, infer_step
 from tidydtms._panel.histories import Histories, code_rows, complete_and_sorted, read_histories
@@ -102,6 +116,9 @@ def _reshape(
 
     living = gaps.only(LIVING)
     ragged = living.share(np.abs(living.length / spacing.step - 1) > 0.1) > 0.05
+    rule_given = "deaths" in given
+    if options.get("deaths") != spacing.deaths.name:  # the dates have a rule of their own
+        given -= {"deaths"}
     audit = Audit(states, spacing, given, sum_ledgers(pairs.collect(closed_ledger)), ragged)
     if rows_are_changes:  # following the other advice would only make the answer worse
         message = (
@@ -119,8 +136,13 @@ def _reshape(
         used = gaps.take(~off_step(gaps.length, gaps.ending, spacing.step))
     if used.total != audit.used("pairs"):
         used = Gaps.of(pairs)
-    notices += Advice(audit, columns, supplied=gaps, used=used, fractional=fractional).notices()
+    notices += Advice(audit, columns, gaps, used, fractional, rule_given).notices()
     return Reshaped(pairs, audit)
+
+
+def after_decoding(options: PanelOptions, sure_age: float | None) -> PanelOptions:
+    """Return the options with the ages known to be exact, if `decode` took them from dates."""
+    return options if sure_age is None else {**options, "ages": "exact"}
 
 
 def read_rows(
@@ -153,7 +175,9 @@ def _read_rows(
     if columns.death_age is not None:
         coded = frames.map(code_rows, columns)
         deaths = settle_deaths(coded.collect(time_labels), options)
-        rows = coded.map(with_death_rows, deaths).map(complete_and_sorted)
+        if not is_confirmed(options.get("missing"), columns.death_age):
+            notices += doubt_of_shared_age(coded.collect(count_death_ages), columns.death_age)
+        rows = coded.map(with_death_rows, deaths, options.get("deaths")).map(complete_and_sorted)
     elif columns.state is not None:
         rows = frames.map(read_histories, columns)
     else:
@@ -247,13 +271,26 @@ def _reshape_frame(
     states = (columns.state, columns.origin, columns.destination)
     others = [n for n in names if n not in (columns.id, columns.age, columns.age_end, *states)]
     codes = missing_codes(frame, options.get("missing"), columns, [*columns.names, *others])
-    frames = decode(Local(frame), columns, codes, options).frames
+    frames, sure_age = decode(Local(frame), columns, codes, options)
+    options = after_decoding(options, sure_age)
     return reshape(frames, columns, options, others), others
 
 
 def audit_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
     """Return the table of `DataFrame.dtms.audit`."""
     return _reshape_frame(frame, options)[0].audit.table()
+
+
+def _warn_of_lost_marks(pairs: Pairs, audit: Audit) -> None:
+    """Warn if a table of transitions would pass off undated deaths of several steps as exact."""
+    count = pairs.count((pairs.ending == UNDATED) & (pairs.steps > 1))
+    if count and audit.spacing.deaths.name == "exact":
+        warn(
+            DataWarning,
+            f"For {counted(count, 'death')} with no `death_age`, 'age_end' is only the latest age "
+            "at which the death can have happened. The table cannot show that, so a fit to it would "
+            "understate mortality. Fit the panel itself, with `death_age`.",
+        )
 
 
 def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame:
@@ -266,6 +303,7 @@ def transition_table(frame: pd.DataFrame, options: PanelOptions) -> pd.DataFrame
         )
     reshaped, others = _reshape_frame(frame, options, list(dict.fromkeys(column_names(frame))))
     pairs = only(reshaped.pairs)
+    _warn_of_lost_marks(pairs, reshaped.audit)
     frame, columns, ages = pairs.frame, pairs.columns, pairs.ages
     if get(frame, columns.age).dtype.kind in "iu" and (ages == ages.round()).all():
         ages = ages.astype(np.int64)

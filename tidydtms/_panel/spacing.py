@@ -127,9 +127,14 @@ def settle_spacing(
         error = 2 * storage.noise
     late = max(error, DEATH_TOLERANCE * step)
 
-    named = options.get("deaths")
-    if named is None and options.get("death_age") is not None:
-        named = "wave" if gaps.only(UNDATED).total and not gaps.only(DEATH).total else "exact"
+    named: str | None = options.get("deaths")
+    if options.get("death_age") is not None:
+        dated, undated = (gaps.only(ending).total for ending in (DEATH, UNDATED))
+        if named is None:
+            named = "wave" if undated and not dated else "exact"
+        elif dated and undated:  # "wave" was said of the rows, so the dates must show it themselves
+            shown = infer_deaths(gaps, step)
+            named = shown.name if shown.clear else "exact"
     deaths = infer_deaths(gaps, step) if named is None else DeathRule(named, clear=True)
     rule: str = options.get("gaps", "auto")
     closing = bool(closings.total) and (rule != "drop" or not may_bridge)
