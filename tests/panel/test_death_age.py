@@ -262,3 +262,14 @@ def test_completed_years_beside_dates_of_birth_and_death(found):
     loglik(dated, birth="born")
     with pytest.raises(tidydtms.DtmsError, match="Ages from `birth` are exact"):
         loglik(dated, birth="born", ages="completed")
+
+
+def test_rows_at_a_nominal_wave_do_not_look_exact(half):
+    visit = half["state"] != "dead"
+    jitter = np.random.default_rng(0).uniform(-0.05, 0, len(half))
+    moved = pd.Series(jitter * visit, half.index).groupby(half["id"]).cumsum()
+    df = half.assign(
+        age=half["age"] + moved, died=half["died"] + moved.groupby(half["id"]).transform("last")
+    )
+    for some in (df, df[visit | df["died"].isna()]):
+        some.dtms.audit(**DATED)

@@ -382,13 +382,14 @@ class Advice:
             )
 
     def _rows_are_exact(self) -> bool:
-        """Return whether most dated death rows are at their date, or the undated ones look exact."""
+        """Return whether most dated death rows are at their date. Failing such rows, gaps tell."""
         ledger, gaps = self.audit.ledger, self.used.only(LIVING, UNKNOWN, UNDATED)
-        if ledger["dated rows elsewhere"] < ledger["dated rows"] / 2:
-            return True
+        at_date = ledger["dated rows elsewhere"] < ledger["dated rows"] / 2
+        if at_date or ledger["dated rows"] >= 20:
+            return at_date
         as_rows = replace(gaps, ending=np.where(gaps.ending == UNDATED, DEATH, gaps.ending))
         rule = infer_deaths(as_rows, self.audit.spacing.step)
-        return rule.name == "exact" and rule.clear
+        return rule.name == "exact" and rule.clear and rule.dated
 
     def _of_lost_pairs(self) -> Iterator[Notice]:
         """Warn if the gap rule left out many pairs or deaths, or deaths out of proportion."""

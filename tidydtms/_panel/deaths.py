@@ -171,8 +171,8 @@ def _mark_undated(rows: Histories, death: Array, is_dead: Array, every_state: bo
     for label, count in count_labels(rows.state.take(lacking & ~marked)).items():
         counts[f"unmarked {fold(label)}"] += count
     age, before, after = _compare(rows.take(is_dead), own[is_dead])
-    counts["dated rows"] = np.count_nonzero(~np.isnan(age + own[is_dead]))
-    counts["dated rows elsewhere"] = np.count_nonzero(before | after)
+    counts["dated rows"] = int(np.count_nonzero(~np.isnan(age + own[is_dead])))
+    counts["dated rows elsewhere"] = int(np.count_nonzero(before | after))
     return replace(rows.noting(counts), undated=undated if undated.any() else None)
 
 
@@ -190,7 +190,7 @@ def doubt_of_shared_age(pieces: list[pd.Series[int]], name: Hashable) -> list[No
     counts = pd.concat(pieces).groupby(level=0).sum()
     if len(counts) < 2:
         return []
-    age, count = float(counts.idxmax()), int(counts.max())
+    age, count = float(counts.index[int(counts.argmax())]), int(counts.max())
     others = counts.drop(age)
     stands_out = count >= max(4 * _FEWEST, 3 * others.max(), counts.sum() / 10)
     is_high = others[others.index > age].sum() < others.sum() / 2
