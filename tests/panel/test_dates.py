@@ -319,3 +319,10 @@ def test_deaths_that_are_rough_by_design_make_no_heap(days):
     df = pd.DataFrame({"born": born, "age": "2000-02-03", "state": "well", "died": died})
     found = ages(df.assign(id=df.index), **REGISTER)
     np.testing.assert_allclose(found[:, 1], (died - born) / YEAR)
+
+
+def test_a_year_of_death_gives_way_to_an_earlier_death_row_in_it(dated, register):
+    rough = dated.assign(died=dated["id"].map(register.groupby("id")["died"].first().dt.year))
+    earlier = (ages(dated) - ages(rough, death_age="died"))[:, 1]
+    # A row after the middle of the year may only be the wave at which the death was found.
+    assert earlier.min() == 0 and earlier.max() <= 0.5

@@ -295,6 +295,9 @@ def deaths_after_visits(events: Events) -> Events:
     table = events.table
     age, low, high, rough = table["age"], table["low"], table["high"], _is_rough(table)
     visit, death = ((table["kind"] == k) & (table["subject"] >= 0) for k in (VISIT, DEATH))
+    # A rough date of death gives way to a full one that it holds, if that is the earlier.
+    full = events.of_subject(age.where(death & ~rough), "min")
+    age = age.mask(death & rough & (low <= full) & (full < age), full)
     died, latest = (events.of_subject(ages.where(death), "min") for ages in (age, high))
     within = (low <= died) & (high - low > 2 * (latest - died) + 3 * DAY)
     age = age.mask(visit & rough & within & (age > died), (low + died) / 2)
