@@ -88,7 +88,7 @@ class Accessor(Fitting, Analyses):
         death_age : column name, optional
             The age at death. Deaths enter the state of the subject's own death row, or else the
             panel's state of death, or else "dead". A death row with no `death_age` is a death at an
-            unknown time since the subject's last row.
+            unknown time since the subject's last row, unless `deaths` is "exact".
         alive_until : column name, optional
             The age to which vital status is known; by default a column of that name. A survivor's
             largest value closes follow-up. If follow-up ends at the last row, name the age column.
