@@ -1,6 +1,5 @@
 """The order of a categorical covariate's levels, which here is not alphabetical."""
 
-import matplotlib.pyplot as plt
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -25,6 +24,7 @@ def fitted(data):
 
 def drawn(table):
     """The labels of a figure's legend."""
+    plt = pytest.importorskip("matplotlib.pyplot")
     figure = table.dtms.plot()
     plt.close(figure)
     return [text.get_text().removeprefix("educ=") for text in figure.legends[0].get_texts()]
