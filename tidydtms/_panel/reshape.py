@@ -41,7 +41,8 @@ from tidydtms._core.labels import (
     text,
 )
 from tidydtms._core.shards import Local, Shards, only
-from tidydtms._panel.audit import Advice, Audit, looks_like_changes, without_unmatched_follow_up
+from tidydtms._panel.advice import Advice, looks_like_changes, without_unmatched_follow_up
+from tidydtms._panel.audit import Audit
 from tidydtms._panel.deaths import (
     count_death_ages,
     doubt_of_shared_age,
